@@ -1,0 +1,1 @@
+"""Experiments that measure torchpenal. The library never imports them."""
