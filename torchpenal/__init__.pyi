@@ -1,0 +1,14 @@
+from . import partition as partition
+from . import penalties as penalties
+from . import topologies as topologies
+from .agents import Agents as Agents
+from .data import AgentData as AgentData
+from .errors import DivergenceError as DivergenceError
+from .methods.penalized import PenalizedDiffusion as PenalizedDiffusion
+from .network.network import Network as Network
+from .problem import Equality as Equality
+from .problem import Inequality as Inequality
+from .problem import Problem as Problem
+from .training.evaluation import evaluate as evaluate
+from .training.fit import fit as fit
+from .training.report import Report as Report

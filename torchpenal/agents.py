@@ -1,0 +1,115 @@
+"""Many copies of one model, held as the rows of one parameter."""
+
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpenal.batching.batches import checked
+from torchpenal.batching.forward import forward_all
+from torchpenal.batching.template import Template
+from torchpenal.errors import whole
+
+
+def _shelf(names: list[list[str]], tensors: list[Tensor]) -> nn.Module:
+    """A module that holds tensors as buffers, so that they move and save with the agents."""
+    shelf = nn.Module()
+    for aliases, tensor in zip(names, tensors, strict=True):
+        shelf.register_buffer("/" + aliases[0].replace(".", "/"), tensor)
+    return shelf
+
+
+class Agents(nn.Module):
+    """`num_agents` copies of a module or a tensor.
+
+    Frozen parameters are stored once, and tied ones stay tied. Buffers, such as BatchNorm's
+    statistics, belong to each agent and are never mixed; only a cost's forward pass updates them.
+
+    Args:
+        template: Gives the dtype, the device and every agent's starting point. It is copied.
+        num_agents: N.
+
+    Attributes:
+        weight: The only parameter, `[N, M]`. Row k holds agent k's trainable parameters,
+            flattened in `parameters()` order. You may write into it.
+
+    Example:
+        >>> import torch, torchpenal as tp
+        >>> agents = tp.Agents(torch.nn.Linear(3, 2), num_agents=5)
+        >>> agents.weight.shape, agents(torch.ones(5, 7, 3)).shape
+        (torch.Size([5, 8]), torch.Size([5, 7, 2]))
+    """
+
+    def __init__(self, template: nn.Module | Tensor, num_agents: int) -> None:
+        super().__init__()
+        num_agents = whole("num_agents", num_agents, low=1)
+        self._template = Template(template)
+        trainable, frozen, buffers = self._template.read(template)
+        if not sum(self._template.sizes):
+            raise ValueError(
+                "the template has no trainable parameters. Give a module with some, or a tensor."
+            )
+        kinds = sorted({f"{tensor.dtype} on {tensor.device}" for tensor in trainable})
+        if len(kinds) > 1 or not trainable[0].is_floating_point():
+            raise ValueError(
+                f"the template's trainable parameters are {' and '.join(kinds)}, but they must "
+                "share one floating-point dtype and one device. Convert it with .to(...)."
+            )
+        row = torch.cat([tensor.flatten() for tensor in trainable])
+        self.weight = nn.Parameter(row.repeat(num_agents, 1))
+        self.frozen = _shelf(self._template.frozen, [tensor.clone() for tensor in frozen])
+        self.statistics = _shelf(
+            self._template.buffers,
+            [buffer.expand(num_agents, *buffer.shape).clone() for buffer in buffers],
+        )
+        self.training = getattr(template, "training", True)
+
+    @property
+    def num_agents(self) -> int:
+        """N."""
+        return self.weight.shape[0]
+
+    def __len__(self) -> int:
+        return self.num_agents
+
+    def __getitem__(self, agent: int) -> Any:
+        """An independent copy of one agent's model, of the template's type."""
+        agent = operator.index(agent)
+        if not -len(self) <= agent < len(self):
+            raise IndexError(f"there is no agent {agent}: they run from 0 to {len(self) - 1}.")
+        frozen, buffers = self._other_tensors()
+        return self._template.build(self.weight[agent], frozen, [b[agent] for b in buffers])
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[agent] for agent in range(len(self)))
+
+    def average(self) -> Any:
+        """An independent model with the agents' mean weights and buffers.
+
+        An integer buffer, such as BatchNorm's counter, takes its largest value.
+        """
+        frozen, buffers = self._other_tensors()
+        merged = [b.mean(0) if b.is_floating_point() else b.amax(0) for b in buffers]
+        return self._template.build(self.weight.detach().mean(0), frozen, merged)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        """Map tensors `[N, ...]` to `[N, ...]`: each agent's model on its own entry."""
+        if not self._template.is_module:
+            raise TypeError("these agents hold a tensor, which has no forward. Read .weight.")
+        inputs = checked((args, kwargs), len(self), self.weight.device)
+        return forward_all(self._template, self.weight, *self._other_tensors(), inputs)
+
+    def train(self, mode: bool = True) -> "Agents":
+        """Set every agent's model to training or evaluation mode."""
+        self._template.train(mode)
+        return super().train(mode)
+
+    def extra_repr(self) -> str:
+        return f"num_agents={len(self)}, parameters={self.weight.shape[1]}"
+
+    def _other_tensors(self) -> tuple[list[Any], list[Any]]:
+        """The frozen parameters, and the buffers with one row an agent."""
+        shelves: Any = self._modules
+        return [*shelves["frozen"]._buffers.values()], [*shelves["statistics"]._buffers.values()]

@@ -1,0 +1,325 @@
+"""Runs terms for all agents: vectorised where that works, in a loop where it does not."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.func import grad, vjp, vmap
+
+from torchpenal.batching.batches import Batch, RaggedBatch, layout_key, map_tensors, take
+from torchpenal.batching.plans import Index, Job, Term, plan
+from torchpenal.batching.template import Template
+from torchpenal.errors import warn
+
+
+class NotFinite(NamedTuple):
+    """Where a traced run first met a NaN or an infinity."""
+
+    label: str
+    row: int
+    what: str
+    weight: Tensor
+
+
+class Inputs(NamedTuple):
+    """A job's share of everything, with the agent as the first dimension."""
+
+    parameters: list[Tensor]
+    buffers: list[Tensor]
+    batch: Batch
+    rows: list[tuple[Tensor, ...]]
+
+
+class Outputs(NamedTuple):
+    gradient: Tensor | None
+    values: list[Tensor]
+    buffers: list[Tensor]
+    objective: Tensor | None
+
+
+def vectorised(fn: Callable[..., Any], in_dims: Any, *inputs: Any) -> Any:
+    """`vmap`, with independent dropout for each agent."""
+    batched = vmap(fn, in_dims, randomness="different")
+    if torch.compiler.is_compiling():
+        return batched(*inputs)
+    # Where torch lacks a batching rule, as for LSTM, it loops over that one operator. The
+    # result is right and users can do nothing about the notice.
+    torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # type: ignore[attr-defined]
+    try:
+        return batched(*inputs)
+    finally:
+        torch._C._functorch._set_vmap_fallback_warning_enabled(True)  # type: ignore[attr-defined]
+
+
+def warn_of_loop(label: str, cause: Exception) -> None:
+    reason = str(cause).strip().split("\n")[0].split(". ")[0]
+    warn(
+        f"{label} cannot be vectorised, so it runs in a loop over the agents, which is slower "
+        f"and gives the same result. The cause: {reason}."
+    )
+
+
+class Runner:
+    """Evaluates and differentiates terms at one row of weights an agent."""
+
+    def __init__(self, template: Template, chunk_size: int | None = None) -> None:
+        self.template = template
+        self.chunk_size = chunk_size
+        self.frozen: list[Tensor] = []
+        self.buffers: list[Tensor] = []
+        self.tracing = False  # run each term alone, and note the first NaN in `fault`
+        self.fault: NotFinite | None = None
+        self.looped: set[str] = set()
+        self.warned: set[str] = set()
+        self._guarded: set[str] = set()
+        self._plans: dict[tuple[Any, ...], list[Job]] = {}
+
+    def guard(self, label: str) -> None:
+        """Give a term no gradient where it is zero: autograd makes 0 * inf of sqrt's kink."""
+        self._guarded.add(label)
+        self._plans.clear()
+
+    def forget_plans(self) -> None:
+        self._plans.clear()
+
+    def gradient(
+        self, terms: Sequence[Term], w: Tensor, batch: Batch
+    ) -> tuple[Tensor, list[Tensor | None]]:
+        """The gradient `[N, M]` of the terms' sum, and each term's values by holder."""
+        gradient, values = self._run(terms, w, batch, differentiate=True)
+        return torch.zeros_like(w) if gradient is None else gradient, values
+
+    def values(self, terms: Sequence[Term], w: Tensor, batch: Batch) -> list[Tensor | None]:
+        """Each term's values by holder; None for a term that no agent here could run."""
+        return self._run(terms, w, batch, differentiate=False)[1]
+
+    def _run(
+        self, terms: Sequence[Term], w: Tensor, batch: Batch, differentiate: bool
+    ) -> tuple[Tensor | None, list[Tensor | None]]:
+        gradient = None
+        pieces: list[list[tuple[Index, Tensor]]] = [[] for _ in terms]
+        written = []
+        for job in self._plan(terms, w, batch):
+            team = [terms[i] for i in job.terms]
+            outputs = self._execute(team, self._inputs(job, team, w, batch), differentiate)
+            if self.tracing and self.fault is None:
+                self.fault = _first_fault(team[0].label, job, outputs, w)
+            for i, value in zip(job.terms, outputs.values, strict=True):
+                pieces[i].append((job.in_holders, value))
+            if outputs.gradient is not None:
+                gradient = _accumulate(gradient, outputs.gradient, job.agents, w)
+            if outputs.buffers:
+                written.append((job.agents, outputs.buffers))
+        for agents, buffers in written:
+            for old, new in zip(self.buffers, buffers, strict=True):
+                old[slice(None) if agents is None else agents] = new
+        return gradient, [_assemble(t, p, len(w)) for t, p in zip(terms, pieces, strict=True)]
+
+    def _plan(self, terms: Sequence[Term], w: Tensor, batch: Batch) -> list[Job]:
+        key = (layout_key(batch), self.tracing, *[term.label for term in terms])
+        if key not in self._plans:
+            if len(self._plans) > 256:  # a stream of ever new layouts must not fill the memory
+                self._plans.clear()
+            alone = self.looped | self._guarded
+
+            def runs_without_data(term: Term, agent: int, holder: int) -> bool:
+                job = Job([0], None, slice(agent, agent + 1), None, slice(holder, holder + 1))
+                try:
+                    self._loop([term], self._inputs(job, [term], w, None), differentiate=False)
+                except Exception:
+                    return False
+                return not term.is_cost
+
+            self._plans[key] = plan(
+                terms,
+                batch,
+                w,
+                self.chunk_size,
+                lambda term: self.tracing or term.label in alone,
+                runs_without_data,
+            )
+        return self._plans[key]
+
+    def _inputs(self, job: Job, team: list[Term], w: Tensor, batch: Batch) -> Inputs:
+        part = None
+        if job.part is not None:
+            part = batch.parts[job.part] if isinstance(batch, RaggedBatch) else batch
+        return Inputs(
+            self.template.split(take(w, job.agents)),
+            [take(buffer, job.agents) for buffer in self.buffers],
+            take(part, job.in_part),
+            [take(term.rows, job.in_holders) for term in team],
+        )
+
+    def _execute(self, team: list[Term], inputs: Inputs, differentiate: bool) -> Outputs:
+        label = team[0].label
+        if len(team) == 1 and label in self.looped:
+            outputs = self._loop(team, inputs, differentiate)
+        elif torch.compiler.is_compiling():
+            outputs = self._vectorise(team, inputs, differentiate)
+        else:
+            cause = None
+            try:
+                outputs = self._vectorise(team, inputs, differentiate)
+            except Exception as error:
+                cause = error
+            if cause is not None:  # outside the handler, so that a bug surfaces as itself
+                return self._fall_back(team, inputs, differentiate, cause)
+        if label in self._guarded and len(team) == 1 and outputs.gradient is not None:
+            assert outputs.objective is not None
+            idle = (outputs.objective == 0)[:, None] & ~outputs.gradient.isfinite()
+            return outputs._replace(gradient=outputs.gradient.masked_fill(idle, 0))
+        return outputs
+
+    def _fall_back(
+        self, team: list[Term], inputs: Inputs, differentiate: bool, cause: Exception
+    ) -> Outputs:
+        if len(team) == 1:
+            label = team[0].label
+            self._loop(team, inputs, differentiate)  # a bug raises here, before any warning
+            if label not in self.warned:
+                warn_of_loop(label, cause)
+            self.warned.add(label)
+            self.looped.add(label)
+            self._plans.clear()
+            return self._execute(team, inputs, differentiate)
+        apart = [
+            self._execute([term], inputs._replace(rows=[rows]), differentiate)
+            for term, rows in zip(team, inputs.rows, strict=True)
+        ]
+        gradients = [outputs.gradient for outputs in apart if outputs.gradient is not None]
+        return Outputs(
+            sum(gradients[1:], gradients[0]) if gradients else None,
+            [outputs.values[0] for outputs in apart],
+            [buffer for outputs in apart for buffer in outputs.buffers],
+            None,
+        )
+
+    def _one_agent(
+        self, team: list[Term], parameters: Sequence[Tensor], buffers: Any, batch: Batch, rows: Any
+    ) -> tuple[Any, list[Tensor], list[Tensor]]:
+        total, values, written = None, [], []
+        for term, own in zip(team, rows, strict=True):
+            (objective, value), after = self.template.call(
+                term.fn, parameters, self.frozen, buffers, (batch, *own)
+            )
+            total = objective if total is None else total + objective  # None: values only
+            values.append(value)
+            if term.updates_buffers:
+                written = after
+        return total, values, written
+
+    def _vectorise(self, team: list[Term], inputs: Inputs, differentiate: bool) -> Outputs:
+        # A flat list of tensors spares vmap and grad their walks over nested arguments.
+        flat: list[Tensor] = []
+
+        def place(tensor: Tensor) -> _Place:
+            flat.append(tensor)
+            return _Place(len(flat) - 1)
+
+        places = map_tensors(place, tuple(inputs))
+        trainable = len(inputs.parameters)
+        guarded = team[0].label in self._guarded
+
+        def objective(*tensors: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+            total, values, written = self._one_agent(team, *_put_back(places, tensors))
+            return total, (*values, *written, total) if guarded else (*values, *written)
+
+        def evaluate(*tensors: Tensor) -> Any:
+            def forward(*parameters: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+                nest = _put_back(places, parameters + tensors[trainable:])
+                return parameters[0], tuple(self._one_agent(team, *nest)[1])
+
+            # Under plain vmap the parameters would lose requires_grad, which callables read.
+            return vjp(forward, *tensors[:trainable], has_aux=True)[-1]
+
+        if not differentiate:
+            values = vectorised(evaluate, 0, *flat)
+            return Outputs(None, [value.detach() for value in values], [], None)
+        differentiated = grad(objective, tuple(range(trainable)), has_aux=True)
+        pieces, rest = vectorised(differentiated, 0, *flat)
+        values, written = rest[: len(team)], rest[len(team) : len(rest) - guarded]
+        total = rest[-1] if guarded else None
+        return Outputs(self.template.join(pieces), list(values), list(written), total)
+
+    @torch.enable_grad()
+    def _loop(self, team: list[Term], inputs: Inputs, differentiate: bool) -> Outputs:
+        gradients, values, written, totals = [], [], [], []
+        for agent in range(len(inputs.parameters[0])):
+            pieces, buffers, batch, rows = take(tuple(inputs), agent)
+            parameters = [piece.detach().clone().requires_grad_() for piece in pieces]
+            total, value, after = self._one_agent(team, parameters, buffers, batch, rows)
+            values.append(value[0].detach())
+            written.append([buffer.detach() for buffer in after])
+            if differentiate:
+                slopes: Sequence[Tensor] = [torch.zeros_like(piece) for piece in pieces]
+                if total.requires_grad:
+                    slopes = torch.autograd.grad(total, parameters, materialize_grads=True)
+                gradients.append(torch.cat([slope.flatten() for slope in slopes]))
+                totals.append(total.detach())
+        stacked = [torch.cat(_padded([value[None] for value in values], team[0].missing))]
+        if not differentiate:
+            return Outputs(None, stacked, [], None)
+        after = [torch.stack(buffer) for buffer in zip(*written, strict=True)]
+        return Outputs(torch.stack(gradients), stacked, after, torch.stack(totals))
+
+
+class _Place(NamedTuple):
+    """Stands in a nest for a tensor of a flat list."""
+
+    position: int
+
+
+def _put_back(nest: Any, tensors: Sequence[Tensor]) -> Any:
+    if isinstance(nest, _Place):
+        return tensors[nest.position]
+    if isinstance(nest, tuple):
+        items = [_put_back(item, tensors) for item in nest]
+        return type(nest)(*items) if hasattr(nest, "_fields") else tuple(items)
+    return None if nest is None else {key: _put_back(nest[key], tensors) for key in nest}
+
+
+def _accumulate(total: Tensor | None, gradient: Tensor, agents: Index, w: Tensor) -> Tensor:
+    if agents is None:
+        return gradient if total is None else total + gradient
+    total = torch.zeros_like(w) if total is None else total
+    if isinstance(agents, slice):
+        total[agents] += gradient
+        return total
+    return total.index_add_(0, agents, gradient)
+
+
+def _padded(values: list[Tensor], missing: float) -> list[Tensor]:
+    """Agents may return different shapes, such as one element a row of data."""
+    if all(value.shape[1:] == values[0].shape[1:] for value in values):
+        return values
+    rows = [value.reshape(len(value), -1) for value in values]
+    width = max(row.shape[1] for row in rows)
+    return [F.pad(row, (0, width - row.shape[1]), value=missing) for row in rows]
+
+
+def _assemble(term: Term, pieces: list[tuple[Index, Tensor]], num_agents: int) -> Tensor | None:
+    if not pieces:
+        return None
+    if pieces[0][0] is None:
+        return pieces[0][1]
+    values = _padded([value for _, value in pieces], term.missing)
+    num_holders = num_agents if term.holders is None else len(term.holders)
+    whole = values[0].new_full((num_holders, *values[0].shape[1:]), term.missing)
+    for (holders, _), value in zip(pieces, values, strict=True):
+        whole[holders] = value
+    return whole
+
+
+def _first_fault(label: str, job: Job, outputs: Outputs, w: Tensor) -> NotFinite | None:
+    value = outputs.values[0]
+    faults = {"value": (value.isnan() | value.isposinf()).reshape(len(value), -1).any(1)}
+    if outputs.gradient is not None:
+        faults["gradient"] = ~outputs.gradient.isfinite().all(1)
+    for what, faulty in faults.items():
+        if faulty.any():
+            row = int(take(torch.arange(len(w), device=w.device), job.agents)[faulty][0])
+            return NotFinite(label, row, what, w[row].clone())
+    return None

@@ -1,0 +1,171 @@
+"""Turns a flat row of weights back into a model that behaves like the user's."""
+
+import copy
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+Slots = list[list[tuple[dict[str, Any], str]]]
+
+
+def _distinct(named: Iterable[tuple[str, Tensor]]) -> list[list[str]]:
+    """The names of each distinct tensor. A tied one has several."""
+    names: dict[int, list[str]] = {}
+    for name, tensor in named:
+        names.setdefault(id(tensor), []).append(name)
+    return list(names.values())
+
+
+def _slot(module: nn.Module, name: str) -> tuple[dict[str, Any], str]:
+    path, _, attribute = name.rpartition(".")
+    owner = module.get_submodule(path)
+    return owner._parameters if attribute in owner._parameters else owner._buffers, attribute
+
+
+def _read(module: nn.Module, name: str) -> Tensor:
+    store, attribute = _slot(module, name)
+    return store[attribute]
+
+
+def _hollow(tensor: Tensor) -> Tensor:
+    empty = torch.empty_like(tensor, device="meta")
+    return nn.Parameter(empty, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else empty
+
+
+class Template:
+    """The structure of a module or tensor, without its numbers.
+
+    A module's tensors come in three lists: trainable parameters, frozen parameters and buffers.
+    """
+
+    def __init__(self, model: nn.Module | Tensor) -> None:
+        self.trainable: list[list[str]] = []
+        self.frozen: list[list[str]] = []
+        self.buffers: list[list[str]] = []
+        self._skeleton: nn.Module | None = None
+        if isinstance(model, nn.Module):
+            parameters = list(model.named_parameters(remove_duplicate=False))
+            if any(nn.parameter.is_lazy(parameter) for _, parameter in parameters):
+                raise ValueError(
+                    "the template has lazy parameters, whose shapes are not known yet. "
+                    "Call it once on a batch first."
+                )
+            self.trainable = _distinct(item for item in parameters if item[1].requires_grad)
+            self.frozen = _distinct(item for item in parameters if not item[1].requires_grad)
+            self.buffers = _distinct(model.named_buffers(remove_duplicate=False))
+            hollow = {id(t): _hollow(t) for t in [*model.parameters(), *model.buffers()]}
+            self._skeleton = copy.deepcopy(model, hollow)
+        elif not isinstance(model, Tensor):
+            raise TypeError(
+                f"the template is a {type(model).__name__}. Give an nn.Module or a tensor."
+            )
+        self.shapes = [tuple(tensor.shape) for tensor in self.read(model)[0]]
+        self.sizes = [torch.Size(shape).numel() for shape in self.shapes]
+        self._build_stand_in()
+
+    def _build_stand_in(self) -> None:
+        # Callables get a second copy, since modules may cache tensors that cannot be pickled.
+        self._stand_in = copy.deepcopy(self._skeleton)
+        self._slots = self._find_slots(self._stand_in)
+        self._placeholders = [slots[0][0][slots[0][1]] for slots in self._slots]
+
+    def _find_slots(self, module: nn.Module | None) -> Slots:
+        groups = [*self.trainable, *self.frozen, *self.buffers]
+        return [] if module is None else [[_slot(module, n) for n in names] for names in groups]
+
+    def __getstate__(self) -> dict[str, Any]:
+        derived = ("_stand_in", "_slots", "_placeholders")
+        return {name: value for name, value in vars(self).items() if name not in derived}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._build_stand_in()
+
+    @property
+    def is_module(self) -> bool:
+        return self._skeleton is not None
+
+    def modules(self) -> Iterable[nn.Module]:
+        return [] if self._stand_in is None else self._stand_in.modules()
+
+    def read(self, model: nn.Module | Tensor) -> list[list[Tensor]]:
+        """The trainable parameters, frozen parameters and buffers of a model like this."""
+        if isinstance(model, Tensor):
+            return [[model.detach()], [], []]
+        kinds = (self.trainable, self.frozen, self.buffers)
+        return [[_read(model, names[0]).detach() for names in kind] for kind in kinds]
+
+    def split(self, w: Tensor) -> list[Tensor]:
+        """Views of `w[..., M]` in the shapes of the trainable parameters."""
+        pieces = [w] if len(self.sizes) == 1 else w.split(self.sizes, -1)
+        return [
+            piece if len(shape) == 1 else piece.view(w.shape[:-1] + shape)
+            for piece, shape in zip(pieces, self.shapes, strict=True)
+        ]
+
+    def join(self, pieces: Sequence[Tensor]) -> Tensor:
+        """One row an agent, from pieces whose first dimension is the agent."""
+        rows = [piece if piece.ndim == 2 else piece.reshape(len(piece), -1) for piece in pieces]
+        return rows[0].contiguous() if len(rows) == 1 else torch.cat(rows, 1)
+
+    def call(
+        self,
+        fn: Callable[..., Any],
+        parameters: Sequence[Tensor],
+        frozen: Sequence[Tensor],
+        buffers: Sequence[Tensor],
+        arguments: Sequence[Any],
+    ) -> tuple[Any, list[Tensor]]:
+        """`fn(model, *arguments)` for one agent, and the buffers as that call leaves them."""
+        if self._stand_in is None:
+            return fn(parameters[0], *arguments), []
+        # This is `functional_call` with the look-up of names done once, not in every round.
+        _fill(self._slots, [*parameters, *frozen, *(buffer.clone() for buffer in buffers)])
+        try:
+            result = fn(self._stand_in, *arguments)
+            written = self._slots[len(self._slots) - len(buffers) :]
+            return result, [slots[0][0][slots[0][1]] for slots in written]
+        finally:
+            _fill(self._slots, self._placeholders)
+
+    def build(
+        self, row: Tensor, frozen: Sequence[Tensor], buffers: Sequence[Tensor]
+    ) -> nn.Module | Tensor:
+        """An independent model of the user's type."""
+        pieces = [piece.clone() for piece in self.split(row.detach())]
+        if self._skeleton is None:
+            return pieces[0]
+        tensors = [
+            *(nn.Parameter(piece) for piece in pieces),
+            *(nn.Parameter(tensor.clone(), requires_grad=False) for tensor in frozen),
+            *(buffer.clone() for buffer in buffers),
+        ]
+        hollow = [slots[0][0][slots[0][1]] for slots in self._find_slots(self._skeleton)]
+        memo = {id(old): new for old, new in zip(hollow, tensors, strict=True)}
+        return copy.deepcopy(self._skeleton, memo)
+
+    def train(self, mode: bool) -> None:
+        for module in (self._skeleton, self._stand_in):
+            if module is not None:
+                module.train(mode)
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """Evaluation mode for a while. Each submodule then gets its own mode back."""
+        modes = [(module, module.training) for module in self.modules()]
+        if self._stand_in is not None:
+            self._stand_in.eval()
+        try:
+            yield
+        finally:
+            for module, training in modes:
+                module.training = training
+
+
+def _fill(slots: Slots, tensors: Sequence[Tensor]) -> None:
+    for places, tensor in zip(slots, tensors, strict=True):
+        for store, attribute in places:
+            store[attribute] = tensor

@@ -1,0 +1,183 @@
+"""A problem dealt out to the agents of this process, as terms that the runner can call."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpenal.batching.batches import Batch, checked
+from torchpenal.batching.plans import Term
+from torchpenal.batching.runner import Runner
+from torchpenal.errors import listing
+from torchpenal.problem import Constraint, Inequality, Problem, name_of
+
+
+def _require_tensor(label: str, value: Any) -> Tensor:
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"{label} returned a {type(value).__name__}, but it must return a tensor. Compute it "
+            "with torch operations, and join several values with torch.stack."
+        )
+    if value.dtype == torch.bool:
+        raise TypeError(
+            f"{label} returned True or False, but it must return a number. "
+            "Write `a - b` for the constraint a <= b."
+        )
+    return value
+
+
+class Held:
+    """A constraint, and those of its holders that are in this process."""
+
+    def __init__(self, name: str, constraint: Constraint, numbers: Tensor, num_agents: int) -> None:
+        self.name, self.constraint = name, constraint
+        self.label = f"constraint {name!r}"
+        self.is_inequality = isinstance(constraint, Inequality)
+        self.missing = -math.inf if self.is_inequality else 0.0
+        self.rows: Tensor | None = None  # the holders' rows of the weights; None is all
+        self.numbers = numbers  # the holders' global numbers
+        self.args: tuple[Tensor, ...] = ()
+        if constraint.agents is not None:
+            outside = [agent for agent in constraint.agents if agent >= num_agents]
+            if outside:
+                raise ValueError(
+                    f"{self.label}: agents lists {listing(outside)}, but there are {num_agents} "
+                    f"agents. Give numbers from 0 to {num_agents - 1}."
+                )
+            row_of = torch.full((num_agents,), -1, device="cpu")
+            row_of[numbers] = torch.arange(len(numbers), device="cpu")
+            rows = row_of[constraint.agents]
+            self.rows = rows[rows >= 0]
+            self.numbers = numbers[self.rows]
+
+    def read_args(self, device: torch.device) -> None:
+        for position, arg in enumerate(self.constraint.args):
+            if not arg.ndim or arg.shape[0] != self.numbers.shape[0]:
+                raise ValueError(
+                    f"{self.label}: args[{position}] has {len(arg) if arg.ndim else 'no'} rows, "
+                    f"but {len(self.numbers)} agents hold it. Give one row to each holder, or "
+                    "list the holders with agents=[...]."
+                )
+        self.args = tuple(
+            arg if arg.device == device and not arg.requires_grad else arg.detach().to(device)
+            for arg in self.constraint.args
+        )
+
+    def smooth(self, model: Any, batch: Batch, args: Sequence[Tensor]) -> Tensor:
+        """One agent's value of `fn`."""
+        value = _require_tensor(self.label, self.constraint.fn(model, batch, *args))
+        return value if value.is_floating_point() else value.float()
+
+    def true(self, model: Any, batch: Batch, args: Sequence[Tensor]) -> Tensor:
+        """One agent's value of `strict`, or else of `fn`."""
+        if self.constraint.strict is None:
+            return self.smooth(model, batch, args)
+        value = _require_tensor(
+            f"{self.label}: strict", self.constraint.strict(model, batch, *args)
+        )
+        return value if value.is_floating_point() else value.float()
+
+    def both(self, model: Any, batch: Batch, args: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """The value to differentiate, and the value to believe."""
+        smooth = self.smooth(model, batch, args)
+        if self.constraint.strict is None:
+            return smooth, smooth
+        true = self.true(model, batch, args)
+        if true.shape != smooth.shape:
+            raise ValueError(
+                f"{self.label}: strict returned shape {tuple(true.shape)}, but fn returned "
+                f"{tuple(smooth.shape)}. They must give the same elements."
+            )
+        return smooth, true.detach().to(smooth.dtype)
+
+    def term(self, fn: Callable[..., tuple[Tensor | None, Tensor]], *rows: Tensor) -> Term:
+        """A term that calls `fn(model, batch, *rows, *args)` at each holder."""
+        return Term(self.label, fn, (*rows, *self.args), self.rows, self.missing)
+
+    def value_term(self, smooth: bool = False) -> Term:
+        read = self.smooth if smooth else self.true
+        return self.term(lambda model, batch, *args: (None, read(model, batch, args)))
+
+    def pull_term(self, slopes: Tensor) -> Term:
+        """A term whose gradient is `slopes . grad g`."""
+
+        def pull(model: Any, batch: Batch, slope: Tensor, *args: Tensor) -> tuple[Tensor, Tensor]:
+            value = self.smooth(model, batch, args)
+            return (shaped_like(slope, value, self.label) * value).sum(), value
+
+        return self.term(pull, slopes)
+
+
+def shaped_like(row: Tensor, value: Tensor, label: str) -> Tensor:
+    """A holder's row of state, without the padding that wider holders need."""
+    if row.shape == value.shape:
+        return row
+    if row.numel() < value.numel():
+        raise ValueError(
+            f"{label} returned {value.numel()} elements, but {row.numel()} in the first round. "
+            "Each element has its own multiplier, so their number must stay the same."
+        )
+    return row.flatten()[: value.numel()].view(value.shape)
+
+
+class BoundProblem:
+    """A problem, the global numbers of the agents here, and a runner for their callables."""
+
+    def __init__(self, problem: Problem, runner: Runner, numbers: Tensor, num_agents: int) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem is a {type(problem).__name__}. Give a tp.Problem.")
+        self.problem, self.runner, self.numbers = problem, runner, numbers
+        self.cost_label = f"the cost {name_of(problem.cost, 'cost')!r}"
+        self.constraints = [
+            Held(name, constraint, numbers, num_agents)
+            for name, constraint in zip(problem.names, problem.constraints, strict=True)
+        ]
+        q = problem.agent_weights
+        if q is not None and len(q) not in (len(numbers), num_agents):
+            raise ValueError(
+                f"agent_weights has {len(q)} entries, but there are {len(numbers)} agents. "
+                "Give one weight to each agent."
+            )
+        self.exact_weights = q if q is None or len(q) == len(numbers) else q[numbers]
+        self._weights: tuple[Tensor, ...] = ()
+        self._placement: tuple[torch.device, torch.dtype] | None = None
+
+    def prepare(
+        self, w: Tensor, frozen: list[Tensor], buffers: list[Tensor], batch: Batch
+    ) -> Batch:
+        """Bring everything to the device of `w`, and return the checked batch."""
+        device = w.device
+        if self._placement != (device, w.dtype):
+            self._placement = (device, w.dtype)
+            self._weights = () if self.exact_weights is None else (self.exact_weights.to(w),)
+            self.runner.forget_plans()
+        self.runner.frozen, self.runner.buffers = frozen, buffers
+        for held in self.constraints:
+            held.read_args(device)
+        return checked(batch, w.shape[0], device)
+
+    def _cost(self, model: Any, batch: Batch, *weight: Tensor) -> tuple[Tensor, Tensor]:
+        cost = _require_tensor(self.cost_label, self.problem.cost(model, batch))
+        if cost.ndim:
+            if cost.numel() != 1:
+                raise ValueError(
+                    f"{self.cost_label} returned shape {tuple(cost.shape)}, but a cost must be a "
+                    "scalar. Reduce it with .mean() or .sum()."
+                )
+            cost = cost.reshape(())
+        return weight[0] * cost if weight else cost, cost
+
+    def cost_term(self, updates_buffers: bool = False) -> Term:
+        """Its gradient is weighted by `q_k`. Its value is not."""
+        return Term(self.cost_label, self._cost, self._weights, None, 0.0, True, updates_buffers)
+
+    def costs(self, w: Tensor, batch: Batch) -> Tensor:
+        """Each agent's own cost, unweighted."""
+        (costs,) = self.runner.values([self.cost_term()], w, batch)
+        return w.new_zeros(len(w)) if costs is None else costs
+
+    def values(self, w: Tensor, batch: Batch, smooth: bool = False) -> list[Tensor | None]:
+        """Each constraint's values by holder; None where no agent here can give them."""
+        return self.runner.values([held.value_term(smooth) for held in self.constraints], w, batch)

@@ -1,0 +1,1 @@
+"""The recursions that move the agents."""

@@ -1,0 +1,142 @@
+"""Towfic and Sayed's penalised diffusion."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchpenal.agents import Agents
+from torchpenal.batching.batches import Batch
+from torchpenal.errors import choice, number
+from torchpenal.methods.base import Method, descend
+from torchpenal.network.network import Network
+from torchpenal.problem import Problem
+
+
+class PenalizedDiffusion(Method):
+    """The paper's method: a cost step, a penalty step and an average with the neighbours.
+
+        phi_k  = sum_l A1[l, k] w_l
+        zeta_k = phi_k - lr * grad J_k(phi_k)
+        psi_k  = zeta_k - lr * eta * grad p_k(zeta_k)
+        w_k    = sum_l A2[l, k] psi_l
+
+    `p_k` sums the penalties of agent k's violations. With a finite `eta` the agents settle a
+    little outside the constraints that bind.
+
+    Args:
+        agents: The weights to move.
+        network: The combination matrix `A`.
+        problem: The cost and the constraints.
+        lr: The step size, the paper's mu.
+        eta: The weight of the penalties. A problem with constraints needs this or `theta`.
+        theta: Sets `eta = lr ** -theta`, which follows a scheduler. It lies between 0 and 1.
+        order: `"atc"` adapts, then combines: `A1 = I`, `A2 = A`. `"cta"` is the reverse.
+        first_network: With `"atc"`, an `A1` other than the identity.
+        split: `"penalty"` is the recursion above. `"none"` takes both gradients at `phi`.
+            `"all"` steps on the inequalities, and from there on the equalities.
+        chunk_size: The most agents to run in one call, which bounds the memory of activations.
+
+    Example:
+        >>> import torch, torchpenal as tp
+        >>> problem = tp.Problem(lambda w, _: (w - 2) ** 2, [tp.Inequality(lambda w, _: w - 1)])
+        >>> agents, network = tp.Agents(torch.tensor(0.0), 4), tp.Network(tp.topologies.ring(4))
+        >>> method = tp.PenalizedDiffusion(agents, network, problem, lr=0.02, eta=9, split="none")
+        >>> for _ in range(100):
+        ...     costs = method.step()
+        >>> agents.average()
+        tensor(1.1000)
+    """
+
+    def __init__(
+        self,
+        agents: Agents,
+        network: Network,
+        problem: Problem,
+        *,
+        lr: float,
+        eta: float | None = None,
+        theta: float | None = None,
+        order: str = "atc",
+        first_network: Network | None = None,
+        split: str = "penalty",
+        chunk_size: int | None = None,
+    ) -> None:
+        super().__init__(agents, network, problem, lr=lr, chunk_size=chunk_size)
+        choice("order", order, ("atc", "cta"))
+        choice("split", split, ("none", "penalty", "all"))
+        if eta is not None and theta is not None:
+            raise ValueError(
+                f"both eta={eta} and theta={theta} are given, but theta sets eta = lr ** -theta. "
+                "Give one of them."
+            )
+        if eta is None and theta is None and problem.constraints:
+            raise ValueError(
+                "the problem has constraints, but neither eta nor theta is given. Give the "
+                "penalties a weight, such as eta=10, or use tp.ExactDiffusion, which needs none."
+            )
+        if theta is not None and not 0 < number("theta", theta, high=1) < 1:
+            raise ValueError(f"theta is {theta}. Give a number between 0 and 1, such as 0.5.")
+        if first_network is not None:
+            if order == "cta":
+                raise ValueError(
+                    "first_network is given, but with order='cta' the network is already the "
+                    "first combination. Use order='atc' to have both."
+                )
+            self._check_network(first_network)
+        self.param_groups[0].update(
+            eta=number("eta", 0.0 if eta is None else eta),
+            theta=None if theta is None else float(theta),
+        )
+        self._order, self._first_network, self._split = order, first_network, split
+        held = self._bound.constraints
+        stages = [held]
+        if split == "all":
+            stages = [
+                [c for c in held if c.is_inequality],
+                [c for c in held if not c.is_inequality],
+            ]
+        self._stages = [stage for stage in stages if stage]
+
+    @property
+    def eta(self) -> float:
+        """The weight of the penalties. Assigning it ends the rule of `theta`."""
+        group = self.param_groups[0]
+        if group["theta"] is None:
+            return group["eta"]
+        return self.lr ** -group["theta"] if self.lr else 0.0  # no step, so no penalty step
+
+    @eta.setter
+    def eta(self, eta: float) -> None:
+        self.param_groups[0].update(eta=number("eta", eta), theta=None)
+
+    def update(self, w: Tensor, batch: Batch) -> Tensor:
+        """One round of the recursion."""
+        lr, eta = self.lr, self.eta
+        steps = self._scalar("lr", lr), self._scalar("lr * eta", lr * eta)
+        if self._order == "cta":
+            return self._adapt(self._network(w), batch, *steps)
+        phi = w
+        if self._first_network is not None:
+            self._first_network._advance(self.round)
+            phi = self._first_network(w)
+        return self._network(self._adapt(phi, batch, *steps), out=w)
+
+    def _adapt(self, phi: Tensor, batch: Batch, lr: Tensor, lr_eta: Tensor) -> Tensor:
+        psi = descend(phi, lr, self.cost_gradient(phi, batch))
+        for constraints in self._stages:
+            point = phi if self._split == "none" else psi
+            psi = descend(psi, lr_eta, self._penalty_gradient(constraints, point, batch))
+        return psi
+
+    def _logged(self) -> dict[str, Any]:
+        return {"lr": self.lr, "eta": self.eta}
+
+    def _advice_when_outside(self) -> str:
+        return (
+            f"a finite penalty leaves a gap, so raise eta (now {self.eta:g}) and lower lr "
+            f"(now {self.lr:g}) with it, or use tp.ExactDiffusion"
+        )
+
+    def _advice_on_divergence(self) -> str:
+        penalty = f", or eta (now {self.eta:g})" if self._stages else ""
+        return super()._advice_on_divergence() + penalty

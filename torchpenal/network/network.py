@@ -1,0 +1,159 @@
+"""The layer that combines each agent's row with its neighbours'."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpenal.network.operators import Operators, with_diagonal
+from torchpenal.network.spectrum import spectral_gap
+from torchpenal.network.weights import Links, links_of_graph, links_of_matrix
+from torchpenal.network.world import World
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", ".*torch.jit.script.*")
+    from torch_geometric.nn import MessagePassing
+
+
+class Network(MessagePassing):
+    """Who talks to whom: `network(x)[k] = sum_l a[l, k] * x[l]`.
+
+    It is a PyG layer on the fused sparse path, and builds nothing of size N x N. Messages flow
+    both ways along every link. Parallel links and self-loops collapse.
+
+    Args:
+        graph: One of `tp.topologies`, a networkx graph, a PyG `Data` or an `edge_index`. Nodes
+            labelled `0..N-1` are those rows; other labels keep the graph's order.
+        weights: `"metropolis"` gives a link `1 / (1 + the larger degree of its ends)`.
+            `"max_degree"` gives every link `1 / (1 + the largest degree)`.
+
+    Raises:
+        ValueError: If the graph is in pieces.
+
+    Example:
+        >>> import torch, torchpenal as tp
+        >>> network = tp.Network(tp.topologies.path(3))
+        >>> network(torch.tensor([3.0, 0.0, 0.0]))
+        tensor([2., 1., 0.])
+    """
+
+    def __init__(self, graph: Any, *, weights: str = "metropolis") -> None:
+        super().__init__(aggr="sum", node_dim=0)
+        self._links = graph if isinstance(graph, Links) else links_of_graph(graph, weights)
+        self._num_agents: int = self._links.incoming.shape[0]
+        self._numbers = np.arange(self._num_agents)  # the global number of each column
+        self._world = World()
+        self._operators: dict[tuple[torch.dtype, torch.device], Operators] = {}
+
+    @classmethod
+    def from_matrix(cls, matrix: Any) -> "Network":
+        """A network with given weights.
+
+        Args:
+            matrix: `A`, dense or sparse, from torch, NumPy or SciPy. `A[l, k]` is the weight that
+                agent k gives to agent l, so each column sums to one. If the rows do not, the
+                agents minimise a reweighted sum, and this warns.
+        """
+        return cls(links_of_matrix(matrix))
+
+    @property
+    def num_agents(self) -> int:
+        """The number of agents in the whole network."""
+        return self._num_agents
+
+    @property
+    def local_agents(self) -> list[int]:
+        """The global numbers of the agents in this process, in the order of their rows."""
+        return self._local_numbers().tolist()
+
+    @property
+    def names(self) -> list[Any]:
+        """Each agent's label in the graph."""
+        return list(self._links.names or range(self._num_agents))
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether both ends of every link give it the same weight."""
+        return self._links.symmetric
+
+    def matrix(self) -> Tensor:
+        """The dense `A`, `[N, N]` in float64: `A[l, k]` is the weight that k gives to l."""
+        return self._on(torch.float64, torch.device("cpu")).mixing().to_dense().T.contiguous()
+
+    def spectral_gap(self) -> float:
+        """One minus the second largest modulus of `A`'s eigenvalues. Larger mixes faster."""
+        return spectral_gap(with_diagonal(self._links.incoming), self.symmetric)
+
+    def forward(self, x: Tensor, *, out: Tensor | None = None) -> Tensor:
+        """Combine the rows of `x`, `[N, ...]`. `out`, a contiguous tensor, takes the result."""
+        rows = self._rows(x)
+        if x.is_meta:  # that device has no sparse tensors, and no values to combine
+            return torch.empty_like(x) if out is None else out
+        direct = out is not None and rows is x and out.data_ptr() != x.data_ptr()
+        adjacency = self._on(rows.dtype, rows.device).mixing()
+        # propagate_type: (x: Tensor, into: Any)
+        mixed = self.propagate(
+            adjacency, x=self._with_neighbours(rows), into=out if direct else None
+        )
+        if rows is not x:
+            mixed = mixed.to(x.dtype).view(x.shape)
+        return mixed if out is None or direct else out.copy_(mixed)
+
+    def message_and_aggregate(self, adj_t: Tensor, x: Tensor, into: Any) -> Tensor:
+        """One sparse product. In place, because autocast would lower its precision."""
+        if into is not None:
+            return into.addmm_(adj_t, x, beta=0)
+        if x.requires_grad and torch.is_grad_enabled():
+            with torch.autocast(x.device.type, enabled=False):
+                return torch.sparse.mm(adj_t, x)
+        return x.new_empty(adj_t.shape[0], x.shape[1]).addmm_(adj_t, x, beta=0)
+
+    def differences(self, x: Tensor) -> Tensor:
+        """`x - network(x)` on a symmetric network, computed link by link.
+
+        Rows that agree give exactly zero, and what one end of a link gains the other loses. So a
+        sum of these keeps a zero mean in float32, where `x - network(x)` would drift.
+        """
+        if not self.symmetric:
+            raise ValueError("differences needs a symmetric network. Use x - network(x).")
+        rows = self._rows(x)
+        if x.is_meta:
+            return torch.empty_like(x)
+        found = self._on(rows.dtype, rows.device).differences(self._with_neighbours(rows))
+        return found if rows is x else found.to(x.dtype).view(x.shape)
+
+    def _rows(self, x: Tensor) -> Tensor:
+        """`x` as a matrix, in a dtype that sparse products support."""
+        expected = self._links.incoming.shape[0]
+        if not x.ndim or x.shape[0] != expected:
+            raise ValueError(
+                f"the tensor has shape {tuple(x.shape)}, but the network has {expected} agents. "
+                "Its first dimension must be the agent."
+            )
+        if not x.is_floating_point():
+            raise TypeError(f"the tensor is {x.dtype}, but averages need floats. Use .float().")
+        rows = x if x.ndim == 2 else x.reshape(expected, -1)
+        return rows if rows.dtype in (torch.float32, torch.float64) else rows.float()
+
+    def _with_neighbours(self, rows: Tensor) -> Tensor:
+        """The rows here, then those of their neighbours in other processes."""
+        return rows
+
+    def _local_numbers(self) -> Tensor:
+        return torch.from_numpy(self._numbers[: self._links.incoming.shape[0]])
+
+    def _on(self, dtype: torch.dtype, device: torch.device) -> Operators:
+        if (dtype, device) not in self._operators:
+            self._operators[dtype, device] = Operators(self._links.incoming, dtype, device)
+        return self._operators[dtype, device]
+
+    def _advance(self, round: int) -> None:
+        """Begin a round."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_operators": {}}  # sparse CSR tensors cannot be deep-copied
+
+    def __repr__(self) -> str:
+        return f"Network(num_agents={self.num_agents})"

@@ -1,0 +1,109 @@
+"""A network's links as sparse matrices, in one dtype on one device."""
+
+import warnings
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+
+def _csr(crow: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta state")
+        return torch.sparse_csr_tensor(crow, columns, values, shape, check_invariants=False)
+
+
+def with_diagonal(incoming: sp.csr_array) -> sp.csr_array:
+    """The transposed combination matrix. Its diagonal is stored even where it is zero."""
+    size = incoming.shape[0]
+    mixing = sp.csr_array(incoming + sp.eye_array(*incoming.shape))
+    mixing.sort_indices()
+    rows = np.repeat(np.arange(size), np.diff(mixing.indptr))
+    mixing.data[rows == mixing.indices] = np.maximum(1 - incoming.sum(1), 0)
+    return mixing
+
+
+class Operators:
+    """Rows are the agents here. Columns are the same agents, then their neighbours elsewhere."""
+
+    def __init__(self, incoming: sp.csr_array, dtype: torch.dtype, device: torch.device) -> None:
+        self._incoming, self._dtype, self._device = incoming, dtype, device
+        self._alive: Tensor | None = None
+        self._mixing: Tensor | None = None
+
+    def _sparse(self, matrix: sp.csr_array) -> Tensor:
+        # 32-bit indices are what MKL takes; torch would convert others in every product.
+        index = torch.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else torch.int64
+        crow, columns = (
+            torch.tensor(a, dtype=index, device=self._device)
+            for a in (matrix.indptr, matrix.indices)
+        )
+        values = torch.tensor(matrix.data, dtype=self._dtype, device=self._device)
+        return _csr(crow, columns, values, matrix.shape)
+
+    @cached_property
+    def ends(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The two ends and the weight of each link of a symmetric network, once."""
+        upper = sp.coo_array(sp.triu(self._incoming))
+        return upper.row.astype(np.int64), upper.col.astype(np.int64), upper.data
+
+    @cached_property
+    def _whole(self) -> Tensor:
+        return self._sparse(with_diagonal(self._incoming))
+
+    @cached_property
+    def _losses(self) -> Tensor:
+        """What each lost link adds to the stored entries of the combination matrix."""
+        mixing, (a, b, weight) = with_diagonal(self._incoming), self.ends
+        size, width = mixing.shape
+        keys = np.repeat(np.arange(size), np.diff(mixing.indptr)) * width + mixing.indices
+        rows, columns = np.concatenate([a, a, b, b]), np.concatenate([a, b, b, a])
+        changes = np.concatenate([weight, -weight, weight, -weight])
+        links, here = np.tile(np.arange(len(a)), 4), rows < size
+        entries = np.searchsorted(keys, (rows * width + columns)[here])
+        shape = (mixing.nnz, len(a))
+        return self._sparse(sp.csr_array((changes[here], (entries, links[here])), shape=shape))
+
+    def set_alive(self, alive: Tensor | None) -> None:
+        """Which links of `ends` work in this round. None is all."""
+        self._alive = None if alive is None else alive.to(self._device, self._dtype)[:, None]
+        self._mixing = None
+
+    def mixing(self) -> Tensor:
+        """The round's transposed combination matrix."""
+        if self._alive is None:
+            return self._whole
+        if self._mixing is None:
+            whole = self._whole
+            values = whole.values() + (self._losses @ (1 - self._alive))[:, 0]
+            self._mixing = _csr(whole.crow_indices(), whole.col_indices(), values, whole.shape)
+        return self._mixing
+
+    @cached_property
+    def _incidence(self) -> list[tuple[slice, Tensor, Tensor]]:
+        """Blocks of links, each no larger than the agents, to bound the memory of the flows."""
+        (a, b, weight), (size, width) = self.ends, self._incoming.shape
+        block = max(width + width // 4, 256)
+        blocks = []
+        for start in range(0, len(a), block):
+            part = slice(start, start + block)
+            count = len(a[part])
+            places = (np.tile(np.arange(count), 2), np.concatenate([a[part], b[part]]))
+            across = sp.csr_array((np.repeat([1.0, -1.0], count), places), shape=(count, width))
+            back = sp.csr_array((sp.diags_array(weight[part]) @ across).T)[:size]
+            blocks.append((part, self._sparse(across), self._sparse(back)))
+        return blocks
+
+    def differences(self, x: Tensor) -> Tensor:
+        """`sum_l a[l, k] (x[k] - x[l])`, subtracting along each link first."""
+        out = x.new_empty(self._incoming.shape[0], x.shape[1])
+        if not self._incidence:
+            return out.zero_()
+        for number, (part, across, back) in enumerate(self._incidence):
+            flows = x.new_empty(across.shape[0], x.shape[1]).addmm_(across, x, beta=0)
+            if self._alive is not None:
+                flows *= self._alive[part]
+            out.addmm_(back, flows, beta=min(number, 1))
+        return out

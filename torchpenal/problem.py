@@ -1,0 +1,206 @@
+"""What the agents minimise, and under which constraints."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpenal.errors import listing
+
+
+def name_of(fn: Any, fallback: str) -> str:
+    name = getattr(getattr(fn, "func", fn), "__name__", type(fn).__name__)
+    return fallback if name == "<lambda>" else name
+
+
+def _require_callable(role: str, value: Any, signature: str) -> None:
+    if not callable(value) or isinstance(value, type):
+        raise TypeError(f"{role} is {value!r}, but it must be a function {signature}.")
+
+
+class Constraint:
+    """What inequalities and equalities share."""
+
+    strict: Callable[..., Tensor] | None = None
+
+    def __init__(
+        self,
+        fn: Callable[..., Tensor],
+        *,
+        args: Sequence[Tensor] = (),
+        agents: Iterable[int] | None = None,
+        penalty: Callable[[Tensor], Tensor] | None = None,
+        pooled: bool = False,
+        name: str | None = None,
+    ) -> None:
+        _require_callable("the constraint", fn, "fn(model, batch, *args)")
+        if name is not None and not (isinstance(name, str) and name):
+            raise ValueError(f"name is {name!r}. Give a string that is not empty.")
+        self.fn = fn
+        self.name = name or name_of(fn, type(self).__name__.lower())
+        if penalty is not None:
+            _require_callable("penalty", penalty, "of the violation, like tp.penalties.Cubic()")
+        self.penalty = penalty
+        self.pooled = pooled
+        self.agents = None if agents is None else self._holders(agents)
+        self.args = tuple(args) if isinstance(args, list) else args  # type: ignore[assignment]
+
+    def _holders(self, agents: Any) -> list[int]:
+        is_array = hasattr(agents, "tolist")
+        holders = agents.tolist() if is_array else agents
+        holders = list(holders) if isinstance(holders, Iterable) else [None]
+        holders = [k.item() if hasattr(k, "item") else k for k in holders]
+        if not all(type(holder) is int for holder in holders):
+            raise TypeError(
+                f"constraint {self.name!r}: agents is {agents!r}, but it must list the holders' "
+                "numbers, as in agents=[0, 3]."
+            )
+        if not holders or min(holders) < 0 or len(set(holders)) < len(holders):
+            raise ValueError(
+                f"constraint {self.name!r}: agents lists {listing(holders) or 'nobody'}. List "
+                "each holder once, counting from 0, or leave agents out to mean everyone."
+            )
+        return holders
+
+    @property
+    def args(self) -> tuple[Tensor, ...]:
+        """The holders' private tensors. Assign or change them to move the constraint."""
+        return self._args
+
+    @args.setter
+    def args(self, args: Sequence[Tensor]) -> None:
+        if not isinstance(args, (tuple, list)) or not all(isinstance(a, Tensor) for a in args):
+            found = type(args).__name__
+            if isinstance(args, (tuple, list)):
+                found += f" of {listing([type(arg).__name__ for arg in args])}"
+            raise TypeError(
+                f"constraint {self.name!r}: args is a {found}, but it must be a tuple of tensors "
+                "with one row a holder, as in args=(bounds,)."
+            )
+        self._args = tuple(args)
+
+    def violation(self, value: Tensor) -> Tensor:
+        """How far each element is from being met."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.name!r})"
+
+
+class Inequality(Constraint):
+    """The constraint `fn(model, batch, *args) <= 0`, one for each element of the result.
+
+    An element that is `-inf` does not apply in that round, like a rate with no rows to count.
+
+    Args:
+        fn: Written for one agent, in plain PyTorch.
+        args: The holders' private tensors, one row a holder, in the order of `agents`. They are
+            read in every round.
+        agents: Who holds the constraint. The default is everyone.
+        penalty: An elementwise function of the violation `max(g, 0)`, for penalty methods. The
+            default is `tp.penalties.Quadratic()`.
+        strict: The true value, if it has no gradient, such as a rate of hard predictions. `fn` is
+            then its smooth stand-in, and gives gradients only.
+        pooled: Bound the mean over the holders, not each holder's own value.
+        name: For logs, reports and errors. The default is the function's name.
+
+    Example:
+        >>> import torch, torchpenal as tp
+        >>> budgets = torch.tensor([1.0, 2.0])
+        >>> tp.Inequality(lambda w, _, b: w.sum() - b, args=(budgets,), agents=[0, 3], name="sum")
+        Inequality('sum')
+    """
+
+    def __init__(
+        self,
+        fn: Callable[..., Tensor],
+        *,
+        args: Sequence[Tensor] = (),
+        agents: Iterable[int] | None = None,
+        penalty: Callable[[Tensor], Tensor] | None = None,
+        strict: Callable[..., Tensor] | None = None,
+        pooled: bool = False,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(fn, args=args, agents=agents, penalty=penalty, pooled=pooled, name=name)
+        if strict is not None:
+            _require_callable("strict", strict, "strict(model, batch, *args)")
+        self.strict = strict
+
+    def violation(self, value: Tensor) -> Tensor:
+        """`max(g, 0)`."""
+        return value.relu()
+
+
+class Equality(Constraint):
+    """The constraint `fn(model, batch, *args) == 0`, one for each element of the result.
+
+    It takes the arguments of `Inequality`, without `strict`. The violation is `|h|`.
+    """
+
+    def violation(self, value: Tensor) -> Tensor:
+        """`|h|`."""
+        return value.abs()
+
+
+class Problem:
+    """Minimise `sum_k q_k J_k(w)` subject to every agent's constraints.
+
+    Args:
+        cost: `cost(model, batch)`, written for one agent. It returns the scalar `J_k`.
+        constraints: `Inequality` and `Equality` objects.
+        agent_weights: The `q_k`: 1 by default, not normalised, and applied to costs only.
+
+    Attributes:
+        names: The constraints' names, made unique with a suffix such as `_2`.
+    """
+
+    def __init__(
+        self,
+        cost: Callable[[Any, Any], Tensor],
+        constraints: Iterable[Constraint] = (),
+        *,
+        agent_weights: Tensor | Sequence[float] | None = None,
+    ) -> None:
+        _require_callable("cost", cost, "cost(model, batch)")
+        self._cost = cost
+        self._constraints = tuple(
+            constraints if isinstance(constraints, Iterable) else [constraints]
+        )
+        names: dict[str, None] = {}
+        for constraint in self._constraints:
+            if not isinstance(constraint, Constraint):
+                raise TypeError(
+                    f"constraints holds {constraint!r}. Wrap each function in tp.Inequality or "
+                    "tp.Equality."
+                )
+            name, copies = constraint.name, 1
+            while name in names:
+                copies += 1
+                name = f"{constraint.name}_{copies}"
+            names[name] = None
+        self.names = tuple(names)
+        self._agent_weights = None
+        if agent_weights is not None:
+            q = torch.as_tensor(agent_weights, dtype=torch.float64, device="cpu").detach().clone()
+            if q.ndim != 1 or not bool((q.isfinite() & (q >= 0)).all()):
+                raise ValueError(
+                    f"agent_weights is {q}. Give one finite number of at least 0 to each agent."
+                )
+            self._agent_weights = q
+
+    @property
+    def cost(self) -> Callable[[Any, Any], Tensor]:
+        """One agent's cost."""
+        return self._cost
+
+    @property
+    def constraints(self) -> tuple[Constraint, ...]:
+        """The constraints, in the order of `names`."""
+        return self._constraints
+
+    @property
+    def agent_weights(self) -> Tensor | None:
+        """The `q_k`, or None if they are all 1."""
+        return self._agent_weights

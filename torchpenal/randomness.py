@@ -1,0 +1,52 @@
+"""Random numbers that are a pure function of their keys.
+
+Minibatches and link faults are drawn from (seed, round, agent). So they need no saved state,
+leave the global generator alone, and do not depend on which process holds the agent.
+"""
+
+from contextlib import AbstractContextManager
+
+import torch
+from torch import Tensor
+
+BITS = 31
+_WORD = 2**64 - 1
+# The constants of SplitMix64 (Steele, Lea and Flood, 2014).
+_GOLDEN, _FIRST, _SECOND = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
+
+
+def _signed(word: int) -> int:
+    return word - 2**64 if word >= 2**63 else word
+
+
+def key(*parts: int) -> int:
+    """One signed 64-bit key for a tuple of integers."""
+    word = 0
+    for part in parts:
+        word = (word + part + _GOLDEN) & _WORD
+        word = ((word ^ (word >> 30)) * _FIRST) & _WORD
+        word = ((word ^ (word >> 27)) * _SECOND) & _WORD
+        word ^= word >> 31
+    return _signed(word)
+
+
+def random_integers(stream: int, counters: Tensor) -> Tensor:
+    """A uniform integer below 2**BITS for each int64 counter."""
+    word = counters * _signed(_GOLDEN) + stream
+    # torch shifts signed integers, so the masks clear the copied sign bits.
+    word = (word ^ ((word >> 30) & (2**34 - 1))) * _signed(_FIRST)
+    word = (word ^ ((word >> 27) & (2**37 - 1))) * _signed(_SECOND)
+    return (word >> (64 - BITS)) & (2**BITS - 1)
+
+
+def random_normal(stream: int, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Standard normal numbers, the same in every process, on the device of `like`."""
+    generator = torch.Generator().manual_seed(stream)
+    return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(like)
+
+
+def keeping_random_state(device: torch.device) -> AbstractContextManager[None]:
+    """A block that leaves the global generators as it found them."""
+    if device.type in ("cpu", "meta"):
+        return torch.random.fork_rng(devices=[])
+    return torch.random.fork_rng(devices=[device], device_type=device.type)

@@ -1,0 +1,1 @@
+"""The training loop, and what it reports, logs and saves."""

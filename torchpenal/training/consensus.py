@@ -1,0 +1,39 @@
+"""The agents' average over the whole network, and how far they are from it."""
+
+import torch
+from torch import Tensor
+
+from torchpenal.agents import Agents
+from torchpenal.batching.batches import Batch, empty_agents
+from torchpenal.network.world import World
+from torchpenal.training.judge import Point
+
+
+def mean_row(agents: Agents, world: World, num_agents: int) -> Tensor:
+    w = agents.weight.detach()
+    return w.mean(0) if world.size == 1 else world.sum(w.sum(0)) / num_agents
+
+
+def average(agents: Agents, world: World, num_agents: int, batch: Batch) -> Point:
+    """An agent without rows has never updated its buffers, so they are left out."""
+    frozen, buffers = agents._other_tensors()
+    merged = []
+    if buffers:
+        present = torch.ones(len(agents), dtype=torch.bool, device="cpu")
+        present[empty_agents(batch)] = False
+        count = int(world.sum(present.sum()))
+        for buffer in buffers:
+            if buffer.is_floating_point():
+                merged.append(world.sum(buffer[present].sum(0)) / count)
+            else:
+                merged.append(world.max(buffer.amax(0).long()).to(buffer.dtype))
+    return Point(mean_row(agents, world, num_agents), frozen, merged)
+
+
+def distances(agents: Agents, center: Tensor) -> Tensor:
+    """Each agent's distance from `center`."""
+    return torch.linalg.vector_norm(agents.weight.detach() - center, dim=1)
+
+
+def disagreement(agents: Agents, world: World, center: Tensor) -> float:
+    return float(world.max(distances(agents, center).max()))

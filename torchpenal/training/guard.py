@@ -1,0 +1,106 @@
+"""Notices a run that has blown up, restores finite weights, and finds the cause."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchpenal.batching.batches import Batch, RaggedBatch, map_tensors, tensors_in
+from torchpenal.batching.runner import NotFinite
+from torchpenal.errors import DivergenceError
+from torchpenal.methods.base import Method
+
+_BLOWN_UP = 1e15  # growth beyond which float64 weights are lost, though still finite
+_RUNAWAY = 100  # growth since the last check that makes an overflow the step's fault
+
+
+def _largest(tensor: Tensor) -> Tensor:
+    """The largest magnitude, with NaN as infinity."""
+    low, high = tensor.aminmax()
+    return torch.maximum(-low, high).double().nan_to_num(nan=torch.inf, posinf=torch.inf)
+
+
+def _has_bad_data(batch: Batch, row: int) -> bool:
+    if isinstance(batch, RaggedBatch):
+        parts = zip(batch.parts, batch.layout.groups, strict=True)
+        batch = tuple(map_tensors(lambda t, at=group == row: t[at], part) for part, group in parts)
+    else:
+        batch = map_tensors(lambda tensor: tensor[row], batch)
+    return any(not bool(tensor.isfinite().all()) for tensor in tensors_in(batch))
+
+
+class Guard:
+    """Keeps a copy of the weights from the last check."""
+
+    def __init__(self, method: Method) -> None:
+        self._method = method
+        self._copies = [tensor.clone() for tensor in self._live()]
+        self.round = method.round
+        self._size = self._measure()
+        if self._size == torch.inf:
+            raise ValueError("the agents' weights are not finite. Start from finite ones.")
+        self._limit = _BLOWN_UP * max(self._size, 1)
+
+    def _live(self) -> list[Tensor]:
+        agents = self._method.agents
+        return [agents.weight.detach(), *agents._other_tensors()[1]]
+
+    def _measure(self) -> float:
+        return float(self._method.network._world.max(_largest(self._live()[0])))
+
+    def _restore(self) -> None:
+        for tensor, copy in zip(self._live(), self._copies, strict=True):
+            tensor.copy_(copy)
+        self._method.round = self.round
+        self._method._forget()
+
+    def check(self, batch_of: Callable[[int], Batch]) -> None:
+        """Raise DivergenceError, or else move the copy forward."""
+        size, method = self._measure(), self._method
+        if size <= self._limit:
+            for tensor, copy in zip(self._live(), self._copies, strict=True):
+                copy.copy_(tensor)
+            self.round, self._size = method.round, size
+            return
+        end, advice = method.round, method._advice_on_divergence()
+        self._restore()
+        try:
+            cause = self._trace(end, batch_of)
+        finally:
+            self._restore()
+        cause = cause or f"the weights blew up between rounds {self.round} and {end}. {advice}."
+        raise DivergenceError(f"{cause} The agents hold their weights of round {self.round}.")
+
+    def _trace(self, end: int, batch_of: Callable[[int], Batch]) -> str | None:
+        """Run the lost rounds again, and look at what every callable returns."""
+        method = self._method
+        runner = method._bound.runner
+        runner.tracing, runner.fault = True, None
+        try:
+            while method.round < end:
+                batch = batch_of(method.round)
+                method.step(batch)
+                fault = runner.fault and (self._explain(runner.fault, batch),)
+                faults = [fault for fault in method.network._world.gather(fault) if fault]
+                if faults:
+                    return faults[0][0]
+        finally:
+            runner.tracing, runner.fault = False, None
+        return None
+
+    def _explain(self, fault: NotFinite, batch: Batch) -> str | None:
+        bad_data = _has_bad_data(batch, fault.row)
+        if not bad_data and float(_largest(fault.weight)) > _RUNAWAY * max(self._size, 1):
+            return None
+        method = self._method
+        agent = int(method._bound.numbers[fault.row])
+        found = (
+            f"{fault.label} gave a {fault.what} that is NaN or infinite at agent {agent}, "
+            f"in round {method.round - 1}."
+        )
+        if bad_data:
+            return f"{found} That agent's data holds a NaN or an infinity: fill or drop it."
+        return (
+            f"{found} Look in it for a division by zero, or a log or root of a number that is not "
+            f"positive. If the step overshot: {method._advice_on_divergence()}."
+        )

@@ -1,0 +1,182 @@
+"""Measures one model against every agent's cost and constraints."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpenal import randomness
+from torchpenal.batching.batches import Batch, empty_agents
+from torchpenal.binding import BoundProblem, Held
+from torchpenal.errors import agents_in_words, listing, number
+from torchpenal.network.world import World
+from torchpenal.training.report import Report
+
+
+class Point(NamedTuple):
+    """One model's numbers."""
+
+    row: Tensor
+    frozen: list[Tensor]
+    buffers: list[Tensor]
+
+
+@dataclass
+class Finding:
+    """One constraint over the whole network, by holder."""
+
+    held: Held
+    holders: Tensor
+    violations: Tensor
+    skipped: list[int]  # holders with no rows for some element
+    tolerance: float
+
+    @property
+    def worst(self) -> float:
+        return float(self.violations.max())
+
+    @property
+    def met(self) -> bool:
+        return self.worst <= self.tolerance
+
+    def at_fault(self) -> str:
+        if self.held.constraint.pooled:
+            return f"{self.held.name!r} (pooled)"
+        faulty = self.holders[~(self.violations <= self.tolerance)]
+        return f"{self.held.name!r} at {agents_in_words(faulty.tolist())}"
+
+
+@dataclass
+class Verdict:
+    point: Point
+    cost: float
+    costs: Tensor  # by agent, unweighted
+    findings: list[Finding]
+    empty: list[int]  # agents without rows
+
+    @property
+    def feasible(self) -> bool:
+        return all(finding.met for finding in self.findings)
+
+    @property
+    def max_violation(self) -> float:
+        worst = [finding.worst for finding in self.findings]
+        return math.nan if any(map(math.isnan, worst)) else max(worst, default=0.0)
+
+    def unmet(self) -> str:
+        """'not met, by up to 0.2: ...', naming the constraints and their agents."""
+        unmet = [finding for finding in self.findings if not finding.met]
+        worst = float(torch.tensor([finding.worst for finding in unmet]).max())
+        return f"{listing([finding.at_fault() for finding in unmet])} by up to {worst:.3g}"
+
+
+def _exact(tensor: Tensor) -> Tensor:
+    return tensor.detach().cpu().double()
+
+
+class Judge:
+    """Every process gets the same verdict."""
+
+    def __init__(self, bound: BoundProblem, world: World, tolerance: float) -> None:
+        self.bound, self.world = bound, world
+        self.tolerance = number("tolerance", tolerance)
+
+    def spread(self, point: Point, batch: Batch) -> tuple[Tensor, Batch]:
+        """The model as every agent's row, without copies, and the checked batch."""
+        count = len(self.bound.numbers)
+        w = point.row.expand(count, -1)
+        buffers = [buffer.expand(count, *buffer.shape) for buffer in point.buffers]
+        return w, self.bound.prepare(w, point.frozen, buffers, batch)
+
+    @torch.no_grad()
+    def __call__(self, point: Point, batch: Batch) -> Verdict:
+        bound = self.bound
+        w, batch = self.spread(point, batch)
+        terms = [bound.cost_term(), *(held.value_term() for held in bound.constraints)]
+        with bound.runner.template.evaluating(), randomness.keeping_random_state(w.device):
+            found = bound.runner.values(terms, w, batch)
+        costs, *values = (None if value is None else _exact(value) for value in found)
+        costs = torch.zeros(len(w), dtype=torch.float64) if costs is None else costs
+        q = bound.exact_weights
+        shares = [(held.numbers, v) for held, v in zip(bound.constraints, values, strict=True)]
+        total = float((costs if q is None else q * costs).sum())
+        empty = bound.numbers[empty_agents(batch)].tolist()
+        everyone = self.world.gather((total, costs, empty, shares))
+        return Verdict(
+            point,
+            sum(part[0] for part in everyone),
+            torch.cat([part[1] for part in everyone]),
+            [
+                self._finding(held, [part[3][i] for part in everyone])
+                for i, held in enumerate(bound.constraints)
+            ],
+            sorted(agent for part in everyone for agent in part[2]),
+        )
+
+    def _finding(self, held: Held, shares: list[tuple[Tensor, Tensor | None]]) -> Finding:
+        constraint = held.constraint
+        holders, values = _by_holder(held, shares)
+        applies = ~values.isneginf() if held.is_inequality else torch.ones_like(values).bool()
+        skipped = ~applies.any(1)
+        if constraint.pooled:
+            mean = values.where(applies, 0).sum(0) / applies.sum(0).clamp(min=1)
+            values = mean.expand_as(values)
+        return Finding(
+            held,
+            holders,
+            constraint.violation(values).amax(1),
+            holders[skipped].tolist(),
+            0.0 if constraint.strict else self.tolerance,
+        )
+
+    def report(self, verdict: Verdict, notes: list[str], **fields: Any) -> Report:
+        model = self.bound.runner.template.build(*verdict.point)
+        findings = {finding.held.name: finding for finding in verdict.findings}
+        return Report(
+            model=model if isinstance(model, Tensor) else model.eval(),
+            cost=verdict.cost,
+            violations={name: finding.violations for name, finding in findings.items()},
+            holders={name: finding.holders.clone() for name, finding in findings.items()},
+            met={name: finding.met for name, finding in findings.items()},
+            max_violation=verdict.max_violation,
+            feasible=verdict.feasible,
+            notes=(*_notes(verdict), *notes),
+            _pooled=frozenset(n for n, f in findings.items() if f.held.constraint.pooled),
+            **fields,
+        )
+
+
+def _by_holder(held: Held, shares: list[tuple[Tensor, Tensor | None]]) -> tuple[Tensor, Tensor]:
+    """The processes' shares as one table, in the order of the constraint's `agents`."""
+    holders = torch.cat([numbers for numbers, _ in shares])
+    width = max([1, *(value[0].numel() for _, value in shares if value is not None)])
+    table = torch.full((len(holders), width), held.missing, dtype=torch.float64)
+    blocks = table.split([len(numbers) for numbers, _ in shares])
+    for block, (_, value) in zip(blocks, shares, strict=True):
+        if value is not None:
+            block[:, : value[0].numel()] = value.reshape(len(value), -1)
+    if len(shares) == 1:
+        return holders, table
+    order = holders.argsort()
+    if held.constraint.agents is not None:
+        order = order[torch.tensor(held.constraint.agents).argsort().argsort()]
+    return holders[order], table[order]
+
+
+def _notes(verdict: Verdict) -> list[str]:
+    notes = []
+    if verdict.empty:
+        notes.append(
+            f"There are no rows at {agents_in_words(verdict.empty)}, so the cost and the "
+            "constraints that read data are skipped there."
+        )
+    for finding in verdict.findings:
+        skipped = sorted(set(finding.skipped) - set(verdict.empty))
+        if skipped:
+            notes.append(
+                f"{finding.held.name!r} is skipped at {agents_in_words(skipped)}, where there "
+                "are no rows of a class or group that it needs."
+            )
+    return notes

@@ -1,0 +1,79 @@
+"""What a model costs, and which constraints it meets."""
+
+import textwrap
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from torch import Tensor
+
+Status = Literal["converged", "unfinished", "infeasible"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Report:
+    """The result of `fit` or `evaluate`. Print it for a table of the constraints.
+
+    Attributes:
+        model: The model to deploy, in evaluation mode. The cost, the violations and `feasible`
+            describe this model.
+        cost: `sum_k q_k J_k`.
+        violations: For each constraint's name, each holder's largest violation: zero when met.
+            A pooled constraint has the same figure at every holder.
+        holders: For each constraint's name, the agents that those figures belong to.
+        met: For each constraint's name, whether it holds.
+        max_violation: The largest of the violations.
+        feasible: Whether every violation is within the tolerance. A `strict` inequality gets no
+            tolerance.
+        disagreement: The largest distance of an agent from the average.
+        status: `"converged"`, `"unfinished"` or `"infeasible"`. None from `evaluate`.
+        message: One sentence on what to do next, which names the constraints and agents at fault.
+        notes: Further things to know, such as a rate that an agent has no rows for.
+        round: The method's round at the end of `fit`.
+        log_dir: Where `fit` wrote its log.
+    """
+
+    model: Any
+    cost: float
+    violations: dict[str, Tensor]
+    holders: dict[str, Tensor]
+    met: dict[str, bool]
+    max_violation: float
+    feasible: bool
+    disagreement: float
+    message: str
+    status: Status | None = None
+    notes: tuple[str, ...] = ()
+    round: int | None = None
+    log_dir: Path | None = None
+    _pooled: frozenset[str] = field(default=frozenset(), repr=False)
+
+    def _table(self) -> list[str]:
+        rows = [("constraint", "worst holder", "violation", "met")]
+        for name, violations in self.violations.items():
+            worst = int(violations.argmax())
+            holder = f"agent {int(self.holders[name][worst])}" if violations[worst] else "-"
+            rows.append(
+                (
+                    name if name.isprintable() else repr(name),
+                    "pooled" if name in self._pooled else holder,
+                    f"{float(violations[worst]):.3g}",
+                    "yes" if self.met[name] else "NO",
+                )
+            )
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+    def __str__(self) -> str:
+        figures = f"cost {self.cost:.6g}, disagreement {self.disagreement:.2g}"
+        lines = [
+            f"{self.status} after {self.round:,} rounds: {figures}" if self.status else figures
+        ]
+        if self.violations:
+            lines += ["", *self._table()]
+        lines.append("")
+        for sentence in (self.message, *self.notes):
+            lines += textwrap.wrap(sentence, 88, break_on_hyphens=False)
+        return "\n".join(lines)
+
+    __repr__ = __str__

@@ -1,0 +1,114 @@
+"""Where each round's batch comes from: one batch, an AgentData or a stream."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpenal.batching.batches import Batch, RaggedBatch, map_tensors
+from torchpenal.data import AgentData
+
+
+def _refuse_list(data: Any, role: str) -> None:
+    if isinstance(data, list):
+        rounds = " or iter(batches) for one batch a round," if role == "data to fit" else ""
+        raise TypeError(
+            f"{role} is a list, which could mean shards or rounds. Write tp.AgentData(shards) for "
+            f"one shard an agent,{rounds} or a tuple such as (x, y) for a single batch."
+        )
+
+
+def _is_batch(data: Any) -> bool:
+    return data is None or isinstance(data, (Tensor, tuple, Mapping, RaggedBatch))
+
+
+def as_one_batch(data: Any, role: str) -> Batch:
+    """All of the data at once."""
+    _refuse_list(data, role)
+    if isinstance(data, AgentData):
+        return data.whole()
+    if not _is_batch(data):
+        raise TypeError(
+            f"{role} is a {type(data).__name__}. Give one batch (a tensor, or a tuple or dict of "
+            "tensors) or a tp.AgentData."
+        )
+    return data
+
+
+class Source:
+    """The batches of one call of `fit`."""
+
+    def __init__(self, data: Any, eval_data: Any, device: torch.device, agents: list[int]) -> None:
+        _refuse_list(data, "data to fit")
+        if hasattr(data, "__array__") and not isinstance(data, Tensor):
+            map_tensors(len, data)  # raises: an array would otherwise pass for a stream
+        self.stream: Any = None
+        self._minibatches: AgentData | None = None
+        self._iterator: Iterator[Batch] | None = None
+        self._agrees_with(data, agents)
+        if isinstance(data, AgentData):
+            data.to(device)
+            self._minibatches = data if data.batch_size else None
+        if isinstance(data, AgentData) or _is_batch(data):
+            # The caller's own tensors, so that a callback's changes to them are seen.
+            self.latest: Batch = as_one_batch(data, "data")
+        elif isinstance(data, Iterable) and not isinstance(data, (str, bytes)):
+            self.stream, self.latest = data, None
+        else:
+            raise TypeError(
+                f"data is a {type(data).__name__}. Give one batch, a tp.AgentData, or an iterable "
+                "of batches."
+            )
+        self._has_eval_data = eval_data is not None
+        self._judged = self.latest
+        if eval_data is not None:
+            self._judged = as_one_batch(eval_data, "eval_data")
+        self._drawn = False
+
+    @staticmethod
+    def _agrees_with(data: Any, agents: list[int]) -> None:
+        if isinstance(data, AgentData) and data.batch_size and data.num_agents == len(agents):
+            numbers = data.agents or list(range(len(agents)))
+            if numbers != agents:
+                raise ValueError(
+                    "the AgentData's agents are not those of this process, so its minibatches "
+                    "would be another agent's. Build it with agents=network.local_agents."
+                )
+
+    @property
+    def varies(self) -> bool:
+        """Whether rounds see different batches."""
+        return self.stream is not None or self._minibatches is not None
+
+    @property
+    def rounds_per_pass(self) -> int:
+        """How many rounds read as many rows as one look at all the data."""
+        data = self._minibatches
+        return int(data.sizes.float().mean()) // data.batch_size if data and data.batch_size else 1
+
+    @property
+    def can_judge(self) -> bool:
+        return self.stream is None or self._has_eval_data or self._drawn
+
+    @property
+    def judged(self) -> Batch:
+        """The data that reports describe."""
+        return self.latest if self.stream is not None and not self._has_eval_data else self._judged
+
+    def draw(self, round: int) -> Batch:
+        """The round's batch. Raises StopIteration when a stream has ended."""
+        if self._minibatches is not None:
+            return self._minibatches.batch(round)
+        if self.stream is not None:
+            if self._iterator is None:
+                self._iterator = iter(self.stream)
+            self.latest, self._drawn = next(self._iterator), True
+        return self.latest
+
+    def notes(self) -> list[str]:
+        if self._has_eval_data:
+            return ["The figures describe eval_data."]
+        if self.stream is not None:
+            return ["The figures describe the stream's last batch; pass eval_data= for others."]
+        return []

@@ -1,0 +1,89 @@
+"""The TensorBoard log. Its tags depend on the constraints, never on the number of agents."""
+
+import itertools
+import time
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchpenal.methods.base import Method
+from torchpenal.training import consensus
+from torchpenal.training.judge import Verdict
+
+_EVENTS = "events.out.tfevents.*"
+
+
+def unused(log_dir: Path) -> Path:
+    """`log_dir`, or else the first of `log_dir-2`, `log_dir-3` and so on that holds no run."""
+    named = log_dir if log_dir.name not in ("", "..") else log_dir.resolve()
+    others = (named.with_name(f"{named.name}-{number}") for number in itertools.count(2))
+    return next(
+        folder
+        for folder in itertools.chain([log_dir], others)
+        if not any(folder.glob(_EVENTS)) and not (folder / "checkpoints").exists()
+    )
+
+
+class Log:
+    """Every process calls it, and the first one writes."""
+
+    def __init__(self, method: Method, folder: Path) -> None:
+        self._method, self._writer = method, None
+        self.last_round: int | None = None
+        if method.network._world.rank == 0:
+            from torch.utils.tensorboard import SummaryWriter  # slow to import
+
+            folder.mkdir(parents=True, exist_ok=True)
+            earlier = any(folder.glob(_EVENTS))
+            # Readers order the files by name, which holds the time in whole seconds.
+            if any(folder.glob(f"events.out.tfevents.{int(time.time()):010d}.*")):
+                time.sleep(1 - time.time() % 1)
+            # purge_step hides what an earlier process logged after its last checkpoint.
+            purge = method.round if earlier else None
+            self._writer = SummaryWriter(
+                str(folder), purge_step=purge, max_queue=1000, flush_secs=10
+            )
+
+    def write(self, verdict: Verdict, center: Tensor, histograms: bool) -> None:
+        method, world = self._method, self._method.network._world
+        self.last_round = method.round
+        distances = torch.cat(world.gather(consensus.distances(method.agents, center).cpu()))
+        scalars = {
+            "cost": verdict.cost,
+            "max_violation": verdict.max_violation,
+            "feasible": float(verdict.feasible),
+            "disagreement": float(distances.max()),
+            **{f"violation/{finding.held.name}": finding.worst for finding in verdict.findings},
+            **method._logged(),
+        }
+        if self._writer is None:
+            return
+        for tag, value in scalars.items():
+            if value is not None:
+                self._writer.add_scalar(tag, value, method.round)
+        if histograms:
+            across_agents = {"cost": verdict.costs, "disagreement": distances}
+            across_agents |= {f"violation/{f.held.name}": f.violations for f in verdict.findings}
+            for tag, values in across_agents.items():
+                self._histogram(f"agents/{tag}", values[values.isfinite()].double())
+
+    def _histogram(self, tag: str, values: Tensor) -> None:
+        # add_histogram would sort the values into 1,500 fixed bins, at ten times the cost.
+        if self._writer is not None and len(values):
+            low, high = map(float, values.aminmax())
+            bins = 30 if high > low else 1
+            counts = values.histc(bins, low, high).tolist()
+            limits = [low + (high - low) * edge / bins for edge in range(bins + 1)]
+            moments = (len(values), float(values.sum()), float(values.square().sum()))
+            self._writer.add_histogram_raw(
+                tag, low, high, *moments, limits, [0, *counts], self._method.round
+            )
+
+    def flush(self) -> None:
+        if self._writer is not None:
+            self._writer.flush()
+
+    def close(self) -> None:
+        if self._writer is not None:
+            self._writer.close()
