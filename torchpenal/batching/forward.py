@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from torchpenal.batching.batches import map_tensors, take
-from torchpenal.batching.runner import vectorised, warn_of_loop
+from torchpenal.batching.runner import warn_of_loop
 from torchpenal.batching.template import Template
+from torchpenal.batching.transforms import vectorised
 
 
 def _needs_loop(module: nn.Module) -> bool:
@@ -36,7 +37,7 @@ def forward_all(
     cause = None
     if not any(_needs_loop(module) for module in template.modules()):
         try:
-            return vectorised(one_agent, 0, *stacked)
+            return vectorised(one_agent, *stacked)
         except Exception as error:
             cause = error
     outputs = [one_agent(*take(stacked, agent)) for agent in range(len(w))]

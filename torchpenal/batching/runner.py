@@ -1,16 +1,16 @@
 """Runs terms for all agents: vectorised where that works, in a loop where it does not."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.func import grad, vjp, vmap
 
 from torchpenal.batching.batches import Batch, RaggedBatch, layout_key, map_tensors, take
 from torchpenal.batching.plans import Index, Job, Term, plan
 from torchpenal.batching.template import Template
+from torchpenal.batching.transforms import for_all_agents
 from torchpenal.errors import warn
 
 
@@ -39,22 +39,12 @@ class Outputs(NamedTuple):
     objective: Tensor | None
 
 
-def vectorised(fn: Callable[..., Any], in_dims: Any, *inputs: Any) -> Any:
-    """`vmap`, with independent dropout for each agent."""
-    batched = vmap(fn, in_dims, randomness="different")
-    if torch.compiler.is_compiling():
-        return batched(*inputs)
-    # Where torch lacks a batching rule, as for LSTM, it loops over that one operator. The
-    # result is right and users can do nothing about the notice.
-    torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # type: ignore[attr-defined]
-    try:
-        return batched(*inputs)
-    finally:
-        torch._C._functorch._set_vmap_fallback_warning_enabled(True)  # type: ignore[attr-defined]
-
-
 def warn_of_loop(label: str, cause: Exception) -> None:
-    reason = str(cause).strip().split("\n")[0].split(". ")[0]
+    reason = str(cause).strip().split("\n")[0].split(". ")[0].removeprefix("vmap: ")
+    if ".item()" in reason or "data-dependent control flow" in reason:
+        reason = "it calls .item(), or branches on a value; torch.where can replace an `if`"
+    elif "dynamic shape" in reason:
+        reason = "a shape depends on the data, as with a boolean mask; multiply by the mask instead"
     warn(
         f"{label} cannot be vectorised, so it runs in a loop over the agents, which is slower "
         f"and gives the same result. The cause: {reason}."
@@ -205,7 +195,8 @@ class Runner:
             (objective, value), after = self.template.call(
                 term.fn, parameters, self.frozen, buffers, (batch, *own)
             )
-            total = objective if total is None else total + objective  # None: values only
+            if objective is not None:
+                total = objective if total is None else total + objective
             values.append(value)
             if term.updates_buffers:
                 written = after
@@ -220,26 +211,15 @@ class Runner:
             return _Place(len(flat) - 1)
 
         places = map_tensors(place, tuple(inputs))
-        trainable = len(inputs.parameters)
-        guarded = team[0].label in self._guarded
+        guarded = differentiate and team[0].label in self._guarded
 
         def objective(*tensors: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
             total, values, written = self._one_agent(team, *_put_back(places, tensors))
             return total, (*values, *written, total) if guarded else (*values, *written)
 
-        def evaluate(*tensors: Tensor) -> Any:
-            def forward(*parameters: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
-                nest = _put_back(places, parameters + tensors[trainable:])
-                return parameters[0], tuple(self._one_agent(team, *nest)[1])
-
-            # Under plain vmap the parameters would lose requires_grad, which callables read.
-            return vjp(forward, *tensors[:trainable], has_aux=True)[-1]
-
+        pieces, rest = for_all_agents(objective, flat, len(inputs.parameters), differentiate)
         if not differentiate:
-            values = vectorised(evaluate, 0, *flat)
-            return Outputs(None, [value.detach() for value in values], [], None)
-        differentiated = grad(objective, tuple(range(trainable)), has_aux=True)
-        pieces, rest = vectorised(differentiated, 0, *flat)
+            return Outputs(None, [value.detach() for value in rest], [], None)
         values, written = rest[: len(team)], rest[len(team) : len(rest) - guarded]
         total = rest[-1] if guarded else None
         return Outputs(self.template.join(pieces), list(values), list(written), total)
