@@ -1,0 +1,51 @@
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from torchpenal.cli.main import main
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_demo_prints_a_report_that_agrees_with_its_log(capsys):
+    assert main(["demo", "--steps", "5"]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert any(line.startswith("unfinished after 5 rounds") for line in lines)
+    *_, violation, met = next(line for line in lines if line.startswith("malignant_loss")).split()
+    last = EventAccumulator("runs/demo").Reload().Scalars("violation/malignant_loss")[-1]
+    assert (met, last.step) == ("NO", 5)
+    assert float(violation) == pytest.approx(last.value, rel=0.01)
+
+
+def test_the_printed_command_opens_the_log_of_this_run(capsys):
+    for _ in range(2):
+        assert main(["demo", "--steps", "1", "--out", "my runs"]) == 0
+    command = shlex.split(capsys.readouterr().out.splitlines()[-1])
+    assert command[-2:] == ["--logdir", "my runs-2"]
+    assert any(Path("my runs-2").glob("events.out.tfevents.*"))
+
+
+@pytest.mark.parametrize("option, value", [("steps", "-1"), ("device", "abacus"), ("seed", "-1")])
+def test_a_bad_option_is_named_without_a_traceback(option, value, capsys):
+    assert main(["demo", f"--{option}", value]) == 2
+    error = capsys.readouterr().err
+    assert option in error and value in error
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["demo", "--help"]])
+def test_help_does_not_import_torch(arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "torchpenal", *arguments]
+    done = subprocess.run(
+        command, cwd=Path(__file__).parents[2], capture_output=True, text=True, check=True
+    )
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "usage: torchpenal" in done.stdout
+    assert "torchpenal.cli.main" in imported
+    assert not imported & {"torch", "pandas", "sklearn"}
