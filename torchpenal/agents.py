@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpenal.batching.batches import checked
 from torchpenal.batching.forward import forward_all
 from torchpenal.batching.template import Template
 from torchpenal.errors import whole
@@ -95,11 +94,13 @@ class Agents(nn.Module):
         return self._template.build(self.weight.detach().mean(0), frozen, merged)
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        """Map tensors `[N, ...]` to `[N, ...]`: each agent's model on its own entry."""
+        """Map tensors `[N, ...]` to `[N, ...]`: each agent's model on its own entry.
+
+        An argument that is a flag, a number or a string goes to every agent as it is.
+        """
         if not self._template.is_module:
             raise TypeError("these agents hold a tensor, which has no forward. Read .weight.")
-        inputs = checked((args, kwargs), len(self), self.weight.device)
-        return forward_all(self._template, self.weight, *self._other_tensors(), inputs)
+        return forward_all(self._template, self.weight, *self._other_tensors(), args, kwargs)
 
     def train(self, mode: bool = True) -> "Agents":
         """Set every agent's model to training or evaluation mode."""

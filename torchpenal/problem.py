@@ -169,6 +169,7 @@ class Problem:
             constraints if isinstance(constraints, Iterable) else [constraints]
         )
         names: dict[str, None] = {}
+        given = {getattr(constraint, "name", None) for constraint in self._constraints}
         for constraint in self._constraints:
             if not isinstance(constraint, Constraint):
                 raise TypeError(
@@ -176,7 +177,7 @@ class Problem:
                     "tp.Equality."
                 )
             name, copies = constraint.name, 1
-            while name in names:
+            while name in names or (copies > 1 and name in given):
                 copies += 1
                 name = f"{constraint.name}_{copies}"
             names[name] = None

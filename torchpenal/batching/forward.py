@@ -4,8 +4,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from torchpenal.batching.batches import map_tensors, take
+from torchpenal.batching.batches import checked, take
 from torchpenal.batching.runner import warn_of_loop
 from torchpenal.batching.template import Template
 from torchpenal.batching.transforms import vectorised
@@ -23,24 +24,40 @@ def forward_all(
     w: Tensor,
     frozen: list[Tensor],
     buffers: list[Tensor],
-    inputs: tuple[tuple[Any, ...], dict[str, Any]],
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
 ) -> Any:
-    """Each agent's model on that agent's entry of the positional and keyword `inputs`."""
+    """Each agent's model on that agent's entry of the tensors among the arguments."""
+    given: dict[Any, Any] = {**dict(enumerate(args)), **kwargs}
+    inputs = {key: x for key, x in given.items() if not isinstance(x, int | float | str | None)}
+    leaves: list[Any] = []
+    structure: Any = None
 
-    def one_agent(parameters: Any, own_buffers: Any, own: Any) -> Any:
+    def one_agent(parameters: Any, own_buffers: Any, own: Any) -> list[Tensor]:
+        nonlocal leaves, structure
+
         def forward(model: nn.Module) -> Any:
-            return model(*own[0], **own[1])
+            named = given | own
+            positional = [named.pop(position) for position in range(len(args))]
+            return model(*positional, **named)
 
-        return template.call(forward, parameters, frozen, own_buffers, ())[0]
+        # vmap takes and returns only tensors, so None and the like go round it.
+        output = template.call(forward, parameters, frozen, own_buffers, ())[0]
+        leaves, structure = tree_flatten(output)
+        return [leaf for leaf in leaves if isinstance(leaf, Tensor)]
 
-    stacked = (template.split(w), buffers, inputs)
+    def rebuilt(tensors: Any) -> Any:
+        found = iter(tensors)
+        return tree_unflatten([next(found) if torch.is_tensor(x) else x for x in leaves], structure)
+
+    stacked = (template.split(w), buffers, checked(inputs, len(w), w.device))
     cause = None
     if not any(_needs_loop(module) for module in template.modules()):
         try:
-            return vectorised(one_agent, *stacked)
+            return rebuilt(vectorised(one_agent, *stacked))
         except Exception as error:
             cause = error
     outputs = [one_agent(*take(stacked, agent)) for agent in range(len(w))]
     if cause is not None:
         warn_of_loop("the template's forward", cause)
-    return map_tensors(lambda *tensors: torch.stack(tensors), *outputs)
+    return rebuilt(map(torch.stack, zip(*outputs, strict=True)))

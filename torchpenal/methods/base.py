@@ -52,8 +52,6 @@ class Method(torch.optim.Optimizer):
         chunk_size: The most agents to run in one call, which bounds the memory of activations.
 
     Attributes:
-        agents: The agents.
-        problem: The problem.
         round: The rounds done so far.
         memory: What the method remembers between rounds, as tensors with one row an agent. It
             is checkpointed, and follows the agents' device.
@@ -76,7 +74,7 @@ class Method(torch.optim.Optimizer):
                 f"agents is a {type(agents).__name__}. Give tp.Agents(model, num_agents)."
             )
         super().__init__([agents.weight], {"lr": positive("lr", lr)})
-        self.agents, self.problem = agents, problem
+        self._agents, self._problem = agents, problem
         self.round = 0
         self.memory: dict[str, Tensor] = {}
         self._holder_memory: dict[str, dict[str, Tensor]] = {}  # by constraint; a row a holder
@@ -99,6 +97,27 @@ class Method(torch.optim.Optimizer):
         self._placement: tuple[torch.device, torch.dtype] | None = None
         self._scalars: dict[str, tuple[float, Tensor]] = {}
         self._inspected = False
+
+    @property
+    def agents(self) -> Agents:
+        """The agents. Write into their `weight` to move them."""
+        return self._agents
+
+    @agents.setter
+    def agents(self, agents: Agents) -> None:
+        raise AttributeError("a method keeps its agents. Build a new method for others.")
+
+    @property
+    def problem(self) -> Problem:
+        """The cost and the constraints."""
+        return self._problem
+
+    @problem.setter
+    def problem(self, problem: Problem) -> None:
+        raise AttributeError(
+            "a method keeps its problem. Move a constraint through its args, or build a new "
+            "method on the same agents."
+        )
 
     @property
     def lr(self) -> Any:

@@ -1,5 +1,7 @@
 """The spectral gap of a sparse combination matrix."""
 
+from contextlib import suppress
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import linalg
@@ -26,15 +28,29 @@ def spectral_gap(mixing: sp.csr_array, symmetric: bool) -> float:
 
     operator = linalg.LinearOperator(mixing.shape, deflated, dtype=np.float64)
 
-    def iterate(tolerance: float) -> float:
-        return abs(solve(operator, k=1, ncv=24, tol=tolerance, maxiter=1000, **options)[0])
+    def iterate(tolerance: float, rounds: int = 1000) -> float:
+        return abs(solve(operator, k=1, ncv=24, tol=tolerance, maxiter=rounds, **options)[0])
+
+    def near_one(count: int) -> float:
+        return np.sort(abs(solve(sp.csc_array(mixing), k=count, sigma=_SHIFT, **options)))[-2]
 
     # Iteration is quick on well-knit graphs, whose factors would be dense. On thin ones, such
     # as long rings, it crawls, and the factors stay sparse.
-    if iterate(1e-2) < 0.98:
-        return float(1 - iterate(1e-9))
-    matrix = sp.csc_array(mixing)
-    second = np.sort(abs(solve(matrix, k=2 if symmetric else 8, sigma=_SHIFT, **options)))[-2]
-    if 1 - 2 * mixing.diagonal().min() > second:  # Gershgorin allows a worse one near -1
-        second = max(second, abs(solve(matrix, k=1, sigma=-_SHIFT, **options)[0]))
+    if not symmetric:
+        # The slowest mode may lie anywhere round the unit circle, where only iteration finds it.
+        try:
+            second = iterate(1e-9, rounds=100)
+        except linalg.ArpackNoConvergence:
+            second = near_one(8)
+        else:
+            if second > 0.98:  # among close moduli, iteration may settle on the wrong one
+                with suppress(linalg.ArpackError):
+                    second = max(second, near_one(8))
+    elif iterate(1e-2) < 0.98:
+        second = iterate(1e-9)
+    else:
+        second = near_one(2)
+        if 1 - 2 * mixing.diagonal().min() > second:  # Gershgorin allows a worse one near -1
+            lowest = solve(sp.csc_array(mixing), k=1, sigma=-_SHIFT, **options)[0]
+            second = max(second, abs(lowest))
     return max(0.0, float(1 - second))

@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 import torch
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, shortest_path
 from torch import Tensor
 
 from torchpenal.errors import choice, listing, warn
@@ -45,7 +45,7 @@ def _edges(graph: Any) -> tuple[np.ndarray, int, list[Any] | None]:
         )
     edges = edge_index.cpu().numpy()
     size = int(edges.max(initial=0)) + 1
-    if edge_index is not graph and ("num_nodes" in graph or graph.node_attrs()):
+    if edge_index is not graph and any(key in graph for key in ("num_nodes", "x", "pos")):
         size = graph.num_nodes
     if edges.size and (edges.min() < 0 or edges.max() >= size):
         raise ValueError(
@@ -64,6 +64,18 @@ def _require_connected(incoming: sp.csr_array, symmetric: bool) -> None:
         raise ValueError(
             f"the network has {count} components, of sizes {listing(sizes)}, but every agent must "
             "be able to reach every other. Add links between them, or keep one component."
+        )
+
+
+def _require_aperiodic(incoming: sp.csr_array) -> None:
+    """The period is the greatest common divisor of the lengths of all cycles."""
+    hops = shortest_path(incoming, unweighted=True, indices=0).astype(np.int64)
+    starts, ends = incoming.nonzero()
+    period = np.gcd.reduce(hops[starts] + 1 - hops[ends])
+    if period > 1:
+        raise ValueError(
+            f"the matrix passes values round in a cycle of {period} rounds, so the agents would "
+            "never agree. Let them keep some weight for themselves, as in (A + I) / 2."
         )
 
 
@@ -103,9 +115,10 @@ def _as_sparse(matrix: Any) -> tuple[sp.csr_array, float]:
 def links_of_matrix(matrix: Any) -> Links:
     """`matrix[l, k]` is the weight that agent k gives to agent l."""
     a, rounding = _as_sparse(matrix)
-    if not (np.isfinite(a.data) & (a.data >= 0)).all():
+    faulty = a.data[~(np.isfinite(a.data) & (a.data >= 0))]
+    if len(faulty):
         raise ValueError(
-            f"the matrix holds {a.data.min()}, so it is not stochastic. Its weights must be "
+            f"the matrix holds {faulty[0]}, so it is not stochastic. Its weights must be "
             "finite and at least 0."
         )
     sums = a.sum(0)
@@ -122,6 +135,8 @@ def links_of_matrix(matrix: Any) -> Links:
     if symmetric:
         incoming = sp.csr_array((incoming + incoming.T) / 2)
     _require_connected(incoming, symmetric)
+    if not a.diagonal().any():
+        _require_aperiodic(incoming)
     if (abs(a.sum(1) - 1) > 1e-5).any():
         warn(
             "the matrix is not doubly stochastic, so the agents will minimise a reweighted sum "

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpenal.batching.batches import Batch, RaggedBatch, map_tensors
+from torchpenal.batching.batches import Batch, RaggedBatch, checked, map_tensors
 from torchpenal.data import AgentData
 
 
@@ -64,6 +64,7 @@ class Source:
         self._judged = self.latest
         if eval_data is not None:
             self._judged = as_one_batch(eval_data, "eval_data")
+            checked(self._judged, len(agents), device)  # now, and not after the last round
         self._drawn = False
 
     @staticmethod
