@@ -64,6 +64,14 @@ def test_the_callback_runs_before_each_round_and_the_scheduler_after():
     assert seen == [(0, 0.04), (1, 0.02), (2, 0.01)]
 
 
+def test_a_model_frozen_by_its_scheduler_comes_with_a_note():
+    method = tracking()
+    report = tp.fit(method, TARGETS, steps=300, scheduler=lr_scheduler.ExponentialLR(method, 0.8))
+    assert report.model < 2  # the optimum is 2.5
+    assert "lr fell from 0.1" in report.notes[0]
+    assert not tp.fit(tracking(), TARGETS, steps=300).notes
+
+
 def test_a_plateau_scheduler_is_given_the_cost():
     method = tracking()
     scheduler = lr_scheduler.ReduceLROnPlateau(method, patience=1, factor=0.5)

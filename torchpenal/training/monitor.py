@@ -33,7 +33,7 @@ class Monitor:
         runner.warned = trained.warned
         bound = BoundProblem(method.problem, runner, method._bound.numbers, network.num_agents)
         self.judge = Judge(bound, network._world, tolerance)
-        self.first_round = method.round
+        self.first_round, self._first_lr = method.round, method.lr
         self._progress = Progress(self._mean())
         self._next_look = 1
         self._row_before: Tensor | None = None
@@ -131,6 +131,11 @@ class Monitor:
             progress.look(self._elapsed, self._mean(), None)
         verdict, notes, settled = self._choose()
         status, message = self._status(verdict, settled)
+        if settled and self._first_lr and method.lr < self._first_lr / 100:
+            notes.append(
+                f"lr fell from {self._first_lr:.3g} to {method.lr:.3g}, which also stops a model "
+                "short of its optimum. If a slower decay gives a lower cost, use that."
+            )
         report = self.judge.report(
             verdict,
             self._source.notes() + notes,
