@@ -64,12 +64,12 @@ def test_the_callback_runs_before_each_round_and_the_scheduler_after():
     assert seen == [(0, 0.04), (1, 0.02), (2, 0.01)]
 
 
-def test_a_model_frozen_by_its_scheduler_comes_with_a_note():
+def test_a_model_frozen_by_its_scheduler_is_not_called_converged():
     method = tracking()
     report = tp.fit(method, TARGETS, steps=300, scheduler=lr_scheduler.ExponentialLR(method, 0.8))
     assert report.model < 2  # the optimum is 2.5
-    assert "lr fell from 0.1" in report.notes[0]
-    assert not tp.fit(tracking(), TARGETS, steps=300).notes
+    assert report.status == "unfinished" and "lr" in report.message
+    assert tp.fit(tracking(), TARGETS, steps=300).status == "converged"
 
 
 def test_a_plateau_scheduler_is_given_the_cost():

@@ -27,7 +27,7 @@ def test_more_agents_fill_the_histograms_and_add_no_tags(tmp_path):
         report = tp.fit(capped(num_agents=n, holders=[0]), steps=20, log_dir=tmp_path / str(n))
         log = read_log(report.log_dir)
         tags.append(log.Tags())
-        histogram = log.Histograms("agents/disagreement")[-1].histogram_value
+        histogram = log.Histograms("within_network/disagreement")[-1].histogram_value
         assert histogram.num == sum(histogram.bucket) == n
         assert histogram.max == pytest.approx(report.disagreement)
     assert tags[0] == tags[1]

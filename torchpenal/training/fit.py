@@ -135,7 +135,7 @@ class _Run:
         spacing = (self.end - monitor.first_round) // _POINTS // LOOK_EVERY * LOOK_EVERY
         self._log_every = every or max(monitor.least_gap, spacing)
         if self.source.can_judge and self.method.round < self.end:
-            self._write(histograms=True)
+            self._write(histograms=False)  # the start would squash all later ones
 
     def advance(self, callback: Callable[[int], Any] | None, scheduler: Any) -> bool:
         """Run one round, unless the stream has ended."""

@@ -65,8 +65,14 @@ class Verdict:
         worst = [finding.worst for finding in self.findings]
         return math.nan if any(map(math.isnan, worst)) else max(worst, default=0.0)
 
+    @property
+    def share_met(self) -> float:
+        """Of all pairs of a constraint and a holder."""
+        met = [finding.violations <= finding.tolerance for finding in self.findings]
+        return float(torch.cat(met).double().mean()) if met else 1.0
+
     def unmet(self) -> str:
-        """'not met, by up to 0.2: ...', naming the constraints and their agents."""
+        """The constraints that fail, their agents, and by how much."""
         unmet = [finding for finding in self.findings if not finding.met]
         worst = float(torch.tensor([finding.worst for finding in unmet]).max())
         return f"{listing([finding.at_fault() for finding in unmet])} by up to {worst:.3g}"
@@ -167,6 +173,8 @@ def _by_holder(held: Held, shares: list[tuple[Tensor, Tensor | None]]) -> tuple[
 
 def _notes(verdict: Verdict) -> list[str]:
     notes = []
+    if math.isnan(verdict.cost):
+        notes.append("The cost is NaN: look for missing values in the data.")
     if verdict.empty:
         notes.append(
             f"There are no rows at {agents_in_words(verdict.empty)}, so the cost and the "

@@ -9,6 +9,7 @@ from torchpenal.batching.runner import Runner
 from torchpenal.binding import BoundProblem
 from torchpenal.methods.base import Method
 from torchpenal.training import consensus
+from torchpenal.training.descent import can_improve
 from torchpenal.training.judge import Judge, Point, Verdict
 from torchpenal.training.progress import Progress
 from torchpenal.training.report import Report, Status
@@ -33,7 +34,7 @@ class Monitor:
         runner.warned = trained.warned
         bound = BoundProblem(method.problem, runner, method._bound.numbers, network.num_agents)
         self.judge = Judge(bound, network._world, tolerance)
-        self.first_round, self._first_lr = method.round, method.lr
+        self.first_round = method.round
         self._progress = Progress(self._mean())
         self._next_look = 1
         self._row_before: Tensor | None = None
@@ -121,6 +122,13 @@ class Monitor:
         slow, quick = candidates[1].cost, candidates[2].cost
         return abs(slow - quick) <= 10 * tolerance * max(abs(slow), abs(quick))
 
+    def _stalled(self, verdict: Verdict) -> bool:
+        if self._strict or not self._source.judges_training_data:
+            return False  # the gradient need not vanish where such a run settles
+        if float(verdict.point.row.norm()) < self.judge.tolerance * self._progress.scale:
+            return False  # an optimum at zero, to which no relative distance is small
+        return can_improve(self.judge, verdict, self._source.judged)
+
     def has_converged(self) -> bool:
         verdict, _, settled = self._choose()
         return settled and verdict.feasible
@@ -131,11 +139,6 @@ class Monitor:
             progress.look(self._elapsed, self._mean(), None)
         verdict, notes, settled = self._choose()
         status, message = self._status(verdict, settled)
-        if settled and self._first_lr and method.lr < self._first_lr / 100:
-            notes.append(
-                f"lr fell from {self._first_lr:.3g} to {method.lr:.3g}, which also stops a model "
-                "short of its optimum. If a slower decay gives a lower cost, use that."
-            )
         report = self.judge.report(
             verdict,
             self._source.notes() + notes,
@@ -149,6 +152,11 @@ class Monitor:
 
     def _status(self, verdict: Verdict, settled: bool) -> tuple[Status, str]:
         holds = "Every constraint holds" if verdict.findings else "There are no constraints"
+        if verdict.feasible and settled and self._stalled(verdict):
+            return "unfinished", (
+                f"{holds}, but the model has stopped short of a lower cost nearby: change lr "
+                f"(now {self._method.lr:.3g}), or let it decay more slowly."
+            )
         if verdict.feasible and settled:
             return "converged", f"{holds}, and the model has settled."
         if verdict.feasible:

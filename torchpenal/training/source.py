@@ -89,6 +89,10 @@ class Source:
         return int(data.sizes.float().mean()) // data.batch_size if data and data.batch_size else 1
 
     @property
+    def judges_training_data(self) -> bool:
+        return self.stream is None and not self._has_eval_data
+
+    @property
     def can_judge(self) -> bool:
         return self.stream is None or self._has_eval_data or self._drawn
 

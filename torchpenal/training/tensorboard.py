@@ -52,6 +52,7 @@ class Log:
         scalars = {
             "cost": verdict.cost,
             "max_violation": verdict.max_violation,
+            "constraints/share_met": verdict.share_met,
             "feasible": float(verdict.feasible),
             "disagreement": float(distances.max()),
             **{f"violation/{finding.held.name}": finding.worst for finding in verdict.findings},
@@ -66,7 +67,7 @@ class Log:
             across_agents = {"cost": verdict.costs, "disagreement": distances}
             across_agents |= {f"violation/{f.held.name}": f.violations for f in verdict.findings}
             for tag, values in across_agents.items():
-                self._histogram(f"agents/{tag}", values[values.isfinite()].double())
+                self._histogram(f"within_network/{tag}", values[values.isfinite()].double())
 
     def _histogram(self, tag: str, values: Tensor) -> None:
         # add_histogram would sort the values into 1,500 fixed bins, at ten times the cost.
