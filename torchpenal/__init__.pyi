@@ -1,9 +1,11 @@
+from . import constraints as constraints
 from . import partition as partition
 from . import penalties as penalties
 from . import topologies as topologies
 from .agents import Agents as Agents
 from .data import AgentData as AgentData
 from .errors import DivergenceError as DivergenceError
+from .methods.exact import ExactDiffusion as ExactDiffusion
 from .methods.penalized import PenalizedDiffusion as PenalizedDiffusion
 from .network.network import Network as Network
 from .problem import Equality as Equality

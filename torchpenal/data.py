@@ -10,6 +10,7 @@ from torch.utils.data import Dataset, IterableDataset, default_collate
 from torchpenal import randomness
 from torchpenal.batching.batches import Batch, Layout, RaggedBatch, map_tensors, take, tensors_in
 from torchpenal.errors import whole
+from torchpenal.network.world import World
 
 _MINIBATCHES = 1  # keeps these draws apart from others with the same seed
 
@@ -156,6 +157,10 @@ class AgentData:
             return tensor.index_select(0, flat).view(rows.shape + tensor.shape[1:])
 
         return _as_batch(self._drawn_layout, [map_tensors(gather, self._rows)])
+
+    def _world(self) -> World:
+        """The processes that hold the other shards."""
+        return World()
 
     def __iter__(self) -> "AgentData":
         return self

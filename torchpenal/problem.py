@@ -84,6 +84,9 @@ class Constraint:
         """How far each element is from being met."""
         raise NotImplementedError
 
+    def check_batch(self, batch: Any) -> None:
+        """Refuse data that the constraint would misread. Called outside the rounds."""
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r})"
 

@@ -44,7 +44,7 @@ def run(options: argparse.Namespace) -> int:
     agents = tp.Agents(nn.Linear(x.shape[1], 1), CLINICS).to(device)
     network = tp.Network(tp.topologies.ring(CLINICS))
     problem = tp.Problem(cost, [tp.Inequality(malignant_loss)], agent_weights=data.sizes / len(x))
-    method = tp.PenalizedDiffusion(agents, network, problem, lr=0.1, eta=2.0)
+    method = tp.ExactDiffusion(agents, network, problem)
     report = tp.fit(method, data, steps=options.steps, log_dir=options.out)
 
     flagged = report.model(x.to(device)).squeeze(-1).cpu() > 0

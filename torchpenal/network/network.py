@@ -45,6 +45,7 @@ class Network(MessagePassing):
         self._num_agents: int = self._links.incoming.shape[0]
         self._numbers = np.arange(self._num_agents)  # the global number of each column
         self._world = World()
+        self._faults = None
         self._operators: dict[tuple[torch.dtype, torch.device], Operators] = {}
 
     @classmethod

@@ -15,6 +15,7 @@ from torchpenal.network.network import Network
 from torchpenal.network.world import World
 from torchpenal.problem import Problem
 from torchpenal.training import consensus
+from torchpenal.training.constant import constant_class, constant_warning
 from torchpenal.training.judge import Judge, Point
 from torchpenal.training.report import Report
 from torchpenal.training.source import as_one_batch
@@ -87,4 +88,6 @@ def evaluate(
     message = "Every constraint holds." if problem.constraints else "There are no constraints."
     if not verdict.feasible:
         message = f"The model violates {verdict.unmet()}."
+    elif (label := constant_class(judge, point, batch)) is not None:
+        message = constant_warning(label)
     return judge.report(verdict, [], disagreement=disagreement, message=message)

@@ -38,6 +38,7 @@ def fit(
     callback: Callable[[int], Any] | None = None,
     scheduler: LRScheduler | None = None,
     eval_data: Any = None,
+    stop_early: bool = False,
     progress: bool | None = None,
 ) -> Report:
     """Run a method for `steps` more rounds, and report on the result.
@@ -56,6 +57,7 @@ def fit(
         scheduler: A scheduler of `method`, stepped after each round.
         eval_data: One batch or an `AgentData` for the report and the log to describe. The default
             is all of `data`, or a stream's last batch.
+        stop_early: End the run before `steps` once it has converged.
         progress: Whether to show a progress bar. The default shows one on a terminal.
 
     Raises:
@@ -92,6 +94,8 @@ def fit(
         bar = stack.enter_context(tqdm(total=steps, unit="round", leave=False, disable=hidden))
         while method.round < run.end and run.advance(callback, scheduler):
             bar.update()
+            if stop_early and run.has_converged():
+                break
         report = run.finish(folder)
     if log_dir is not None and folder is not None:
         _last_log[method] = (Path(log_dir), folder, method.round)
@@ -128,6 +132,7 @@ class _Run:
         self.log: tensorboard.Log | None = None
         self._check_every = LOOK_EVERY if source.stream is None else _STREAM_CHECK_EVERY
         self._unchecked: dict[int, Batch] = {}
+        self._looked = False
 
     def start_log(self, log: tensorboard.Log, every: int | None) -> None:
         monitor = self.monitor
@@ -159,7 +164,7 @@ class _Run:
     def _between_rounds(self) -> None:
         method = self.method
         elapsed = method.round - self.monitor.first_round
-        looks = self.monitor.is_due()
+        looks = self._looked = self.monitor.is_due()
         logs = False
         if self.log is not None and method.round < self.end:
             early = not self._own_interval and elapsed in (5, 10, 20)  # where curves are steepest
@@ -170,6 +175,10 @@ class _Run:
             self.monitor.look()
         if logs:
             self._write(histograms=self._own_interval or method.round % (2 * self._log_every) == 0)
+
+    def has_converged(self) -> bool:
+        elapsed = self.method.round - self.monitor.first_round
+        return self._looked and elapsed >= LOOK_EVERY and self.monitor.has_converged()
 
     def _check(self) -> None:
         is_stream = self.source.stream is not None

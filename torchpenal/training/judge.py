@@ -9,7 +9,9 @@ from torch import Tensor
 
 from torchpenal import randomness
 from torchpenal.batching.batches import Batch, empty_agents
+from torchpenal.batching.plans import Term
 from torchpenal.binding import BoundProblem, Held
+from torchpenal.constraints.averages import Averages
 from torchpenal.errors import agents_in_words, listing, number
 from torchpenal.network.world import World
 from torchpenal.training.report import Report
@@ -82,6 +84,14 @@ def _exact(tensor: Tensor) -> Tensor:
     return tensor.detach().cpu().double()
 
 
+def _term(held: Held) -> Term:
+    """Rates come as sums and counts, so that they pool exactly, on any data."""
+    constraint = held.constraint
+    if not isinstance(constraint, Averages):
+        return held.value_term()
+    return Term(held.label, lambda *given: (None, constraint.tallies(*given)), (), held.rows)
+
+
 class Judge:
     """Every process gets the same verdict."""
 
@@ -100,7 +110,9 @@ class Judge:
     def __call__(self, point: Point, batch: Batch) -> Verdict:
         bound = self.bound
         w, batch = self.spread(point, batch)
-        terms = [bound.cost_term(), *(held.value_term() for held in bound.constraints)]
+        terms = [bound.cost_term(), *map(_term, bound.constraints)]
+        for held in bound.constraints:
+            held.constraint.check_batch(batch)
         with bound.runner.template.evaluating(), randomness.keeping_random_state(w.device):
             found = bound.runner.values(terms, w, batch)
         costs, *values = (None if value is None else _exact(value) for value in found)
@@ -124,11 +136,18 @@ class Judge:
     def _finding(self, held: Held, shares: list[tuple[Tensor, Tensor | None]]) -> Finding:
         constraint = held.constraint
         holders, values = _by_holder(held, shares)
-        applies = ~values.isneginf() if held.is_inequality else torch.ones_like(values).bool()
-        skipped = ~applies.any(1)
-        if constraint.pooled:
-            mean = values.where(applies, 0).sum(0) / applies.sum(0).clamp(min=1)
-            values = mean.expand_as(values)
+        if isinstance(constraint, Averages):
+            tallies = values.clamp(min=0).view(len(values), 2, -1)  # no rows, nothing counted
+            if constraint.pooled:
+                tallies = tallies.sum(0).expand_as(tallies)
+            values = constraint.excess(tallies[:, 0], tallies[:, 1])
+            skipped = values.isneginf().any(1)
+        else:
+            applies = ~values.isneginf() if held.is_inequality else torch.ones_like(values).bool()
+            skipped = ~applies.any(1)
+            if constraint.pooled:
+                mean = values.where(applies, 0).sum(0) / applies.sum(0).clamp(min=1)
+                values = mean.expand_as(values)
         return Finding(
             held,
             holders,
@@ -157,7 +176,12 @@ class Judge:
 def _by_holder(held: Held, shares: list[tuple[Tensor, Tensor | None]]) -> tuple[Tensor, Tensor]:
     """The processes' shares as one table, in the order of the constraint's `agents`."""
     holders = torch.cat([numbers for numbers, _ in shares])
-    width = max([1, *(value[0].numel() for _, value in shares if value is not None)])
+    width = max(
+        [
+            2 if isinstance(held.constraint, Averages) else 1,
+            *(value[0].numel() for _, value in shares if value is not None),
+        ]
+    )
     table = torch.full((len(holders), width), held.missing, dtype=torch.float64)
     blocks = table.split([len(numbers) for numbers, _ in shares])
     for block, (_, value) in zip(blocks, shares, strict=True):

@@ -9,6 +9,8 @@ from torchpenal.batching.runner import Runner
 from torchpenal.binding import BoundProblem
 from torchpenal.methods.base import Method
 from torchpenal.training import consensus
+from torchpenal.training.conflict import find_conflict
+from torchpenal.training.constant import constant_class, constant_warning
 from torchpenal.training.descent import can_improve
 from torchpenal.training.judge import Judge, Point, Verdict
 from torchpenal.training.progress import Progress
@@ -43,7 +45,7 @@ class Monitor:
         noisy = source.varies or any(map(_drops_out, trained.template.modules()))
         self._jitters = noisy or self._strict
         self._chooses = self._jitters and bool(method.problem.constraints)
-        passes = int(max(network._world.gather(source.rounds_per_pass)))
+        passes = self._passes = max(1, *network._world.gather(source.rounds_per_pass))
         self.least_gap = LOOK_EVERY * (1 + 4 * passes // LOOK_EVERY)  # keeps judging cheap
 
     @property
@@ -131,7 +133,7 @@ class Monitor:
 
     def has_converged(self) -> bool:
         verdict, _, settled = self._choose()
-        return settled and verdict.feasible
+        return settled and verdict.feasible and not self._stalled(verdict)
 
     def conclude(self, log_dir: Path | None) -> tuple[Report, Verdict]:
         method, progress = self._method, self._progress
@@ -150,8 +152,21 @@ class Monitor:
         )
         return report, verdict
 
+    def _conflict(self, verdict: Verdict) -> str | None:
+        # The search reads all the data at each try, so it gets a share of what the run spent.
+        budget = min(self._elapsed // (5 * self._passes), 500)
+        if len(verdict.point.row) <= 1000:
+            budget = max(budget, 100)
+        if budget < 10 or all(f.met or f.held.constraint.strict for f in verdict.findings):
+            return None
+        return find_conflict(self.judge, verdict.point, self._source.judged, budget)
+
     def _status(self, verdict: Verdict, settled: bool) -> tuple[Status, str]:
         holds = "Every constraint holds" if verdict.findings else "There are no constraints"
+        batch = self._source.judged
+        label = constant_class(self.judge, verdict.point, batch) if verdict.feasible else None
+        if label is not None:
+            return "converged" if settled else "unfinished", constant_warning(label)
         if verdict.feasible and settled and self._stalled(verdict):
             return "unfinished", (
                 f"{holds}, but the model has stopped short of a lower cost nearby: change lr "
@@ -161,6 +176,8 @@ class Monitor:
             return "converged", f"{holds}, and the model has settled."
         if verdict.feasible:
             return "unfinished", f"{holds}, but the model is still moving: run more steps."
+        if conflict := self._conflict(verdict):
+            return "infeasible", f"No model can meet {conflict}: loosen or drop one of these."
         advice = self._method._advice_when_outside()
         if not settled:
             advice = f"it is still moving, so run more steps; if that is not enough, {advice}"

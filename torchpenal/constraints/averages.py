@@ -1,0 +1,145 @@
+"""Bounds on averages over kinds of rows, such as the ill, or the women who are ill."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpenal.batching.batches import Batch, RaggedBatch
+from torchpenal.data import AgentData
+from torchpenal.problem import Inequality
+
+Score = Callable[[Tensor, Tensor], Tensor]
+"""Maps the model's output and the labels to one number a row."""
+
+
+def _parts(batch: Batch) -> list[Batch]:
+    return batch.parts if isinstance(batch, RaggedBatch) else [batch]
+
+
+class Averages(Inequality):
+    """`compare(averages) <= 0`, with one average of a score for each cell of rows.
+
+    An element that needs an empty cell does not apply.
+
+    Args:
+        smooth: The score that gives gradients.
+        hard: The true score, if it differs.
+        cells: Maps the labels, the groups and the model's output to a mask, `[rows, cells]`.
+        compare: Maps the averages, `[..., cells]`, to the elements. It must be affine.
+        num_groups: The number of groups, if the batch has a third column for them.
+    """
+
+    def __init__(
+        self,
+        smooth: Score,
+        hard: Score | None,
+        cells: Callable[[Tensor, Any, Any], Tensor],
+        compare: Callable[[Tensor], Tensor],
+        *,
+        num_groups: int | None = None,
+        agents: Iterable[int] | None,
+        pooled: bool,
+        data: AgentData | None,
+        penalty: Any,
+        name: str,
+    ) -> None:
+        self._smooth, self._hard = smooth, hard
+        self._cells, self._compare, self._num_groups = cells, compare, num_groups
+        super().__init__(
+            self._smooth_excess,
+            strict=self._hard_excess if hard else None,
+            agents=agents,
+            penalty=penalty,
+            pooled=pooled,
+            name=name,
+        )
+        if pooled != (data is not None) or not isinstance(data, AgentData | None):
+            raise ValueError(
+                f"constraint {name!r}: a pooled rate weights each agent by its rows, so "
+                "pooled=True and data= go together. Give both, with your tp.AgentData, or neither."
+            )
+        if data is not None:
+            self.args = (self._pooling_weights(data),)
+
+    def _columns(self, batch: Batch) -> tuple[Tensor, Tensor, Any]:
+        needed = 3 if self._num_groups else 2
+        if not isinstance(batch, tuple) or len(batch) < needed:
+            found = f"{len(batch)} tensors" if isinstance(batch, tuple) else type(batch).__name__
+            raise ValueError(
+                f"constraint {self.name!r} got a batch of {found}, but it reads the tuple "
+                f"{'(x, y, group)' if self._num_groups else '(x, y)'}. Give the shards that form."
+            )
+        return batch[0], batch[1].flatten(), batch[2].flatten() if self._num_groups else None
+
+    def check_batch(self, batch: Batch) -> None:
+        """Refuse rows that would silently fall in no cell."""
+        for part in _parts(batch):
+            _, y, group = self._columns(part)
+            checks = [("label", y, 2)] * bool(self._hard)
+            checks += [("group", group, self._num_groups)] if self._num_groups else []
+            for what, column, count in checks:
+                values = column.double()
+                stray = values[~((values >= 0) & (values < count) & (values == values.round()))]
+                if len(stray):
+                    more = ", or raise num_groups" if what == "group" else ""
+                    raise ValueError(
+                        f"constraint {self.name!r}: a {what} is {stray[0].item():g}, but they "
+                        f"must be whole numbers from 0 to {count - 1}. Recode them{more}."
+                    )
+
+    def _pooling_weights(self, data: AgentData) -> Tensor:
+        """Weights that make the holders' plain mean the average over all their rows."""
+        batch = data.whole()
+        self.check_batch(batch)
+        masks = [self._cells(*self._columns(part)[1:], None) for part in _parts(batch)]
+        counts = torch.zeros(data.num_agents, masks[0].shape[1], dtype=torch.float64)
+        for group, mask in zip(data._layout.groups, masks, strict=True):
+            counts[group] = mask.unflatten(0, (len(group), -1)).sum(1).cpu().double()
+        rows = list(range(data.num_agents))
+        if self.agents is not None:
+            row_of = dict(zip(data.agents or rows, rows, strict=True))
+            rows = [row_of[agent] for agent in self.agents if agent in row_of]
+        sizes = data.sizes[rows].double()
+        totals = torch.cat([counts[rows].sum(0), (sizes > 0).sum()[None]])
+        totals = data._world().sum(totals)
+        return torch.where(totals[:-1] > 0, totals[-1] * sizes[:, None] / totals[:-1], -1.0)
+
+    def _sums(self, score: Score, model: Any, batch: Batch) -> tuple[Tensor, Tensor]:
+        x, y, group = self._columns(batch)
+        output = model(x) if callable(model) else x @ model
+        scores = score(output, y)
+        if scores.dtype in (torch.half, torch.bfloat16):  # they cannot count far
+            scores = scores.float()
+        mask = self._cells(y, group, output).to(scores.dtype)
+        return (scores[:, None] * mask).sum(0), mask.sum(0)
+
+    def tallies(self, model: Any, batch: Batch) -> Tensor:
+        """Each cell's sum and count, `[2, cells]`, from which a report's figures are exact."""
+        return torch.stack(self._sums(self._hard or self._smooth, model, batch))
+
+    def excess(self, sums: Tensor, counts: Tensor) -> Tensor:
+        """The elements, from the cells' sums and counts."""
+        return self._where_defined(sums / counts.clamp(min=1), counts > 0)
+
+    def _where_defined(self, averages: Tensor, present: Tensor) -> Tensor:
+        undefined = self._compare(torch.where(present, 0.0, math.nan)).isnan()
+        return self._compare(averages).masked_fill(undefined, -math.inf)
+
+    def _smooth_excess(self, model: Any, batch: Batch, *weights: Tensor) -> Tensor:
+        return self._excess_of(self._smooth, model, batch, weights)
+
+    def _hard_excess(self, model: Any, batch: Batch, *weights: Tensor) -> Tensor:
+        assert self._hard is not None
+        return self._excess_of(self._hard, model, batch, weights)
+
+    def _excess_of(
+        self, score: Score, model: Any, batch: Batch, weights: tuple[Tensor, ...]
+    ) -> Tensor:
+        sums, counts = self._sums(score, model, batch)
+        if not weights:
+            return self.excess(sums, counts)
+        shares = sums * weights[0].to(sums.dtype) / batch[1].numel()
+        return self._where_defined(shares, weights[0] >= 0)

@@ -1,0 +1,239 @@
+"""Exact diffusion joined to the method of multipliers."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpenal import randomness
+from torchpenal.agents import Agents
+from torchpenal.batching.batches import Batch
+from torchpenal.errors import number, positive
+from torchpenal.methods import tuning
+from torchpenal.methods.base import Method, descend
+from torchpenal.methods.multipliers import Multipliers, blank_state
+from torchpenal.network.network import Network
+from torchpenal.problem import Problem
+
+
+class ExactDiffusion(Method):
+    """Reaches the constrained optimum itself, and needs no tuning.
+
+        s_k      = max(lambda_k + 2 eta g_k(w_k), 0)      (no max for equalities)
+        lambda_k = (lambda_k + s_k) / 2
+        psi_k    = w_k - lr * (grad J_k(w_k) + s_k . grad g_k(w_k) + u_k)
+        w_k      = (psi_k + sum_l A[l, k] psi_l) / 2
+        u_k      = u_k + (psi_k - w_k) / lr
+
+    The multipliers `lambda` remove the bias of a finite penalty, and the correction `u` that of
+    agents who pull in different directions. Its convergence is measured, not proved.
+
+    Args:
+        agents: The weights to move.
+        network: It must be symmetric.
+        problem: The cost and the constraints.
+        lr: The step size. By default it is measured from the problem as the run goes, and a
+            scheduler multiplies it.
+        eta: The stiffness of the constraints. By default each element gets its own.
+        chunk_size: The most agents to run in one call, which bounds the memory of activations.
+
+    Example:
+        >>> import torch, torchpenal as tp
+        >>> cap = tp.Inequality(lambda w, _: w - 1, agents=[0], name="cap")
+        >>> agents, network = tp.Agents(torch.tensor(0.0), 4), tp.Network(tp.topologies.ring(4))
+        >>> method = tp.ExactDiffusion(agents, network, tp.Problem(lambda w, _: (w - 2) ** 2, [cap]))
+        >>> report = tp.fit(method, steps=200)
+        >>> round(report.model.item(), 3), round(method.multipliers["cap"].item(), 3)
+        (1.0, 8.0)
+    """
+
+    supports = frozenset({"strict", "pooled"})
+
+    def __init__(
+        self,
+        agents: Agents,
+        network: Network,
+        problem: Problem,
+        *,
+        lr: float | None = None,
+        eta: float | None = None,
+        chunk_size: int | None = None,
+    ) -> None:
+        # With an automatic step, the group's lr is the factor that a scheduler applies to it.
+        factor = 1.0 if lr is None else lr
+        super().__init__(agents, network, problem, lr=factor, chunk_size=chunk_size)
+        eta = None if eta is None else number("eta", eta)
+        self.param_groups[0].update(automatic=lr is None, eta=eta)
+        self._duals: list[Multipliers] = []
+
+    def _check_network(self, network: Network) -> None:
+        super()._check_network(network)
+        if not network.symmetric:
+            raise ValueError(
+                "the network's matrix is not symmetric, but ExactDiffusion needs both ends of a "
+                "link to give it the same weight. Use tp.Network(graph), or PenalizedDiffusion."
+            )
+
+    def _given(self, name: str) -> float | None:
+        group = self.param_groups[0]
+        return None if name == "lr" and group["automatic"] else group[name]
+
+    @property
+    def lr(self) -> float | None:
+        """The step size. Assign a number to fix it, or None to have it measured.
+
+        A measured step may differ by coordinate. This is the smallest, or None before any round.
+        """
+        group, least = self.param_groups[0], self._shared_memory.get("least_mu")
+        return (least and least * group["lr"]) if group["automatic"] else group["lr"]
+
+    @lr.setter
+    def lr(self, lr: float | None) -> None:
+        self._assign(lr=1.0 if lr is None else positive("lr", lr), automatic=lr is None)
+
+    @property
+    def eta(self) -> float | None:
+        """The stiffness. Assign a number to fix it, or None to have it measured.
+
+        Measured ones differ by element. This is the largest, or None before any round.
+        """
+        eta = self._given("eta")
+        return self._shared_memory.get("largest_eta") if eta is None else eta
+
+    @eta.setter
+    def eta(self, eta: float | None) -> None:
+        self._assign(eta=None if eta is None else number("eta", eta))
+
+    def _assign(self, **values: Any) -> None:
+        group, notes = self.param_groups[0], self._shared_memory
+        before = (group["automatic"], group["eta"] is None)
+        group.update(values)
+        if notes and before != (group["automatic"], group["eta"] is None):
+            notes["due"] = notes["age"]
+
+    @property
+    def multipliers(self) -> dict[str, Tensor]:
+        """For each constraint's name, its multipliers, with one row a holder.
+
+        A multiplier is how much the optimal cost would fall for each unit that the bound is
+        loosened. A pooled constraint has one bound, and each holder gives its estimate of that
+        one price. The dict is empty before the first round.
+        """
+        prices = {}
+        for dual in self._duals:
+            price = dual.at_holders(dual.clip(dual.state["multiplier"]))
+            holders = dual.held.constraint.agents or range(self._network.num_agents)
+            prices[dual.held.name] = price * (len(holders) if dual.pooled else 1)
+        return prices
+
+    def update(self, w: Tensor, batch: Batch) -> Tensor:
+        """One round of the recursion."""
+        mu, reach, margins = self._steps(w, batch)
+        u = self.memory["u"]
+        psi = self._adapt(w, u, batch, mu, reach, margins)
+        differences = self._network.differences(psi)  # psi - A psi
+        torch.add(psi, differences, alpha=-0.5, out=w)
+        if self.param_groups[0]["lr"]:  # a scheduler may reach zero
+            u.addcdiv_(differences, mu, value=0.5)
+        for dual in self._duals:
+            if dual.pooled:
+                dual.diffuse(self._network)
+        return w
+
+    def _adapt(
+        self,
+        w: Tensor,
+        u: Tensor,
+        batch: Batch,
+        mu: Tensor,
+        reach: Tensor | None,
+        margins: list[Any],
+    ) -> Tensor:
+        gradient, values = self._gradient_with_cost([dual.term() for dual in self._duals], w, batch)
+        for dual, value, margin in zip(self._duals, values, margins, strict=True):
+            dual.update(value, margin)
+        gradient += u
+        if reach is None:
+            return descend(w, mu, gradient)
+        gradient *= mu
+        lengths = torch.linalg.vector_norm(gradient, dim=1, keepdim=True)
+        return descend(w, reach / lengths.clamp(min=reach), gradient)
+
+    def _steps(self, w: Tensor, batch: Batch) -> tuple[Tensor, Tensor | None, list[Any]]:
+        """The round's step, the longest move it may make, and the constraints' margins."""
+        if not self._shared_memory:
+            self._start(w, batch)
+        notes, group = self._shared_memory, self.param_groups[0]
+        if tuning.is_due(notes) and not w.is_meta:
+            tuning.Review(self, w, batch).run()
+        notes["age"] += 1
+        if group["eta"] != notes["eta"]:
+            notes["eta"] = group["eta"]
+            for dual in self._duals if group["eta"] is not None else ():
+                dual.state["rho"].fill_(2 * group["eta"])
+        count = self._network.num_agents
+        margins = [
+            self._scalar(dual.held.label, dual.margin(notes["age"], count)) if dual.rough else None
+            for dual in self._duals
+        ]
+        lr = self._scalar("lr", group["lr"])
+        if not group["automatic"]:
+            return lr, None, margins
+        mu = notes["mu"] if group["lr"] == 1 else notes["mu"] * lr
+        return mu, self._scalar("reach", notes["reach"]), margins
+
+    def _start(self, w: Tensor, batch: Batch) -> None:
+        bound = self._bound
+        with randomness.keeping_random_state(w.device):
+            values = bound.values(w, batch, smooth=True)
+        own = [None if value is None else tuple(value.shape[1:]) for value in values]
+        shapes = zip(*self._network._world.gather(own), strict=True)
+        self._holder_memory = {
+            held.name: blank_state(held, list(shape), w)
+            for held, shape in zip(bound.constraints, shapes, strict=True)
+        }
+        self.memory = {"u": torch.zeros_like(w)}
+        self._shared_memory = {
+            "age": 0,  # rounds since this state began
+            "due": 0,  # the age at which to measure the steps again
+            "balanced": False,
+            "noisy": [False] * (1 + len(bound.constraints)),  # the cost, then the constraints
+            "mu": torch.ones_like(w[0]),
+            "reach": 1.0,
+            "eta": None,
+        }
+        self._bind_duals()
+
+    def _bind_duals(self) -> None:
+        flags = self._shared_memory.get("noisy", [])[1:]
+        self._duals = [
+            Multipliers(held, self._holder_memory[held.name], noisy)
+            for held, noisy in zip(self._bound.constraints, flags, strict=False)
+        ]
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from where `state_dict` was taken."""
+        super().load_state_dict(state_dict)
+        self._bind_duals()
+
+    def _forget(self) -> None:
+        super()._forget()
+        self._bind_duals()
+
+    def _logged(self) -> dict[str, Any]:
+        scalars = {"lr": self.lr, "eta": self.eta}
+        for dual, prices in zip(self._duals, self.multipliers.values(), strict=True):
+            total = float(self._network._world.sum(prices.abs().sum()))
+            holders = dual.held.constraint.agents or range(self._network.num_agents)
+            scalars[f"multiplier/{dual.held.name}"] = total / (len(holders) if dual.pooled else 1)
+        return scalars
+
+    def _advice_when_outside(self) -> str:
+        if self._given("lr") is not None or self._given("eta") is not None:
+            return "leave out lr and eta, so that they are measured"
+        return "check that the bounds can hold together, and loosen one"
+
+    def _advice_on_divergence(self) -> str:
+        if self._given("lr") is None and self._given("eta") is None:
+            return f"Check that the cost has a minimum, or give a lower lr than {self.lr or 1:g}"
+        return f"Lower lr (now {self.lr or 0:g}) or eta (now {self.eta or 0:g}), or leave both out"

@@ -1,0 +1,129 @@
+"""One constraint's multipliers, and their share of a round of exact diffusion."""
+
+import math
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchpenal.batching.batches import Batch, take
+from torchpenal.batching.plans import Term
+from torchpenal.binding import Held, shaped_like
+from torchpenal.network.network import Network
+
+BETA = 0.5  # the multipliers' step, as a share of rho
+NOISY_BETA = 0.03
+_SMOOTHING = 0.2
+_STATE = ("multiplier", "rho", "sensitivity", "share", "trend", "last", "jump")
+
+
+def blank_state(held: Held, shapes: list[tuple[int, ...] | None], w: Tensor) -> dict[str, Tensor]:
+    """Zeros for every element, given each process's shape of one holder's value."""
+    known = {shape for shape in shapes if shape is not None} or {()}
+    shape = known.pop() if len(known) == 1 else (max(map(math.prod, known)),)
+    rows = len(w) if held.constraint.pooled else len(held.numbers)
+    return {name: w.new_zeros((rows, *shape)) for name in _STATE}
+
+
+class Multipliers:
+    """The state has a row for each holder. If the constraint is pooled, every agent has a row.
+
+    A pooled constraint is a local one whose bound each agent shifts by its `share`. The shares
+    sum to zero, and flow towards the agents whose multipliers are highest until all agree.
+
+    A value that is `rough`, being noisy or a count of hard predictions, needs three changes:
+    - The pull uses a trend of earlier values, since noise in both factors would not cancel.
+    - The multiplier may dip below zero, since clipping at zero would rectify the noise.
+    - It aims a little inside the bound, since the model hovers to both sides of its aim.
+    """
+
+    def __init__(self, held: Held, state: dict[str, Tensor], noisy: bool) -> None:
+        self.held, self.state, self.noisy = held, state, noisy
+        self.pooled = held.constraint.pooled
+        self.rough = noisy or held.constraint.strict is not None
+        self.beta = NOISY_BETA if self.rough else BETA
+
+    def clip(self, slope: Tensor) -> Tensor:
+        return slope.relu() if self.held.is_inequality else slope
+
+    def at_holders(self, rows: Tensor) -> Tensor:
+        return take(rows, self.held.rows) if self.pooled else rows
+
+    def fitted(self, value: Tensor | None) -> Tensor:
+        """The holders' values in the shape of the state."""
+        like, held = self.state["multiplier"], self.held
+        if value is None:
+            value = like.new_full((len(held.numbers), *like.shape[1:]), held.missing)
+        elif value.shape[1:] != like.shape[1:]:
+            flat = value.reshape(len(value), -1)
+            flat = F.pad(flat, (0, like[0].numel() - flat.shape[1]), value=held.missing)
+            value = flat.view(-1, *like.shape[1:])
+        value = value if value.dtype == like.dtype else value.to(like.dtype)
+        if not self.pooled:
+            return value
+        value = value.masked_fill(value.isneginf(), 0)  # adds nothing to the pooled sum
+        if held.rows is None:
+            return value
+        return torch.zeros_like(like).index_copy(0, held.rows.to(like.device), value)
+
+    def term(self) -> Term:
+        """A term whose gradient is `s . grad g`, and whose value is `g`."""
+        held, state = self.held, self.state
+        multiplier, rho = state["multiplier"], state["rho"]
+
+        def fixed(model: Any, batch: Batch, s: Tensor, *args: Tensor) -> tuple[Tensor, Tensor]:
+            smooth, value = held.both(model, batch, args)
+            return (shaped_like(s, value, held.label) * smooth).sum(), value
+
+        def augmented(model: Any, batch: Batch, *rows: Tensor) -> tuple[Tensor, Tensor]:
+            g = held.smooth(model, batch, rows[2:])
+            offset, gain = (shaped_like(row, g, held.label) for row in rows[:2])
+            return (self._slope(offset, gain, g.detach()) * g).sum(), g
+
+        if self.rough:
+            return held.term(fixed, self.at_holders(self.clip(multiplier + rho * state["trend"])))
+        offset = multiplier - rho * state["share"] if self.pooled else multiplier
+        return held.term(augmented, self.at_holders(offset), self.at_holders(rho))
+
+    def _slope(self, offset: Tensor, rho: Tensor, g: Tensor) -> Tensor:
+        if not self.held.is_inequality:
+            return torch.addcmul(offset, rho, g)
+        return torch.addcmul(offset, rho, g.clamp(min=torch.finfo(g.dtype).min)).relu()  # 0 * -inf
+
+    def update(self, value: Tensor | None, margin: Tensor) -> None:
+        """The local step of the multipliers. `margin` is in units of the value's usual jump."""
+        state, g = self.state, self.fitted(value)
+        multiplier, rho = state["multiplier"], state["rho"]
+        excess = g - state["share"] if self.pooled else g
+        if not self.rough:
+            multiplier.lerp_(self._slope(multiplier, rho, excess), BETA)
+            return
+        if self.held.is_inequality:
+            applies = ~g.isneginf()
+            g = torch.where(applies, g, state["last"])
+            change, jump = (g - state["last"]).abs(), state["jump"]
+            # A count of hard predictions stands still between jumps. The slow decay lets the
+            # margin go where the bound cannot be beaten, as with a recall of 1.
+            jump.copy_(torch.where(change > 0, jump.lerp(change, 0.1), 0.997 * jump))
+            state["last"].copy_(g)
+            excess = torch.where(applies, excess + margin * jump, 0)
+        state["trend"].lerp_(excess, _SMOOTHING)
+        multiplier.addcmul_(rho, excess, value=NOISY_BETA)
+        if self.held.is_inequality:
+            multiplier.clamp_(min=-rho * state["jump"])
+
+    def margin(self, age: int, num_agents: int) -> float:
+        """How far inside the bound to aim, in units of the value's usual jump."""
+        if not self.noisy:
+            margin = 0.75  # most of one row of data
+        else:  # two standard errors of the run's average; hard predictions need a little more
+            margin = 2 / math.sqrt(age + 100) + (0.02 if self.held.constraint.strict else 0.0)
+        return margin / math.sqrt(num_agents) if self.pooled else margin
+
+    def diffuse(self, network: Network) -> None:
+        """Average a pooled constraint's copies with the neighbours'."""
+        multiplier, rho = self.state["multiplier"], self.state["rho"]
+        half = network.differences(multiplier) / 2
+        multiplier -= half
+        self.state["share"] += torch.where(rho > 0, half / (self.beta * rho), 0)

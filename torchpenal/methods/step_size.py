@@ -1,0 +1,134 @@
+"""Chooses exact diffusion's steps: `mu` for the weights, and a `rho` for each constraint element.
+
+Both follow from one stiffness `omega`. Each element's `rho` is `omega` over its squared slope, so
+its own scale drops out, and `mu` is the inverse of the largest curvature that results.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpenal.methods.multipliers import Multipliers
+from torchpenal.methods.probes import Probe, finite
+from torchpenal.network.world import World
+
+_ROUGH_STIFFNESS = 0.2  # of a noisy or strict constraint, whose jumps would shake the model
+_IDLE_WEIGHT = 0.1  # an element that does not bind leaves most of the stiffness to those that do
+
+
+@dataclass
+class StepRule:
+    """One measurement of the steps. `notes` keeps what the next one needs."""
+
+    probe: Probe
+    duals: list[Multipliers]
+    world: World
+    notes: dict[str, Any]
+    one: Tensor
+    length: float
+
+    def _largest(self, values: Tensor) -> float:
+        return float(self.world.max(finite(values).max()))
+
+    def _cost_stiffness(self, scale: Tensor) -> float:
+        """The cost's curvature; or, if it is nearly linear, what keeps a step short."""
+        terms = self.probe.terms(cost=True, pulls=False)
+        curvature = self._largest(self.probe.curvature(terms, scale))
+        slope = self._largest(torch.linalg.vector_norm(self.probe.gradient(terms) * scale, dim=1))
+        return max(curvature, slope / self.length) or self.notes.get("omega", 1.0)
+
+    def _unit_rhos(self, scale: Tensor, exact: bool) -> list[Tensor]:
+        """The `rho` at which each agent's constraints together have a curvature of one."""
+        norms, _ = self.probe.sensitivities(scale, 16 if exact else 6)
+        springs = []
+        for dual, norm in zip(self.duals, norms, strict=True):
+            idle = dual.clip(dual.state["multiplier"]).abs() <= 1e-9 * self._size(dual)
+            idle &= dual.held.is_inequality
+            # A slope seen once may come back, above all where the constraint is slack now.
+            known = dual.state["sensitivity"]
+            fading = 0.1 if exact else torch.where(idle, 1.0, 0.7)
+            norm = torch.maximum(norm, fading * known)
+            if self.notes["age"]:  # the start, often all zeros, is no guide
+                known.copy_(norm)
+            spring = torch.where(idle & exact & (not dual.pooled), _IDLE_WEIGHT, 1) / norm
+            springs.append(
+                finite(1 / self._common(norm) if dual.pooled else spring).expand_as(norm)
+            )
+        crowding = self.probe.curvature(self.probe.terms(False, False, springs), scale)
+        rhos = []
+        for dual, spring in zip(self.duals, springs, strict=True):
+            own = crowding if dual.held.rows is None else crowding[dual.held.rows]
+            if dual.pooled:  # the shares keep their zero sum only if all use one rho
+                own = self._common(crowding).expand(len(spring))
+            least = _IDLE_WEIGHT if exact else 1.0
+            rhos.append(spring / own.clamp(min=least).view(-1, *[1] * (spring.ndim - 1)))
+        return rhos
+
+    def _size(self, dual: Multipliers) -> Tensor:
+        sizes = torch.cat([dual.state["multiplier"].abs().flatten(), 0 * self.one[None]])
+        return self.world.max(sizes.max())
+
+    def _common(self, rows: Tensor) -> Tensor:
+        return self.world.max(rows.amax(0))
+
+    def simple(
+        self, noisy: bool, lr: float | None, eta: float | None
+    ) -> tuple[Tensor, list[Tensor]]:
+        """One step for all coordinates: for noise, hard predictions and large or deep models."""
+        probe, one = self.probe, self.one
+        caution = 0.5 if noisy else 0.7
+        if eta is not None:
+            rhos = [torch.full_like(value, 2 * eta) for value in probe.values]
+            curvature = self._largest(probe.curvature(probe.terms(True, True, rhos), one))
+            return one * caution / max(curvature, self._cost_stiffness(one)), rhos
+        omega = 0.5 / lr if lr else self._cost_stiffness(one)
+        if not lr:  # a cost that flattens for a while must not send the step soaring
+            omega = self.notes["omega"] = max(omega, self.notes.get("omega", 0.0) / 1.5)
+        shares = [_ROUGH_STIFFNESS if dual.rough else 1.0 for dual in self.duals]
+        rhos = [omega * s * rho for s, rho in zip(shares, self._unit_rhos(one, False), strict=True)]
+        if lr:
+            return one * lr, rhos
+        curvature = omega
+        if self.duals and self.notes["age"]:
+            curvature = max(omega, self._largest(probe.curvature(probe.terms(True, True), one)))
+        return one * caution / (curvature + omega * max(shares, default=0.0)), rhos
+
+    def balanced(self, imbalance: float | None) -> tuple[Tensor, list[Tensor]]:
+        """A step for each coordinate, for small exact problems.
+
+        `imbalance` is how far the duals moved since the last measurement, over how far the
+        weights did. As in PDLP, `omega` goes halfway to where the two would be equal.
+        """
+        probe, notes = self.probe, self.notes
+        if "columns" not in notes:
+            notes["columns"] = self._equilibrate()
+            notes["omega"] = notes["first_omega"] = self._cost_stiffness(notes["columns"])
+            notes["scale"] = notes["columns"].clone()
+        if imbalance is not None and not 0.5 < imbalance < 2:
+            omega = notes["omega"] * math.sqrt(min(max(imbalance, 1e-2), 1e2))
+            notes["omega"] = min(
+                max(omega, 1e-6 * notes["first_omega"]), 1e9 * notes["first_omega"]
+            )
+        omega, columns, scale = notes["omega"], notes["columns"], notes["scale"]
+        rhos = [omega * rho for rho in self._unit_rhos(columns, exact=True)]
+        rows = self.world.max(probe.hessian_rows(probe.terms(True, True), scale, 8))
+        scale = notes["scale"] = (rows / scale**2 + omega / columns**2).rsqrt()
+        curvature = self._largest(probe.curvature(probe.terms(True, True, rhos), scale))
+        return scale**2 / max(curvature, 0.5), rhos
+
+    def _equilibrate(self) -> Tensor:
+        """Ruiz's scaling, as in OSQP: units that give the linear constraints even columns."""
+        scale = self.one.repeat(self.probe.size)
+        for _ in range(4):
+            norms, linear = self.probe.sensitivities(scale, 8)
+            weights = [finite(flat / norm) for norm, flat in zip(norms, linear, strict=True)]
+            columns = self.world.sum(self.probe.column_norms(weights, 8)) * scale**2
+            present = columns > 0
+            if not present.any():
+                break
+            relative = columns / columns[present].log().mean().exp()
+            scale = (scale * torch.where(present, relative**-0.35, 1)).clamp(1e-2, 1e2)
+        return scale
