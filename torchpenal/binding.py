@@ -81,10 +81,12 @@ class Held:
 
     def both(self, model: Any, batch: Batch, args: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """The value to differentiate, and the value to believe."""
-        smooth = self.smooth(model, batch, args)
         if self.constraint.strict is None:
+            smooth = self.smooth(model, batch, args)
             return smooth, smooth
-        true = self.true(model, batch, args)
+        smooth, true = self.constraint.smooth_and_strict(model, batch, *args)
+        smooth = _require_tensor(self.label, smooth)
+        true = _require_tensor(f"{self.label}: strict", true)
         if true.shape != smooth.shape:
             raise ValueError(
                 f"{self.label}: strict returned shape {tuple(true.shape)}, but fn returned "

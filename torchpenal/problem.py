@@ -84,6 +84,11 @@ class Constraint:
         """How far each element is from being met."""
         raise NotImplementedError
 
+    def smooth_and_strict(self, model: Any, batch: Any, *args: Tensor) -> tuple[Any, Any]:
+        """`fn` and `strict` together, for subclasses that can share a forward pass."""
+        assert self.strict is not None
+        return self.fn(model, batch, *args), self.strict(model, batch, *args)
+
     def check_batch(self, batch: Any) -> None:
         """Refuse data that the constraint would misread. Called outside the rounds."""
 

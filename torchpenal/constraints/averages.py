@@ -114,7 +114,7 @@ class Averages(Inequality):
         if scores.dtype in (torch.half, torch.bfloat16):  # they cannot count far
             scores = scores.float()
         mask = self._cells(y, group, output).to(scores.dtype)
-        return (scores[:, None] * mask).sum(0), mask.sum(0)
+        return (scores[..., None] * mask).sum(-2), mask.sum(0)
 
     def tallies(self, model: Any, batch: Batch) -> Tensor:
         """Each cell's sum and count, `[2, cells]`, from which a report's figures are exact."""
@@ -134,6 +134,16 @@ class Averages(Inequality):
     def _hard_excess(self, model: Any, batch: Batch, *weights: Tensor) -> Tensor:
         assert self._hard is not None
         return self._excess_of(self._hard, model, batch, weights)
+
+    def smooth_and_strict(self, model: Any, batch: Batch, *weights: Tensor) -> tuple[Any, Any]:
+        """Both from one forward pass."""
+        hard = self._hard
+        assert hard is not None
+
+        def scores(output: Tensor, y: Tensor) -> Tensor:
+            return torch.stack([self._smooth(output, y), hard(output, y)])
+
+        return self._excess_of(scores, model, batch, weights).unbind()  # type: ignore[return-value]
 
     def _excess_of(
         self, score: Score, model: Any, batch: Batch, weights: tuple[Tensor, ...]

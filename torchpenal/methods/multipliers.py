@@ -12,8 +12,8 @@ from torchpenal.batching.plans import Term
 from torchpenal.binding import Held, shaped_like
 from torchpenal.network.network import Network
 
-BETA = 0.5  # the multipliers' step, as a share of rho
-NOISY_BETA = 0.03
+# The multipliers' step, as a share of rho.
+_BETA, _STRICT_BETA, _NOISY_BETA = 0.5, 0.1, 0.05
 _SMOOTHING = 0.2
 _STATE = ("multiplier", "rho", "sensitivity", "share", "trend", "last", "jump")
 
@@ -42,7 +42,7 @@ class Multipliers:
         self.held, self.state, self.noisy = held, state, noisy
         self.pooled = held.constraint.pooled
         self.rough = noisy or held.constraint.strict is not None
-        self.beta = NOISY_BETA if self.rough else BETA
+        self.beta = _NOISY_BETA if noisy else _STRICT_BETA if self.rough else _BETA
 
     def clip(self, slope: Tensor) -> Tensor:
         return slope.relu() if self.held.is_inequality else slope
@@ -97,28 +97,29 @@ class Multipliers:
         multiplier, rho = state["multiplier"], state["rho"]
         excess = g - state["share"] if self.pooled else g
         if not self.rough:
-            multiplier.lerp_(self._slope(multiplier, rho, excess), BETA)
+            multiplier.lerp_(self._slope(multiplier, rho, excess), self.beta)
             return
         if self.held.is_inequality:
             applies = ~g.isneginf()
             g = torch.where(applies, g, state["last"])
             change, jump = (g - state["last"]).abs(), state["jump"]
-            # A count of hard predictions stands still between jumps. The slow decay lets the
-            # margin go where the bound cannot be beaten, as with a recall of 1.
-            jump.copy_(torch.where(change > 0, jump.lerp(change, 0.1), 0.997 * jump))
+            jump.copy_(torch.where(change > 0, jump.lerp(change, 0.1), jump))
             state["last"].copy_(g)
-            excess = torch.where(applies, excess + margin * jump, 0)
+            # An exact count may stand a sliver outside its bound, and still be a whole row from
+            # meeting it. It is pushed only while it fails, so a recall of 1 can be reached.
+            push = margin * jump if self.noisy or self.pooled else margin * jump * (g > 0)
+            excess = torch.where(applies, excess + push, 0)
         state["trend"].lerp_(excess, _SMOOTHING)
-        multiplier.addcmul_(rho, excess, value=NOISY_BETA)
+        multiplier.addcmul_(rho, excess, value=self.beta)
         if self.held.is_inequality:
             multiplier.clamp_(min=-rho * state["jump"])
 
     def margin(self, age: int, num_agents: int) -> float:
         """How far inside the bound to aim, in units of the value's usual jump."""
         if not self.noisy:
-            margin = 0.75  # most of one row of data
+            margin = 1.0 if self.pooled else 2.0  # rows of data
         else:  # two standard errors of the run's average; hard predictions need a little more
-            margin = 2 / math.sqrt(age + 100) + (0.02 if self.held.constraint.strict else 0.0)
+            margin = 2 / math.sqrt(age + 100) + (0.05 if self.held.constraint.strict else 0.0)
         return margin / math.sqrt(num_agents) if self.pooled else margin
 
     def diffuse(self, network: Network) -> None:
