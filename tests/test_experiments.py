@@ -1,0 +1,74 @@
+"""Runs every experiment at its smallest size, and tests the harness that they share."""
+
+import ast
+import importlib
+import re
+from pathlib import Path
+
+import pytest
+import torch
+from matplotlib.image import imread
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchpenal as tp
+from experiments import common
+
+SOURCES = sorted((Path(__file__).parents[1] / "experiments").glob("*.py"))
+NAMES = [s.stem for s in SOURCES if s.stem != "common" and not s.stem.startswith("_")]
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with torch.random.fork_rng(devices=[]):
+        yield
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_tiny_run_prints_numbers_and_writes_a_figure_and_a_log(name, capsys):
+    importlib.import_module(f"experiments.{name}").main(["--tiny"])
+    out = Path("runs", name)
+    results = [line for line in capsys.readouterr().out.splitlines() if str(out) not in line]
+    assert any(re.search(r"\d\.\d|\de[-+]\d", line) for line in results)
+    figures = list(out.rglob("*.png"))
+    assert figures and all(imread(figure)[..., :3].std() > 0 for figure in figures)
+    logs = out.rglob("events.out.tfevents.*")
+    assert any(EventAccumulator(str(log)).Reload().Tags()["scalars"] for log in logs)
+
+
+@pytest.mark.parametrize("source", SOURCES, ids=lambda source: source.stem)
+def test_experiments_import_only_the_public_api(source):
+    imported = []
+    for node in ast.walk(ast.parse(source.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            imported += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            imported += [f"{node.module}.{alias.name}" for alias in node.names]
+    used = {name.split(".")[1] for name in imported if name.startswith("torchpenal.")}
+    assert used <= set(tp.__all__)
+
+
+@pytest.mark.parametrize(
+    "argv, words",
+    [
+        ([], "give --data PATH: rows.csv, from the archive"),
+        (["--data", "absent.csv"], "absent.csv does not exist"),
+        (["--seed", "-1"], "--seed: '-1'"),
+        (["--device", "abacus"], "--device: 'abacus'"),
+    ],
+)
+def test_a_bad_option_is_named_before_anything_is_written(argv, words, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        common.parse(common.parser("trial", None, data="rows.csv, from the archive"), argv)
+    assert words in capsys.readouterr().err
+    assert not Path("runs").exists()
+
+
+def test_a_tiny_run_makes_up_data_only_when_given_none():
+    parser = common.parser("trial", None, data="rows.csv")
+
+    def data(*argv):
+        return common.parse(parser, argv, synthetic=lambda folder, seed: folder / str(seed)).data
+
+    assert data("--tiny", "--seed", "3") == Path("runs/trial/synthetic/3")
+    assert data("--tiny", "--data", ".") == Path(".")
