@@ -78,16 +78,18 @@ class Averages(Inequality):
         """Refuse rows that would silently fall in no cell."""
         for part in _parts(batch):
             _, y, group = self._columns(part)
-            checks = [("label", y, 2)] * bool(self._hard)
+            # A loss may have any number of classes, and -100 marks a row to leave out.
+            checks = [("label", y, 2) if self._hard else ("label", y[y.double() != -100], math.inf)]
             checks += [("group", group, self._num_groups)] if self._num_groups else []
             for what, column, count in checks:
                 values = column.double()
                 stray = values[~((values >= 0) & (values < count) & (values == values.round()))]
                 if len(stray):
                     more = ", or raise num_groups" if what == "group" else ""
+                    last = "up" if count == math.inf else f"to {count - 1}"
                     raise ValueError(
                         f"constraint {self.name!r}: a {what} is {stray[0].item():g}, but they "
-                        f"must be whole numbers from 0 to {count - 1}. Recode them{more}."
+                        f"must be whole numbers from 0 {last}. Recode them{more}."
                     )
 
     def _pooling_weights(self, data: AgentData) -> Tensor:

@@ -180,7 +180,7 @@ class ExactDiffusion(Method):
         if not group["automatic"]:
             return lr, None, margins
         mu = notes["mu"] if group["lr"] == 1 else notes["mu"] * lr
-        return mu, self._scalar("reach", notes["reach"]), margins
+        return mu, self._scalar("reach", notes["reach"] * (group["lr"] or 1)), margins
 
     def _start(self, w: Tensor, batch: Batch) -> None:
         bound = self._bound

@@ -25,6 +25,23 @@ class _Decided(Exception):
     """Ends the search early."""
 
 
+class _Height:
+    """The loss for the line search. A change that rounding would hide is taken from the slopes."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Tensor, float, Tensor, float] | None = None
+
+    def at(self, row: Tensor, loss: float, gradient: Tensor, rounding: float) -> float:
+        height = loss
+        if self._last is not None:
+            old_row, old_loss, old_gradient, old_height = self._last
+            change = loss - old_loss
+            by_slopes = float((gradient + old_gradient) @ (row - old_row)) / 2
+            height = old_height + (by_slopes if abs(by_slopes - change) <= rounding else change)
+        self._last = (row, loss, gradient, height)
+        return height
+
+
 class _Search:
     def __init__(self, judge: Judge, point: Point, batch: Batch) -> None:
         self.judge, self.world, self.start = judge, judge.world, point.row
@@ -103,12 +120,15 @@ class _Search:
         first = self.evaluate(self.start)[0]
         if not 0 < first < math.inf:
             return None
-        unit, calls = math.sqrt(first), 0
-        best: tuple[float, Tensor, list[Tensor], float] | None = None
+        unit, calls, height = math.sqrt(first), 0, _Height()
+        eps = torch.finfo(self.start.dtype).eps
+        best: tuple[Tensor, list[Tensor], float] | None = None
+        best_clearance, best_loss = 0.0, 0.0
 
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal best, calls
-            row = self.start + torch.from_numpy(x * unit).to(self.start)
+            nonlocal best, best_clearance, best_loss, calls
+            exact = self.start.double() + torch.from_numpy(x * unit).to(self.start.device)
+            row = exact.to(self.start.dtype)
             loss, gradient, values = self.evaluate(row)
             calls += 1
             slope = float(gradient.norm())
@@ -117,19 +137,22 @@ class _Search:
                 raise _Decided
             # By convexity, no feasible point is nearer than 2 * loss / slope.
             clearance = 2 * loss / (slope or 1e-300) / (self.length + math.sqrt(2 * loss))
-            if best is None or clearance > best[0]:
-                best = (clearance, row, values, slope)
+            blur = 4 * eps * (float(row.norm()) + math.sqrt(2 * loss))  # rounding in a gap
+            if loss < 0.99 * best_loss:  # that was no minimum, only a gentle slope
+                best, best_clearance, best_loss = None, 0.0, 0.0
+            if clearance > max(best_clearance, 30 if slope <= blur else 1e4):
+                best, best_clearance, best_loss = (row, values, slope), clearance, loss
             if clearance > 1e7 or calls >= budget:
                 raise _Decided
-            return loss / first, gradient.cpu().numpy() / unit
+            level = height.at(exact, loss, gradient, 4 * blur * math.sqrt(2 * loss))
+            return level / first, gradient.cpu().numpy() / unit
 
         with suppress(_Decided):
             options = {"ftol": 0, "gtol": 0, "maxcor": 20 if len(self.start) < 10_000 else 3}
             minimize(
                 objective, np.zeros(len(self.start)), jac=True, method="L-BFGS-B", options=options
             )
-        needed = 1e4 if self.start.dtype == torch.float64 or calls >= budget else 30
-        return best[1:] if best is not None and best[0] > needed else None
+        return best
 
     def looks_convex(self, row: Tensor, values: list[Tensor]) -> bool:
         """Whether the weighted constraints stay positive, and bend upwards, along a few rays."""

@@ -141,6 +141,7 @@ class Judge:
             if constraint.pooled:
                 tallies = tallies.sum(0).expand_as(tallies)
             values = constraint.excess(tallies[:, 0], tallies[:, 1])
+            values = values.masked_fill(values.abs() < 1e-15, 0)  # 0.4 - 0.3 rounds to above 0.1
             skipped = values.isneginf().any(1)
         else:
             applies = ~values.isneginf() if held.is_inequality else torch.ones_like(values).bool()
