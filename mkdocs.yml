@@ -23,6 +23,7 @@ nav:
   - Overview: index.md
   - Guides:
       - guides/problems.md
+      - guides/constraints.md
       - guides/data.md
       - guides/networks.md
       - guides/training.md
