@@ -24,6 +24,16 @@ def test_the_demo_prints_a_report_that_agrees_with_its_log(capsys):
     assert float(violation) == pytest.approx(last.value, rel=0.01)
 
 
+def test_the_demo_ends_with_every_cap_met(capsys):
+    assert main(["demo"]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert any(line.startswith("converged after") for line in lines)
+    assert next(line for line in lines if line.startswith("malignant_loss")).split()[-1] == "yes"
+    log = EventAccumulator("runs/demo").Reload()
+    assert log.Scalars("violation/malignant_loss")[-1].value <= 1e-3
+    assert log.Scalars("multiplier/malignant_loss")[-1].value > 0  # the caps do bind
+
+
 def test_the_printed_command_opens_the_log_of_this_run(capsys):
     for _ in range(2):
         assert main(["demo", "--steps", "1", "--out", "my runs"]) == 0
