@@ -41,7 +41,8 @@ class ExactDiffusion(Method):
         >>> import torch, torchpenal as tp
         >>> cap = tp.Inequality(lambda w, _: w - 1, agents=[0], name="cap")
         >>> agents, network = tp.Agents(torch.tensor(0.0), 4), tp.Network(tp.topologies.ring(4))
-        >>> method = tp.ExactDiffusion(agents, network, tp.Problem(lambda w, _: (w - 2) ** 2, [cap]))
+        >>> problem = tp.Problem(lambda w, _: (w - 2) ** 2, [cap])
+        >>> method = tp.ExactDiffusion(agents, network, problem)
         >>> report = tp.fit(method, steps=200)
         >>> round(report.model.item(), 3), round(method.multipliers["cap"].item(), 3)
         (1.0, 8.0)

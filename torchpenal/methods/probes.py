@@ -106,23 +106,28 @@ class Probe:
             terms.append(_spring_term(dual, slope, spring, here))
         return terms
 
-    def _hessian(self, terms: Sequence[Term], scale: Tensor) -> Callable[[Tensor], Tensor]:
+    def _hessian(
+        self, terms: Sequence[Term], scale: Tensor, radius: float
+    ) -> Callable[[Tensor], Tensor]:
         base = self.gradient(terms)
 
         def times(vector: Tensor) -> Tensor:
             shift = scale * vector
-            step = self._radius / torch.linalg.vector_norm(shift, dim=-1, keepdim=True)
+            step = radius / torch.linalg.vector_norm(shift, dim=-1, keepdim=True)
             step = finite(step)
             product = self.gradient(terms, self._w + shift.mul_(step)).sub_(base)
             return product.mul_(scale).div_(step).nan_to_num_(0, 0, 0)
 
         return times
 
-    def curvature(self, terms: Sequence[Term], scale: Tensor) -> Tensor:
-        """Each agent's largest Hessian eigenvalue in modulus, by power iteration."""
+    def curvature(self, terms: Sequence[Term], scale: Tensor, wide: bool = False) -> Tensor:
+        """Each agent's largest Hessian eigenvalue in modulus, by power iteration.
+
+        A `wide` difference averages over kinks, such as ReLU's.
+        """
         if not terms:
             return self._w.new_zeros(len(self._w))
-        times = self._hessian(terms, scale)
+        times = self._hessian(terms, scale, 0.05 * self._length if wide else self._radius)
         vector = _unit(randomness.random_normal(0, self._w.shape[1:], self._w))
         for _ in range(min(_POWER_STEPS, 2 * self._w.shape[1])):
             vector = times(vector)
@@ -132,7 +137,7 @@ class Probe:
 
     def hessian_rows(self, terms: Sequence[Term], scale: Tensor, count: int) -> Tensor:
         """The norm of each row of the scaled Hessian, at the agent here where it is largest."""
-        times = self._hessian(terms, scale)
+        times = self._hessian(terms, scale, self._radius)
         squares = [times(direction).square() for direction in self._directions(count)]
         return torch.stack(squares).mean(0).amax(0).sqrt()
 

@@ -33,6 +33,12 @@ class StepRule:
     def _largest(self, values: Tensor) -> float:
         return float(self.world.max(finite(values).max()))
 
+    def _typical(self, values: Tensor) -> float:
+        """The mean, over the whole network, of the values above zero."""
+        values = finite(values).double()
+        total, count = self.world.sum(torch.stack([values.sum(), (values > 0).sum()])).tolist()
+        return total / max(count, 1)
+
     def _cost_stiffness(self, scale: Tensor) -> float:
         """The cost's curvature; or, if it is nearly linear, what keeps a step short."""
         terms = self.probe.terms(cost=True, pulls=False)
@@ -54,16 +60,18 @@ class StepRule:
             if self.notes["age"]:  # the start, often all zeros, is no guide
                 known.copy_(norm)
             spring = torch.where(idle & exact & (not dual.pooled), _IDLE_WEIGHT, 1) / norm
-            springs.append(
-                finite(1 / self._common(norm) if dual.pooled else spring).expand_as(norm)
-            )
+            springs.append(finite(1 / self._common(norm) if dual.pooled else spring))
+        return self._uncrowded(springs, scale, least=_IDLE_WEIGHT if exact else 1.0)
+
+    def _uncrowded(self, springs: list[Tensor], scale: Tensor, least: float) -> list[Tensor]:
+        """Divide by each agent's curvature under all its springs, since parallel ones add up."""
+        springs = [s.expand_as(value) for s, value in zip(springs, self.probe.values, strict=True)]
         crowding = self.probe.curvature(self.probe.terms(False, False, springs), scale)
         rhos = []
         for dual, spring in zip(self.duals, springs, strict=True):
             own = crowding if dual.held.rows is None else crowding[dual.held.rows]
             if dual.pooled:  # the shares keep their zero sum only if all use one rho
                 own = self._common(crowding).expand(len(spring))
-            least = _IDLE_WEIGHT if exact else 1.0
             rhos.append(spring / own.clamp(min=least).view(-1, *[1] * (spring.ndim - 1)))
         return rhos
 
@@ -77,7 +85,7 @@ class StepRule:
     def simple(
         self, noisy: bool, lr: float | None, eta: float | None
     ) -> tuple[Tensor, list[Tensor]]:
-        """One step for all coordinates: for noise, hard predictions and large or deep models."""
+        """One step for all coordinates: for noise, hard predictions and large problems."""
         probe, one = self.probe, self.one
         caution = 0.5 if noisy else 0.7
         if eta is not None:
@@ -95,6 +103,31 @@ class StepRule:
         if self.duals and self.notes["age"]:
             curvature = max(omega, self._largest(probe.curvature(probe.terms(True, True), one)))
         return one * caution / (curvature + omega * max(shares, default=0.0)), rhos
+
+    def bold(self) -> tuple[Tensor, list[Tensor]]:
+        """One step for a deep model.
+
+        Such a model sharpens until its step is barely stable, so a step that follows the
+        curvature shrinks without end. This one starts from the first curvature, keeps a round's
+        move to a small share of the model, and comes down to the stable step only slowly.
+        """
+        probe, one, notes = self.probe, self.one, self.notes
+        terms = probe.terms(cost=True, pulls=True)
+        curvatures = probe.curvature(terms, one, wide=True)
+        notes.setdefault("first_curvature", self._typical(curvatures))
+        annealed = notes["first_curvature"] * (1 + notes["age"] / 1000)
+        slope = self._typical(torch.linalg.vector_norm(probe.gradient(terms), dim=1))
+        omega = max(min(annealed, 2 * self._largest(curvatures)), slope / (0.07 * self.length))
+        omega = notes["omega"] = max(omega, notes.get("omega", 0.0) / 1.5) or 1.0
+        springs = []
+        for dual, norm in zip(self.duals, probe.sensitivities(one, 6)[0], strict=True):
+            # An element that is saturated now may soon be as steep as the others.
+            known = dual.state["sensitivity"]
+            known.copy_(torch.maximum(norm.clamp(min=self._typical(norm)), 0.8 * known))
+            springs.append(finite(1 / (self._common(known) if dual.pooled else known)))
+        rhos = self._uncrowded([s / 3 for s in springs], one, least=1.0)
+        shares = [0.3 if dual.rough else 0.1 for dual in self.duals]
+        return one / omega, [omega * share * rho for share, rho in zip(shares, rhos, strict=True)]
 
     def balanced(self, imbalance: float | None) -> tuple[Tensor, list[Tensor]]:
         """A step for each coordinate, for small exact problems.

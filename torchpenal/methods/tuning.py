@@ -59,18 +59,22 @@ class Review:
         if age in (0, notes["due"] - 1):
             noise.begin(self.center, self.batch)
 
+    def _is_deep(self) -> bool:
+        layers = [
+            module
+            for module in self.method.agents._template.modules()
+            if any(parameter.requires_grad for parameter in module.parameters(recurse=False))
+        ]
+        return len(layers) > 1 or any(isinstance(layer, torch.nn.RNNBase) for layer in layers)
+
     def _can_balance(self) -> bool:
         method = self.method
-        layers = sum(
-            any(parameter.requires_grad for parameter in module.parameters(recurse=False))
-            for module in method.agents._template.modules()
-        )
         return (
             method._given("lr") is None
             and method._given("eta") is None
             and not any(self.notes["noisy"])
             and not any(dual.rough for dual in method._duals)
-            and layers <= 1
+            and not self._is_deep()
             and method.network.num_agents * self.w.shape[1] <= _SMALL
         )
 
@@ -157,7 +161,7 @@ class Review:
     def _set_reach(self) -> float:
         """The longest step that an agent may take: a bound on the harm of a stale step size."""
         length = max(float(self.center.norm().nan_to_num(0, 0)), 1.0)
-        self.notes["reach"] = length / 4
+        self.notes["reach"] = length / (10 if self._is_deep() else 4)
         return length
 
     def _measure(self, imbalance: float | None) -> bool:
@@ -176,6 +180,8 @@ class Review:
         rule = StepRule(probe, method._duals, self.world, notes, self.w.new_ones(()), length)
         if notes["balanced"]:
             mu, rhos = rule.balanced(imbalance)
+        elif self._is_deep() and lr is None and eta is None:
+            mu, rhos = rule.bold()
         else:
             mu, rhos = rule.simple(any(notes["noisy"]), lr, eta)
         old = [notes["mu"], *(dual.state["rho"] for dual in method._duals)]
