@@ -1,10 +1,13 @@
+from . import baselines as baselines
 from . import constraints as constraints
 from . import partition as partition
 from . import penalties as penalties
+from . import theory as theory
 from . import topologies as topologies
 from .agents import Agents as Agents
 from .data import AgentData as AgentData
 from .errors import DivergenceError as DivergenceError
+from .methods.base import Method as Method
 from .methods.exact import ExactDiffusion as ExactDiffusion
 from .methods.penalized import PenalizedDiffusion as PenalizedDiffusion
 from .network.network import Network as Network

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpenal.agents import Agents
-from torchpenal.batching.batches import Batch
+from torchpenal.batching.batches import Batch, take
 from torchpenal.batching.plans import Term
 from torchpenal.batching.runner import Runner
 from torchpenal.binding import BoundProblem, Held
@@ -213,6 +213,33 @@ class Method(torch.optim.Optimizer):
     def penalty_gradient(self, w: Tensor, batch: Batch) -> Tensor:
         """`grad p_k(w_k)` for every agent, `[N, M]`, where `p_k` sums the agent's penalties."""
         return self._penalty_gradient(self._bound.constraints, w, batch)
+
+    def constraint_values(self, w: Tensor, batch: Batch) -> dict[str, Tensor]:
+        """For each constraint's name, its value at every agent, `[N, ...]`.
+
+        It is the `strict` value if there is one. An agent that does not hold the constraint has
+        `-inf` for an inequality and 0 for an equality, so it always meets it.
+        """
+        values = {}
+        for held, value in zip(self._bound.constraints, self._bound.values(w, batch), strict=True):
+            whole = w.new_full((len(w), *(() if value is None else value.shape[1:])), held.missing)
+            if value is not None:
+                whole[slice(None) if held.rows is None else held.rows] = value.to(w.dtype)
+            values[held.name] = whole
+        return values
+
+    def constraint_gradient(self, w: Tensor, batch: Batch, slopes: dict[str, Tensor]) -> Tensor:
+        """The sum of `slopes[name][k] . grad g_k(w_k)` for every agent, `[N, M]`.
+
+        `slopes` has the form of `constraint_values`, and may leave constraints out.
+        """
+        if unknown := set(slopes) - set(self.problem.names):
+            raise ValueError(
+                f"slopes names {sorted(unknown)}, but the constraints are {self.problem.names}."
+            )
+        named = [held for held in self._bound.constraints if held.name in slopes]
+        terms = [held.pull_term(take(slopes[held.name], held.rows)) for held in named]
+        return self._bound.runner.gradient(terms, w, batch)[0]
 
     def _penalty_gradient(self, constraints: Iterable[Held], w: Tensor, batch: Batch) -> Tensor:
         return self._bound.runner.gradient([_penalty_term(c) for c in constraints], w, batch)[0]
