@@ -197,7 +197,8 @@ class Method(torch.optim.Optimizer):
         for store in (self.memory, self._shared_memory, *self._holder_memory.values()):
             for name, value in store.items():
                 if isinstance(value, Tensor) and value.ndim:
-                    store[name] = value.to(w) if value.is_floating_point() else value.to(w.device)
+                    keeps_dtype = not value.is_floating_point() or name.startswith("noise/arg")
+                    store[name] = value.to(w.device) if keeps_dtype else value.to(w)
 
     def _scalar(self, name: str, value: float) -> Tensor:
         """A number as a tensor, so that compiled code takes a new value without recompiling."""
@@ -301,6 +302,10 @@ class Method(torch.optim.Optimizer):
         if self.param_groups:
             raise ValueError("a method has one parameter group. Put the parameters in the agents.")
         super().add_param_group(param_group)
+
+    def _resettle(self, settings: dict[str, Any]) -> None:
+        """Take new values of `lr` and its like."""
+        self.param_groups[0].update(settings)
 
     def _forget(self) -> None:
         """Drop the state, which a blown-up run has spoilt."""

@@ -90,7 +90,7 @@ class ExactDiffusion(Method):
 
     @lr.setter
     def lr(self, lr: float | None) -> None:
-        self._assign(lr=1.0 if lr is None else positive("lr", lr), automatic=lr is None)
+        self._resettle({"lr": 1.0 if lr is None else positive("lr", lr), "automatic": lr is None})
 
     @property
     def eta(self) -> float | None:
@@ -103,12 +103,12 @@ class ExactDiffusion(Method):
 
     @eta.setter
     def eta(self, eta: float | None) -> None:
-        self._assign(eta=None if eta is None else number("eta", eta))
+        self._resettle({"eta": None if eta is None else number("eta", eta)})
 
-    def _assign(self, **values: Any) -> None:
+    def _resettle(self, settings: dict[str, Any]) -> None:
         group, notes = self.param_groups[0], self._shared_memory
         before = (group["automatic"], group["eta"] is None)
-        group.update(values)
+        group.update(settings)
         if notes and before != (group["automatic"], group["eta"] is None):
             notes["due"] = notes["age"]
 

@@ -1,13 +1,16 @@
 """Towfic and Sayed's penalised diffusion."""
 
+from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchpenal.agents import Agents
 from torchpenal.batching.batches import Batch
 from torchpenal.errors import choice, number
 from torchpenal.methods.base import Method, descend
+from torchpenal.methods.cost_step import CostStep
 from torchpenal.network.network import Network
 from torchpenal.problem import Problem
 
@@ -34,6 +37,10 @@ class PenalizedDiffusion(Method):
         first_network: With `"atc"`, an `A1` other than the identity.
         split: `"penalty"` is the recursion above. `"none"` takes both gradients at `phi`.
             `"all"` steps on the inequalities, and from there on the equalities.
+        momentum: Takes the cost step along `v = momentum * v + grad J`, with a `v` at each agent.
+        optimizer: Takes the cost step with an elementwise `torch.optim` class, such as
+            `torch.optim.Adam` or a `functools.partial` of it. It gets the method's `lr`, and each
+            agent has its own state. An adaptive one changes the weights of the agents' costs.
         chunk_size: The most agents to run in one call, which bounds the memory of activations.
 
     Example:
@@ -59,6 +66,8 @@ class PenalizedDiffusion(Method):
         order: str = "atc",
         first_network: Network | None = None,
         split: str = "penalty",
+        momentum: float = 0.0,
+        optimizer: Callable[..., torch.optim.Optimizer] | None = None,
         chunk_size: int | None = None,
     ) -> None:
         super().__init__(agents, network, problem, lr=lr, chunk_size=chunk_size)
@@ -83,6 +92,14 @@ class PenalizedDiffusion(Method):
                     "first combination. Use order='atc' to have both."
                 )
             self._check_network(first_network)
+        if number("momentum", momentum, high=1) == 1 or (momentum and optimizer is not None):
+            raise ValueError(
+                f"momentum is {momentum}, but it must be below 1, and 0 if optimizer is given. "
+                "Set an optimiser's own momentum with functools.partial."
+            )
+        self._cost_step = None if optimizer is None else CostStep(optimizer, agents.weight)
+        if optimizer is None:  # schedulers such as OneCycleLR look for it here
+            self.defaults["momentum"] = self.param_groups[0]["momentum"] = float(momentum)
         self.param_groups[0].update(
             eta=number("eta", 0.0 if eta is None else eta),
             theta=None if theta is None else float(theta),
@@ -111,18 +128,39 @@ class PenalizedDiffusion(Method):
 
     def update(self, w: Tensor, batch: Batch) -> Tensor:
         """One round of the recursion."""
-        lr, eta = self.lr, self.eta
-        steps = self._scalar("lr", lr), self._scalar("lr * eta", lr * eta)
         if self._order == "cta":
-            return self._adapt(self._network(w), batch, *steps)
+            return self._local(self._network(w), batch)
         phi = w
         if self._first_network is not None:
             self._first_network._advance(self.round)
             phi = self._first_network(w)
-        return self._network(self._adapt(phi, batch, *steps), out=w)
+        return self._network(self._local(phi, batch), out=w)
 
-    def _adapt(self, phi: Tensor, batch: Batch, lr: Tensor, lr_eta: Tensor) -> Tensor:
-        psi = descend(phi, lr, self.cost_gradient(phi, batch))
+    def _local(self, phi: Tensor, batch: Batch) -> Tensor:
+        """What each agent does by itself."""
+        group = self.param_groups[0]
+        lr, lr_eta = self._scalar("lr", self.lr), self._scalar("lr * eta", self.lr * self.eta)
+        if self._cost_step is not None:
+            gradient = self.cost_gradient(phi, batch)
+            zeta = self._cost_step(phi, gradient, self.lr, self.memory, self._shared_memory)
+            return self._penalise(phi, zeta, batch, lr_eta)
+        momentum = None
+        if group["momentum"]:
+            momentum = self._scalar("momentum", group["momentum"])
+            if "velocity" not in self.memory:
+                self.memory["velocity"] = torch.zeros_like(phi)
+        return self._adapt(phi, batch, lr, lr_eta, momentum)
+
+    def _adapt(
+        self, phi: Tensor, batch: Batch, lr: Tensor, lr_eta: Tensor, momentum: Tensor | None
+    ) -> Tensor:
+        direction = self.cost_gradient(phi, batch)
+        if momentum is not None:
+            velocity = self.memory["velocity"]
+            velocity.copy_(direction.addcmul_(momentum, velocity))
+        return self._penalise(phi, descend(phi, lr, direction), batch, lr_eta)
+
+    def _penalise(self, phi: Tensor, psi: Tensor, batch: Batch, lr_eta: Tensor) -> Tensor:
         for constraints in self._stages:
             point = phi if self._split == "none" else psi
             psi = descend(psi, lr_eta, self._penalty_gradient(constraints, point, batch))

@@ -4,9 +4,13 @@ import warnings
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torchpenal import randomness
+from torchpenal.errors import number, whole
+from torchpenal.network.faults import Faults
 from torchpenal.network.operators import Operators, with_diagonal
 from torchpenal.network.spectrum import spectral_gap
 from torchpenal.network.weights import Links, links_of_graph, links_of_matrix
@@ -28,6 +32,11 @@ class Network(MessagePassing):
             labelled `0..N-1` are those rows; other labels keep the graph's order.
         weights: `"metropolis"` gives a link `1 / (1 + the larger degree of its ends)`.
             `"max_degree"` gives every link `1 / (1 + the largest degree)`.
+        link_failure: The chance that a link is lost for a round. Its weight returns to both ends,
+            so the round's matrix stays doubly stochastic.
+        agent_dropout: The chance that an agent loses all its links for a round. It goes on
+            learning alone.
+        seed: Faults depend only on this, the round and the agents' numbers.
 
     Raises:
         ValueError: If the graph is in pieces.
@@ -39,25 +48,54 @@ class Network(MessagePassing):
         tensor([2., 1., 0.])
     """
 
-    def __init__(self, graph: Any, *, weights: str = "metropolis") -> None:
+    def __init__(
+        self,
+        graph: Any,
+        *,
+        weights: str = "metropolis",
+        link_failure: float = 0.0,
+        agent_dropout: float = 0.0,
+        seed: int = 0,
+    ) -> None:
         super().__init__(aggr="sum", node_dim=0)
         self._links = graph if isinstance(graph, Links) else links_of_graph(graph, weights)
         self._num_agents: int = self._links.incoming.shape[0]
         self._numbers = np.arange(self._num_agents)  # the global number of each column
         self._world = World()
-        self._faults = None
+        faults = Faults(
+            number("link_failure", link_failure, high=1),
+            number("agent_dropout", agent_dropout, high=1),
+            whole("seed", seed),
+        )
+        self._faults = faults if link_failure or agent_dropout else None
+        if self._faults and not self.symmetric:
+            raise ValueError(
+                "the matrix is not symmetric, so a lost link's weight cannot return to both its "
+                "ends alike. Leave out link_failure and agent_dropout, or give a symmetric matrix."
+            )
+        self._round: int | None = None
         self._operators: dict[tuple[torch.dtype, torch.device], Operators] = {}
 
     @classmethod
-    def from_matrix(cls, matrix: Any) -> "Network":
+    def from_matrix(
+        cls, matrix: Any, *, link_failure: float = 0.0, agent_dropout: float = 0.0, seed: int = 0
+    ) -> "Network":
         """A network with given weights.
 
         Args:
             matrix: `A`, dense or sparse, from torch, NumPy or SciPy. `A[l, k]` is the weight that
                 agent k gives to agent l, so each column sums to one. If the rows do not, the
                 agents minimise a reweighted sum, and this warns.
+            link_failure: As for `Network`. Faults need a symmetric matrix.
+            agent_dropout: Likewise.
+            seed: Seeds the faults.
         """
-        return cls(links_of_matrix(matrix))
+        return cls(
+            links_of_matrix(matrix),
+            link_failure=link_failure,
+            agent_dropout=agent_dropout,
+            seed=seed,
+        )
 
     @property
     def num_agents(self) -> int:
@@ -80,11 +118,17 @@ class Network(MessagePassing):
         return self._links.symmetric
 
     def matrix(self) -> Tensor:
-        """The dense `A`, `[N, N]` in float64: `A[l, k]` is the weight that k gives to l."""
+        """The dense `A`, `[N, N]` in float64: `A[l, k]` is the weight that k gives to l.
+
+        With faults, it is the matrix of the latest round.
+        """
         return self._on(torch.float64, torch.device("cpu")).mixing().to_dense().T.contiguous()
 
     def spectral_gap(self) -> float:
-        """One minus the second largest modulus of `A`'s eigenvalues. Larger mixes faster."""
+        """One minus the second largest modulus of `A`'s eigenvalues. Larger mixes faster.
+
+        Faults are left out.
+        """
         return spectral_gap(with_diagonal(self._links.incoming), self.symmetric)
 
     def forward(self, x: Tensor, *, out: Tensor | None = None) -> Tensor:
@@ -146,12 +190,45 @@ class Network(MessagePassing):
         return torch.from_numpy(self._numbers[: self._links.incoming.shape[0]])
 
     def _on(self, dtype: torch.dtype, device: torch.device) -> Operators:
-        if (dtype, device) not in self._operators:
-            self._operators[dtype, device] = Operators(self._links.incoming, dtype, device)
-        return self._operators[dtype, device]
+        operators = self._operators.get((dtype, device))
+        if operators is None:
+            operators = Operators(self._links.incoming, self._numbers, dtype, device)
+            self._operators[dtype, device] = operators
+        if self._faults is not None and self._round is not None:
+            operators.draw(self._faults, self._round)
+        return operators
 
     def _advance(self, round: int) -> None:
         """Begin a round."""
+        if self._faults is not None:
+            self._round = round
+
+    def _fingerprint(self) -> tuple[int, int]:
+        """The number of links, and a checksum that is the same however the agents are spread."""
+        links = sp.coo_array(self._links.incoming)
+        ends = self._numbers[links.row] * 2**31 + self._numbers[links.col]
+        weights = np.round(links.data * 2**40).astype(np.int64)
+        mixed = randomness.random_integers(0, torch.from_numpy(ends)) * 2**31 + torch.from_numpy(
+            weights
+        )
+        totals = torch.stack([torch.tensor(links.nnz), randomness.random_integers(1, mixed).sum()])
+        count, checksum = self._world.sum(totals).tolist()
+        return count // 2 if self.symmetric else count, checksum
+
+    def _as_tensors(self) -> dict[str, Any]:
+        incoming = self._links.incoming
+        arrays = (incoming.data, incoming.indices, incoming.indptr)
+        return {
+            "incoming": [torch.from_numpy(array) for array in arrays],
+            "symmetric": self.symmetric,
+            "faults": vars(self._faults) if self._faults else {},
+        }
+
+    @classmethod
+    def _from_tensors(cls, saved: dict[str, Any]) -> "Network":
+        arrays = tuple(tensor.numpy().copy() for tensor in saved["incoming"])
+        incoming = sp.csr_array(arrays, shape=(len(arrays[2]) - 1,) * 2)
+        return cls(Links(incoming, None, saved["symmetric"]), **saved["faults"])
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_operators": {}}  # sparse CSR tensors cannot be deep-copied

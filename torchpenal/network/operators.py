@@ -8,6 +8,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torchpenal.network.faults import Faults
+
 
 def _csr(crow: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
     with warnings.catch_warnings():
@@ -28,7 +30,10 @@ def with_diagonal(incoming: sp.csr_array) -> sp.csr_array:
 class Operators:
     """Rows are the agents here. Columns are the same agents, then their neighbours elsewhere."""
 
-    def __init__(self, incoming: sp.csr_array, dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(
+        self, incoming: sp.csr_array, numbers: np.ndarray, dtype: torch.dtype, device: torch.device
+    ) -> None:
+        self._numbers, self._round = numbers, -1
         self._incoming, self._dtype, self._device = incoming, dtype, device
         self._alive: Tensor | None = None
         self._mixing: Tensor | None = None
@@ -54,22 +59,29 @@ class Operators:
         return self._sparse(with_diagonal(self._incoming))
 
     @cached_property
-    def _losses(self) -> Tensor:
-        """What each lost link adds to the stored entries of the combination matrix."""
+    def _gains(self) -> tuple[Tensor, Tensor]:
+        """The identity's entries in the stored places, and what each working link adds to them."""
         mixing, (a, b, weight) = with_diagonal(self._incoming), self.ends
         size, width = mixing.shape
         keys = np.repeat(np.arange(size), np.diff(mixing.indptr)) * width + mixing.indices
         rows, columns = np.concatenate([a, a, b, b]), np.concatenate([a, b, b, a])
-        changes = np.concatenate([weight, -weight, weight, -weight])
+        changes = np.concatenate([-weight, weight, -weight, weight])
         links, here = np.tile(np.arange(len(a)), 4), rows < size
         entries = np.searchsorted(keys, (rows * width + columns)[here])
         shape = (mixing.nnz, len(a))
-        return self._sparse(sp.csr_array((changes[here], (entries, links[here])), shape=shape))
+        gains = self._sparse(sp.csr_array((changes[here], (entries, links[here])), shape=shape))
+        identity = torch.tensor(keys // width == keys % width, device=self._device)
+        return identity.to(self._dtype)[:, None], gains
 
-    def set_alive(self, alive: Tensor | None) -> None:
-        """Which links of `ends` work in this round. None is all."""
-        self._alive = None if alive is None else alive.to(self._device, self._dtype)[:, None]
-        self._mixing = None
+    @cached_property
+    def _global_ends(self) -> list[Tensor]:
+        return [torch.tensor(self._numbers[end], device=self._device) for end in self.ends[:2]]
+
+    def draw(self, faults: Faults, round: int) -> None:
+        """Find which links work in this round, once."""
+        if round != self._round and self._incoming.nnz:
+            self._alive = faults.alive(round, *self._global_ends).to(self._dtype)[:, None]
+            self._round, self._mixing = round, None
 
     def mixing(self) -> Tensor:
         """The round's transposed combination matrix."""
@@ -77,7 +89,8 @@ class Operators:
             return self._whole
         if self._mixing is None:
             whole = self._whole
-            values = whole.values() + (self._losses @ (1 - self._alive))[:, 0]
+            identity, gains = self._gains
+            values = identity.clone().addmm_(gains, self._alive)[:, 0]
             self._mixing = _csr(whole.crow_indices(), whole.col_indices(), values, whole.shape)
         return self._mixing
 

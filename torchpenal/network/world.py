@@ -1,5 +1,6 @@
 """Reductions over the whole network, for reports, stopping rules and the choice of steps."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from torch import Tensor
@@ -24,5 +25,6 @@ class World:
         """Every process's item, by rank."""
         return [item]
 
-    def abort(self, reason: str) -> None:
-        """Tell the other processes that this one is giving up."""
+    def failing_together(self) -> AbstractContextManager[None]:
+        """A block whose error, in any one process, stops them all."""
+        return nullcontext()

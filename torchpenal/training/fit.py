@@ -8,20 +8,17 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
-from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+from torch.optim.lr_scheduler import LRScheduler
 from tqdm.auto import tqdm
 
-from torchpenal.batching.batches import Batch
 from torchpenal.errors import whole
 from torchpenal.methods.base import Method
 from torchpenal.training import tensorboard
-from torchpenal.training.guard import Guard
-from torchpenal.training.monitor import LOOK_EVERY, Monitor
+from torchpenal.training.checkpoint import Checkpoints
+from torchpenal.training.monitor import Monitor
 from torchpenal.training.report import Report
+from torchpenal.training.run import Run
 from torchpenal.training.source import Source
-
-_STREAM_CHECK_EVERY = 10  # a stream's batches are kept until the next check
-_POINTS = 50
 
 # For each method, the folder that was asked for, the one used, and the round it ended on.
 _last_log: "weakref.WeakKeyDictionary[Method, tuple[Path, Path, int]]" = weakref.WeakKeyDictionary()
@@ -38,6 +35,8 @@ def fit(
     callback: Callable[[int], Any] | None = None,
     scheduler: LRScheduler | None = None,
     eval_data: Any = None,
+    checkpoint_every: int | None = None,
+    resume: bool = False,
     stop_early: bool = False,
     progress: bool | None = None,
 ) -> Report:
@@ -48,8 +47,8 @@ def fit(
         data: One batch, used in every round; an `AgentData`; or any other iterable of batches.
             A run ends when its stream does.
         steps: The number of rounds.
-        log_dir: Where TensorBoard events go. If it holds another run, `log_dir-2` is used, and
-            so on. A second `fit` of the same method goes on in the same log.
+        log_dir: Where TensorBoard events and checkpoints go. If it holds another run, `log_dir-2`
+            is used, and so on. A second `fit` of the same method goes on in the same log.
         log_every: The rounds between log entries. The default gives about 50 entries.
         tolerance: The largest violation that counts as met. It is also how close, relative to
             its size, the model must be to its limit to count as converged.
@@ -57,6 +56,10 @@ def fit(
         scheduler: A scheduler of `method`, stepped after each round.
         eval_data: One batch or an `AgentData` for the report and the log to describe. The default
             is all of `data`, or a stream's last batch.
+        checkpoint_every: The rounds between checkpoints in `log_dir`. One is also saved at the
+            end, and on Ctrl-C or SIGTERM.
+        resume: Finish the run whose newest checkpoint is in `log_dir`, to `steps` rounds in all.
+            If there is none, start it there.
         stop_early: End the run before `steps` once it has converged.
         progress: Whether to show a progress bar. The default shows one on a terminal.
 
@@ -77,25 +80,43 @@ def fit(
             f"method is a {type(method).__name__}. Give one such as tp.PenalizedDiffusion(...)."
         )
     steps = whole("steps", steps)
-    if log_every is not None:
-        log_every = whole("log_every", log_every, low=1)
-        if log_dir is None:
-            raise ValueError("log_every is given, but there is no log. Give log_dir as well.")
+    for name, interval in (("log_every", log_every), ("checkpoint_every", checkpoint_every)):
+        if interval is not None:
+            whole(name, interval, low=1)
+    if log_dir is None and (log_every or checkpoint_every or resume):
+        name = "log_every" if log_every else "resume" if resume else "checkpoint_every"
+        raise ValueError(f"{name} is given, but there is no folder for it. Give log_dir as well.")
     _check_scheduler(scheduler, method)
     source = Source(data, eval_data, method.agents.weight.device, method.network.local_agents)
-    run = _Run(method, source, Monitor(method, source, tolerance), method.round + steps)
-    folder = None if log_dir is None else _folder_for(method, Path(log_dir))
-    with ExitStack() as stack:
-        if folder is not None:
-            run.start_log(stack.enter_context(closing(tensorboard.Log(method, folder))), log_every)
-        hidden = (
-            True if method.network._world.rank else (None if progress is None else not progress)
+    if resume and not source.can_resume:
+        raise ValueError(
+            f"resume=True, but the stream ({type(data).__name__}) has no state_dict and "
+            "load_state_dict, so it cannot go on where it stopped. Add them, or use tp.AgentData."
         )
-        bar = stack.enter_context(tqdm(total=steps, unit="round", leave=False, disable=hidden))
-        while method.round < run.end and run.advance(callback, scheduler):
-            bar.update()
-            if stop_early and run.has_converged():
-                break
+    world = method.network._world
+    with world.failing_together(), ExitStack() as stack:
+        monitor = Monitor(method, source, tolerance)
+        folder = None if log_dir is None else _folder_for(method, Path(log_dir), resume)
+        if folder is not None:
+            checkpoints = Checkpoints(folder, method, monitor, scheduler, source.stream)
+            if resume:
+                checkpoints.resume()
+        run = Run(method, source, monitor, steps if resume else method.round + steps)
+        if folder is not None:
+            stack.enter_context(run.signals)
+            run.start_saving(checkpoints, checkpoint_every)
+            run.start_log(stack.enter_context(closing(tensorboard.Log(method, folder))), log_every)
+        hidden = True if world.rank else None if progress is None else not progress
+        done = method.round if resume else 0
+        with tqdm(total=steps, initial=done, unit="round", leave=False, disable=hidden) as bar:
+            while method.round < run.end and not (stop_early and run.has_converged()):
+                if not run.advance(callback, scheduler):
+                    break
+                bar.update()
+        run.save()
+        if any(world.gather(run.signals.received)):
+            stack.close()  # delivers the signal, which usually ends the process here
+            run.log = None
         report = run.finish(folder)
     if log_dir is not None and folder is not None:
         _last_log[method] = (Path(log_dir), folder, method.round)
@@ -110,94 +131,16 @@ def _check_scheduler(scheduler: Any, method: Method) -> None:
         )
 
 
-def _folder_for(method: Method, log_dir: Path) -> Path:
+def _folder_for(method: Method, log_dir: Path, resume: bool) -> Path:
     asked, used, ended = _last_log.get(method, (None, None, None))
     if used is not None and log_dir in (asked, used) and ended == method.round:
         return used
     if log_dir.exists() and not log_dir.is_dir():
         raise NotADirectoryError(f"log_dir is the file {log_dir}. Give a folder.")
+    if resume:
+        return log_dir
     world = method.network._world
     folder = world.gather(tensorboard.unused(log_dir))[0]
     if folder != log_dir and world.rank == 0:
         print(f"{log_dir} holds another run, so this one logs to {folder}.", file=sys.stderr)
     return folder
-
-
-class _Run:
-    """The rounds of one `fit`, and what happens between them."""
-
-    def __init__(self, method: Method, source: Source, monitor: Monitor, end: int) -> None:
-        self.method, self.source, self.monitor, self.end = method, source, monitor, end
-        self.guard = Guard(method)
-        self.log: tensorboard.Log | None = None
-        self._check_every = LOOK_EVERY if source.stream is None else _STREAM_CHECK_EVERY
-        self._unchecked: dict[int, Batch] = {}
-        self._looked = False
-
-    def start_log(self, log: tensorboard.Log, every: int | None) -> None:
-        monitor = self.monitor
-        self.log, self._own_interval = log, every is not None
-        spacing = (self.end - monitor.first_round) // _POINTS // LOOK_EVERY * LOOK_EVERY
-        self._log_every = every or max(monitor.least_gap, spacing)
-        if self.source.can_judge and self.method.round < self.end:
-            self._write(histograms=False)  # the start would squash all later ones
-
-    def advance(self, callback: Callable[[int], Any] | None, scheduler: Any) -> bool:
-        """Run one round, unless the stream has ended."""
-        method = self.method
-        if callback is not None:
-            callback(method.round)
-        try:
-            batch = self.source.draw(method.round)
-        except StopIteration:
-            return False
-        if self.source.stream is not None:
-            self._unchecked[method.round] = batch
-        costs = method.step(batch)
-        if isinstance(scheduler, ReduceLROnPlateau):
-            scheduler.step(float(method.network._world.sum(costs.sum())))
-        elif scheduler is not None:
-            scheduler.step()
-        self._between_rounds()
-        return True
-
-    def _between_rounds(self) -> None:
-        method = self.method
-        elapsed = method.round - self.monitor.first_round
-        looks = self._looked = self.monitor.is_due()
-        logs = False
-        if self.log is not None and method.round < self.end:
-            early = not self._own_interval and elapsed in (5, 10, 20)  # where curves are steepest
-            logs = early or method.round % self._log_every == 0
-        if looks or logs or elapsed % self._check_every == 0:
-            self._check()
-        if looks:
-            self.monitor.look()
-        if logs:
-            self._write(histograms=self._own_interval or method.round % (2 * self._log_every) == 0)
-
-    def has_converged(self) -> bool:
-        elapsed = self.method.round - self.monitor.first_round
-        return self._looked and elapsed >= LOOK_EVERY and self.monitor.has_converged()
-
-    def _check(self) -> None:
-        is_stream = self.source.stream is not None
-        self.guard.check(self._unchecked.__getitem__ if is_stream else self.source.draw)
-        self._unchecked.clear()
-
-    def _write(self, histograms: bool) -> None:
-        assert self.log is not None
-        verdict = self.monitor.judge_average()
-        self.log.write(verdict, verdict.point.row, histograms)
-
-    def finish(self, folder: Path | None) -> Report:
-        if not self.source.can_judge:
-            raise ValueError(
-                "the stream gave no batch, so there is nothing to report on. If it is a "
-                "generator that an earlier run used up, make a new one."
-            )
-        self._check()
-        report, verdict = self.monitor.conclude(folder)
-        if self.log is not None and self.log.last_round != self.method.round:
-            self.log.write(verdict, self.monitor.average().row, histograms=True)
-        return report

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from torchpenal.batching.runner import Runner
 from torchpenal.binding import BoundProblem
@@ -43,8 +44,8 @@ class Monitor:
         self._earlier: dict[str, Any] | None = None  # the best average that met the constraints
         self._strict = any(constraint.strict for constraint in method.problem.constraints)
         noisy = source.varies or any(map(_drops_out, trained.template.modules()))
-        self._jitters = noisy or self._strict
-        self._chooses = self._jitters and bool(method.problem.constraints)
+        self._jitters = noisy or self._strict or network._faults is not None
+        self._chooses = (noisy or self._strict) and bool(method.problem.constraints)
         passes = self._passes = max(1, *network._world.gather(source.rounds_per_pass))
         self.least_gap = LOOK_EVERY * (1 + 4 * passes // LOOK_EVERY)  # keeps judging cheap
 
@@ -88,6 +89,25 @@ class Monitor:
             if best.feasible and (stale or earlier is None or best.cost <= earlier["cost"]):
                 row, _, buffers = best.point
                 self._earlier = dict(row=row, buffers=buffers, cost=best.cost, elapsed=elapsed)
+
+    def has_just_looked(self) -> bool:
+        return self._elapsed == self._progress.rounds[-1] >= LOOK_EVERY
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "first_round": self.first_round,
+            "next_look": self._next_look,
+            "row_before": self._row_before,
+            "earlier": self._earlier,
+            "progress": self._progress.state_dict(),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        device = self._method.agents.weight.device
+        state = tree_map_only(Tensor, lambda tensor: tensor.to(device), state)
+        self.first_round, self._next_look = state["first_round"], state["next_look"]
+        self._row_before, self._earlier = state["row_before"], state["earlier"]
+        self._progress.load_state_dict(state["progress"])
 
     def _candidates(self) -> list[Verdict]:
         """The agents' average, then its steadier versions."""

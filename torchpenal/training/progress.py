@@ -74,9 +74,4 @@ class Progress:
         return dict(vars(self))
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        def placed(value: Any) -> Any:
-            if isinstance(value, list):
-                return [placed(item) for item in value]
-            return value.to(self.start) if isinstance(value, Tensor) else value
-
-        vars(self).update({name: placed(value) for name, value in state.items()})
+        vars(self).update(state)

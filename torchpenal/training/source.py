@@ -93,6 +93,11 @@ class Source:
         return self.stream is None and not self._has_eval_data
 
     @property
+    def can_resume(self) -> bool:
+        saving = ("state_dict", "load_state_dict")
+        return self.stream is None or all(hasattr(self.stream, name) for name in saving)
+
+    @property
     def can_judge(self) -> bool:
         return self.stream is None or self._has_eval_data or self._drawn
 

@@ -2,11 +2,14 @@
 
 import itertools
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from torchpenal.errors import warn
 from torchpenal.methods.base import Method
 from torchpenal.training import consensus
 from torchpenal.training.judge import Verdict
@@ -60,14 +63,16 @@ class Log:
         }
         if self._writer is None:
             return
-        for tag, value in scalars.items():
-            if value is not None:
-                self._writer.add_scalar(tag, value, method.round)
+        with self._surviving_a_full_disk():
+            for tag, value in scalars.items():
+                if value is not None:
+                    self._writer.add_scalar(tag, value, method.round)
         if histograms:
             across_agents = {"cost": verdict.costs, "disagreement": distances}
             across_agents |= {f"violation/{f.held.name}": f.violations for f in verdict.findings}
-            for tag, values in across_agents.items():
-                self._histogram(f"within_network/{tag}", values[values.isfinite()].double())
+            with self._surviving_a_full_disk():
+                for tag, values in across_agents.items():
+                    self._histogram(f"within_network/{tag}", values[values.isfinite()].double())
 
     def _histogram(self, tag: str, values: Tensor) -> None:
         # add_histogram would sort the values into 1,500 fixed bins, at ten times the cost.
@@ -81,10 +86,20 @@ class Log:
                 tag, low, high, *moments, limits, [0, *counts], self._method.round
             )
 
+    @contextmanager
+    def _surviving_a_full_disk(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._writer = None
+            warn(f"the TensorBoard log could not be written ({error}). The run goes on without it.")
+
     def flush(self) -> None:
         if self._writer is not None:
-            self._writer.flush()
+            with self._surviving_a_full_disk():
+                self._writer.flush()
 
     def close(self) -> None:
         if self._writer is not None:
-            self._writer.close()
+            with self._surviving_a_full_disk():
+                self._writer.close()

@@ -1,0 +1,64 @@
+"""What a checkpoint must share with the run that resumes it."""
+
+import zlib
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpenal.methods.base import Method
+from torchpenal.network.network import Network
+
+
+def checksum(tensors: Iterable[Tensor]) -> int:
+    total = 0
+    for tensor in tensors:
+        flat = torch.empty(tensor.numel(), dtype=tensor.dtype, device="cpu")
+        total = zlib.crc32(flat.copy_(tensor.detach().flatten()).view(torch.uint8).numpy(), total)
+    return total
+
+
+def of_network(network: Network) -> dict[str, Any]:
+    links, fingerprint = network._fingerprint()
+    faults = network._faults
+    return {
+        "network's number of links": links,
+        "network's links and weights (checksum)": fingerprint,
+        "network's link_failure, agent_dropout and seed": faults and tuple(vars(faults).values()),
+    }
+
+
+def of_method(method: Method) -> dict[str, Any]:
+    agents = method.agents
+    template, (frozen, buffers) = agents._template, agents._other_tensors()
+    names = [aliases[0] for aliases in template.trainable] or ["tensor"]
+    return {
+        "method": type(method).__name__,
+        "number of agents": method.network.num_agents,
+        "model's parameters": dict(zip(names, template.shapes, strict=True)),
+        "model's layers": [type(m).__name__ for m in template.modules() if not any(m.children())],
+        "model's buffers": [tuple(buffer.shape[1:]) for buffer in buffers],
+        "model's frozen parameters (checksum)": checksum(frozen),
+        "model's dtype": str(agents.weight.dtype),
+        "constraints": {
+            held.name: (
+                "inequality" if held.is_inequality else "equality",
+                "pooled" if held.constraint.pooled else "each",
+                "everyone" if held.constraint.agents is None else held.constraint.agents,
+            )
+            for held in method._bound.constraints
+        },
+    }
+
+
+def differences(saved: dict[str, Any], here: dict[str, Any]) -> list[str]:
+    def brief(value: Any) -> str:
+        text = str(value)
+        return text if len(text) <= 200 else text[:200] + "..."
+
+    return [
+        f"the {what} ({brief(value)} there, {brief(here[what])} here)"
+        for what, value in saved.items()
+        if value != here[what]
+    ]

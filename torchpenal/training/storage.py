@@ -1,0 +1,116 @@
+"""Checkpoint files: atomic writes, damaged files, and which ones to keep."""
+
+import os
+import re
+import zipfile
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_NAME = re.compile(r"round-(\d+)(?:\.part-(\d+)-of-(\d+))?\.pt")
+_ARRAY = "__numpy__"
+
+
+def _plain(value: Any) -> Any:
+    """Only what `weights_only=True` can read."""
+    if isinstance(value, np.ndarray):
+        return {_ARRAY: torch.from_numpy(value.copy())}
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, Tensor):
+        whole = value.untyped_storage().nbytes() <= value.nbytes  # a view would save its base
+        return value.detach() if whole else value.detach().clone()
+    if isinstance(value, dict):
+        items = {_plain(key): _plain(item) for key, item in value.items()}
+        return type(value)(items) if type(value).__name__ == "Counter" else items
+    if isinstance(value, (list, tuple)):
+        return (list if isinstance(value, list) else tuple)(map(_plain, value))
+    if value is None or type(value) in (bool, int, float, str, bytes):
+        return value
+    raise TypeError(
+        f"a state_dict holds a {type(value).__name__}, which a checkpoint could only store as "
+        "code. Return tensors, numbers, strings, and lists or dicts of them."
+    )
+
+
+def _restored(value: Any) -> Any:
+    if type(value) is dict:
+        if _ARRAY in value:
+            return value[_ARRAY].numpy().copy()
+        return {key: _restored(item) for key, item in value.items()}
+    return type(value)(map(_restored, value)) if type(value) in (list, tuple) else value
+
+
+def path_of(folder: Path, round: int, rank: int, ranks: int) -> Path:
+    part = f".part-{rank}-of-{ranks}" if ranks > 1 else ""
+    return folder / f"round-{round:09d}{part}.pt"
+
+
+def listed(folder: Path) -> Iterator[tuple[int, int, Path]]:
+    """The round, the number of parts and the path of each file."""
+    for path in sorted(folder.glob("round-*.pt")):
+        if match := _NAME.fullmatch(path.name):
+            yield int(match[1]), int(match[3] or 1), path
+
+
+def write(content: dict[str, Any], path: Path) -> None:
+    """The file appears whole, or not at all."""
+    content = _plain(content)
+    partial = path.with_name(path.name + ".partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            try:
+                torch.save(content, file)
+            except RuntimeError as error:  # how torch reports a failed write
+                raise OSError(str(error.__context__ or error)) from error
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+    with suppress(OSError):  # makes the new name durable, where folders can be opened
+        descriptor = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def read(path: Path) -> dict[str, Any] | None:
+    """The content, mapped and not loaded; or None if the file is damaged. It runs no code."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:  # torch.load skips the checksums
+                return None
+        content = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
+    except PermissionError:
+        raise
+    except Exception:  # damage can surface as any error
+        return None
+    return _restored(content) if isinstance(content, dict) and "format" in content else None
+
+
+def keep_two(folder: Path, newest: int) -> None:
+    """Delete all but the checkpoint of round `newest` and the one before it."""
+    files = list(listed(folder))
+    before = max((round for round, _, _ in files if round < newest), default=newest)
+    for round, _, path in files:
+        if round < before:
+            path.unlink(missing_ok=True)
+
+
+def set_aside_after(folder: Path, round: int) -> None:
+    """Rename the later files, which are unusable, so that no later resume meets them."""
+    for later, _, path in listed(folder):
+        if later > round:
+            with suppress(FileNotFoundError):  # another process was quicker
+                path.replace(path.with_name(path.name + ".unusable"))
+    for partial in folder.glob("round-*.partial"):
+        partial.unlink(missing_ok=True)
