@@ -1,5 +1,6 @@
 from . import baselines as baselines
 from . import constraints as constraints
+from . import distributed as distributed
 from . import partition as partition
 from . import penalties as penalties
 from . import theory as theory

@@ -39,6 +39,11 @@ class Held:
         self.rows: Tensor | None = None  # the holders' rows of the weights; None is all
         self.numbers = numbers  # the holders' global numbers
         self.args: tuple[Tensor, ...] = ()
+        if constraint._counted_alone and len(numbers) < num_agents:
+            raise ValueError(
+                f"{self.label} counted only the rows in this process. Build its data with "
+                "tp.AgentData(..., agents=network.local_agents), after sharding the network."
+            )
         if constraint.agents is not None:
             outside = [agent for agent in constraint.agents if agent >= num_agents]
             if outside:

@@ -9,6 +9,7 @@ from torch.utils.data import Dataset, IterableDataset, default_collate
 
 from torchpenal import randomness
 from torchpenal.batching.batches import Batch, Layout, RaggedBatch, map_tensors, take, tensors_in
+from torchpenal.distributed import ranks
 from torchpenal.errors import whole
 from torchpenal.network.world import World
 
@@ -160,7 +161,7 @@ class AgentData:
 
     def _world(self) -> World:
         """The processes that hold the other shards."""
-        return World()
+        return World() if self.agents is None else ranks.current()
 
     def __iter__(self) -> "AgentData":
         return self

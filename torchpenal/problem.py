@@ -23,6 +23,7 @@ class Constraint:
     """What inequalities and equalities share."""
 
     strict: Callable[..., Tensor] | None = None
+    _counted_alone = False  # whether it pools by the rows of one process
 
     def __init__(
         self,

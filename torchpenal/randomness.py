@@ -4,7 +4,8 @@ Minibatches and link faults are drawn from (seed, round, agent). So they need no
 leave the global generator alone, and do not depend on which process holds the agent.
 """
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 import torch
 from torch import Tensor
@@ -50,3 +51,13 @@ def keeping_random_state(device: torch.device) -> AbstractContextManager[None]:
     if device.type in ("cpu", "meta"):
         return torch.random.fork_rng(devices=[])
     return torch.random.fork_rng(devices=[device], device_type=device.type)
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """A block with its own random numbers on `device`. The global state comes back after it."""
+    with keeping_random_state(device):
+        torch.default_generator.manual_seed(seed)
+        if device.type not in ("cpu", "meta"):
+            torch.get_device_module(device).manual_seed(seed)
+        yield

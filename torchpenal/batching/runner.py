@@ -62,6 +62,7 @@ class Runner:
         self.tracing = False  # run each term alone, and note the first NaN in `fault`
         self.fault: NotFinite | None = None
         self.looped: set[str] = set()
+        self.epoch = 0  # counts the times that the plans were dropped
         self.warned: set[str] = set()
         self._guarded: set[str] = set()
         self._plans: dict[tuple[Any, ...], list[Job]] = {}
@@ -69,10 +70,11 @@ class Runner:
     def guard(self, label: str) -> None:
         """Give a term no gradient where it is zero: autograd makes 0 * inf of sqrt's kink."""
         self._guarded.add(label)
-        self._plans.clear()
+        self.forget_plans()
 
     def forget_plans(self) -> None:
         self._plans.clear()
+        self.epoch += 1
 
     def gradient(
         self, terms: Sequence[Term], w: Tensor, batch: Batch
@@ -91,7 +93,7 @@ class Runner:
         gradient = None
         pieces: list[list[tuple[Index, Tensor]]] = [[] for _ in terms]
         written = []
-        for job in self._plan(terms, w, batch):
+        for job in self.plan(terms, w, batch):
             team = [terms[i] for i in job.terms]
             outputs = self._execute(team, self._inputs(job, team, w, batch), differentiate)
             if self.tracing and self.fault is None:
@@ -107,11 +109,11 @@ class Runner:
                 old[slice(None) if agents is None else agents] = new
         return gradient, [_assemble(t, p, len(w)) for t, p in zip(terms, pieces, strict=True)]
 
-    def _plan(self, terms: Sequence[Term], w: Tensor, batch: Batch) -> list[Job]:
+    def plan(self, terms: Sequence[Term], w: Tensor, batch: Batch) -> list[Job]:
         key = (layout_key(batch), self.tracing, *[term.label for term in terms])
         if key not in self._plans:
             if len(self._plans) > 256:  # a stream of ever new layouts must not fill the memory
-                self._plans.clear()
+                self.forget_plans()
             alone = self.looped | self._guarded
 
             def runs_without_data(term: Term, agent: int, holder: int) -> bool:
@@ -173,7 +175,7 @@ class Runner:
                 warn_of_loop(label, cause)
             self.warned.add(label)
             self.looped.add(label)
-            self._plans.clear()
+            self.forget_plans()
             return self._execute(team, inputs, differentiate)
         apart = [
             self._execute([term], inputs._replace(rows=[rows]), differentiate)

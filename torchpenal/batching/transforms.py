@@ -51,8 +51,15 @@ def for_all_agents(
     if _ENTERS_DIRECTLY and not torch.compiler.is_compiling():
         with _no_fallback_notice():
             return _directly(fn, tensors, trainable, differentiate)
+
+    def tracked(*own: Tensor) -> Any:
+        # The compiler sees requires_grad, which callables read, only on a derived tensor.
+        return fn(
+            *[parameter.view_as(parameter) for parameter in own[:trainable]], *own[trainable:]
+        )
+
     if differentiate:
-        return vectorised(grad(fn, tuple(range(trainable)), has_aux=True), *tensors)
+        return vectorised(grad(tracked, tuple(range(trainable)), has_aux=True), *tensors)
 
     def evaluate(*own: Tensor) -> Any:
         # Under plain vmap the parameters would lose requires_grad, which callables read.

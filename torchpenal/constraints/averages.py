@@ -63,6 +63,7 @@ class Averages(Inequality):
             )
         if data is not None:
             self.args = (self._pooling_weights(data),)
+            self._counted_alone = data._world().size == 1
 
     def _columns(self, batch: Batch) -> tuple[Tensor, Tensor, Any]:
         needed = 3 if self._num_groups else 2

@@ -1,18 +1,22 @@
 """What all methods share: the round, the gradients and the saved state."""
 
 import copy
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
+from torchpenal import randomness
 from torchpenal.agents import Agents
-from torchpenal.batching.batches import Batch, take
+from torchpenal.batching.batches import Batch, layout_key, take
 from torchpenal.batching.plans import Term
 from torchpenal.batching.runner import Runner
 from torchpenal.binding import BoundProblem, Held
 from torchpenal.errors import number, positive, whole
+from torchpenal.methods.compiling import Compiler
 from torchpenal.methods.inspection import inspect
 from torchpenal.network.network import Network
 from torchpenal.penalties import Quadratic
@@ -39,6 +43,21 @@ def _penalty_term(held: Held) -> Term:
         return penalty(held.constraint.violation(value)).sum(), value
 
     return held.term(penalised)
+
+
+def _description(method: "Method") -> dict[str, Any]:
+    """What every process must have built alike."""
+    agents, template = method.agents, method.agents._template
+    frozen = [float(tensor.sum(dtype=torch.float64)) for tensor in agents._other_tensors()[0]]
+    constraints = getattr(method.problem, "constraints", ())
+    return {
+        "the method": type(method).__name__,
+        "the model's parameter shapes": template.shapes,
+        "the model's layers": [type(module).__name__ for module in template.modules()],
+        "the model's dtype": agents.weight.dtype,
+        "the model's frozen parameters (sum)": f"{sum(frozen):.9g}",
+        "the constraints": [(repr(c), c.agents, c.pooled, bool(c.strict)) for c in constraints],
+    }
 
 
 class Method(torch.optim.Optimizer):
@@ -81,6 +100,8 @@ class Method(torch.optim.Optimizer):
         self._shared_memory: dict[str, Any] = {}  # the same at every agent
         self._network: Network = network
         self.network = network
+        if network._world.size > 1:
+            network._world.require_same(_description(self))
         chunk_size = None if chunk_size is None else whole("chunk_size", chunk_size, low=1)
         runner = Runner(agents._template, chunk_size)
         self._bound = BoundProblem(problem, runner, network._local_numbers(), network.num_agents)
@@ -97,6 +118,8 @@ class Method(torch.optim.Optimizer):
         self._placement: tuple[torch.device, torch.dtype] | None = None
         self._scalars: dict[str, tuple[float, Tensor]] = {}
         self._inspected = False
+        self._compiler: Compiler | None = None
+        self._planned: tuple[str, int] | None = None
 
     @property
     def agents(self) -> Agents:
@@ -143,9 +166,10 @@ class Method(torch.optim.Optimizer):
             raise TypeError(f"network is a {type(network).__name__}. Give tp.Network(graph).")
         numbers = network._local_numbers()
         if len(numbers) != len(self.agents):
+            here = " in this process" * (network._world.size > 1)
             raise ValueError(
-                f"the network has {len(numbers)} agents, but tp.Agents holds {len(self.agents)}. "
-                "Build both for the same number."
+                f"the network has {len(numbers)} agents{here}, but tp.Agents holds "
+                f"{len(self.agents)}. Build both for the same number."
             )
         if not torch.equal(numbers, self._network._local_numbers()):
             raise ValueError(
@@ -164,8 +188,19 @@ class Method(torch.optim.Optimizer):
             batch: None, a tensor, a tuple or dict of tensors whose first dimension is the agent,
                 or what an `AgentData` yields.
         """
-        with torch.no_grad():
-            w = self.agents.weight.detach()
+        world = self._network._world
+        if world.size == 1:
+            return self._step(batch)
+        # Ranks that were seeded alike would give their agents the same dropout.
+        seed = randomness.key(torch.initial_seed(), world.rank, self.round)
+        with world.failing_together(), randomness.seeded(seed, self._agents.weight.device):
+            return self._step(batch)
+
+    def _step(self, batch: Batch) -> Tensor:
+        w = self._agents._parameters["weight"].detach()  # type: ignore[union-attr]
+        tracked = torch.is_grad_enabled()
+        torch._C._set_grad_enabled(False)  # `no_grad` costs a twentieth of a compiled round
+        try:
             batch = self._prepare(w, batch)
             self._network._advance(self.round)
             self._costs = None
@@ -178,17 +213,42 @@ class Method(torch.optim.Optimizer):
                         f"shape {tuple(w.shape)}. Return one row an agent."
                     )
                 w.copy_(new)
+        finally:
+            torch._C._set_grad_enabled(tracked)
         self.round += 1
         return costs
 
     def _prepare(self, w: Tensor, batch: Batch) -> Batch:
         if self._placement != (w.device, w.dtype):
             self._follow(w)
-        batch = self._bound.prepare(w, *self.agents._other_tensors(), batch)
+        bound = self._bound
+        batch = bound.prepare(w, *self._agents._other_tensors(), batch)
         if not self._inspected:
-            inspect(self._bound, w, batch)
+            settings = {k: v for k, v in self.param_groups[0].items() if k != "params"}
+            self._network._world.require_same({"the method's settings": settings})
+            inspect(bound, w, batch)
             self._inspected = True
+        if self._compiler is not None and self._planned != (layout_key(batch), bound.runner.epoch):
+            for team in self._teams:  # planning reads values, so compiled code cannot do it
+                terms = [held.value_term() if held else bound.cost_term() for held in team]
+                bound.runner.plan(terms, w, batch)
+            self._planned = (layout_key(batch), bound.runner.epoch)
         return batch
+
+    def _compile_if(self, compile: bool, teams: Sequence[Sequence[Held | None]]) -> None:
+        """`teams` lists the terms of each gradient that a round takes. None is the cost."""
+        if not isinstance(compile, bool):
+            raise TypeError(f"compile is {compile!r}. Give True or False.")
+        self._compiler, self._teams = Compiler() if compile else None, teams
+
+    def _locally(self, fn: Callable[..., Tensor], w: Tensor, *arguments: Any) -> Tensor:
+        """`fn(self, w, *arguments)`, compiled if that was asked for."""
+        compiler, runner = self._compiler, self._bound.runner
+        if compiler is not None and runner.looped:
+            compiler.give_up(f"{min(runner.looped)} runs in a loop")
+        if compiler is None or compiler.failed or runner.tracing:
+            return fn(self, w, *arguments)
+        return compiler(fn, self, w, *arguments)
 
     def _follow(self, w: Tensor) -> None:
         """Move the state to wherever the agents have gone."""
@@ -296,6 +356,24 @@ class Method(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         # A scheduler wraps `step` on the instance, and the wrapper is tied to this object.
         return {name: value for name, value in vars(self).items() if name != "step"}
+
+    @staticmethod
+    def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
+        """Take `Optimizer`'s wrapper of `step`, which is slow, only if something listens."""
+        wrapped = torch.optim.Optimizer.profile_hook_step(func)
+
+        @functools.wraps(func)
+        def step(self: "Method", *args: Any, **kwargs: Any) -> Any:
+            listening = (
+                self._optimizer_step_pre_hooks
+                or self._optimizer_step_post_hooks
+                or _global_optimizer_pre_hooks
+                or _global_optimizer_post_hooks
+                or torch.autograd.profiler._is_profiler_enabled
+            )
+            return (wrapped if listening else func)(self, *args, **kwargs)
+
+        return step
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Refuse further parameters: a method moves its agents' weights and nothing else."""

@@ -35,6 +35,7 @@ class ExactDiffusion(Method):
         lr: The step size. By default it is measured from the problem as the run goes, and a
             scheduler multiplies it.
         eta: The stiffness of the constraints. By default each element gets its own.
+        compile: Whether to compile the local update. See `PenalizedDiffusion`.
         chunk_size: The most agents to run in one call, which bounds the memory of activations.
 
     Example:
@@ -58,6 +59,7 @@ class ExactDiffusion(Method):
         *,
         lr: float | None = None,
         eta: float | None = None,
+        compile: bool = False,
         chunk_size: int | None = None,
     ) -> None:
         # With an automatic step, the group's lr is the factor that a scheduler applies to it.
@@ -66,6 +68,7 @@ class ExactDiffusion(Method):
         eta = None if eta is None else number("eta", eta)
         self.param_groups[0].update(automatic=lr is None, eta=eta)
         self._duals: list[Multipliers] = []
+        self._compile_if(compile, [[None, *self._bound.constraints]])
 
     def _check_network(self, network: Network) -> None:
         super()._check_network(network)
@@ -131,7 +134,7 @@ class ExactDiffusion(Method):
         """One round of the recursion."""
         mu, reach, margins = self._steps(w, batch)
         u = self.memory["u"]
-        psi = self._adapt(w, u, batch, mu, reach, margins)
+        psi = self._locally(ExactDiffusion._adapt, w, u, batch, mu, reach, margins)
         differences = self._network.differences(psi)  # psi - A psi
         torch.add(psi, differences, alpha=-0.5, out=w)
         if self.param_groups[0]["lr"]:  # a scheduler may reach zero
@@ -173,12 +176,11 @@ class ExactDiffusion(Method):
             for dual in self._duals if group["eta"] is not None else ():
                 dual.state["rho"].fill_(2 * group["eta"])
         count = self._network.num_agents
-        margins = [
-            self._scalar(dual.held.label, dual.margin(notes["age"], count)) if dual.rough else None
-            for dual in self._duals
-        ]
+        margins = [self._scalar(d.held.label, d.margin(notes["age"], count)) for d in self._duals]
         lr = self._scalar("lr", group["lr"])
         if not group["automatic"]:
+            if self._compiler is not None and "least_mu" in notes:  # the form that was compiled
+                return lr.repeat(w.shape[1]), self._scalar("reach", 1e30), margins
             return lr, None, margins
         mu = notes["mu"] if group["lr"] == 1 else notes["mu"] * lr
         return mu, self._scalar("reach", notes["reach"] * (group["lr"] or 1)), margins
@@ -212,9 +214,8 @@ class ExactDiffusion(Method):
             for held, noisy in zip(self._bound.constraints, flags, strict=False)
         ]
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go on from where `state_dict` was taken."""
-        super().load_state_dict(state_dict)
+    def _follow(self, w: Tensor) -> None:
+        super()._follow(w)
         self._bind_duals()
 
     def _forget(self) -> None:

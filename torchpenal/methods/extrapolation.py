@@ -76,7 +76,7 @@ class Extrapolation:
         for v in self._variables:
             for what, new in (("ends", v.value), ("moves", v.value - v.saved("start"))):
                 v.save(what, torch.cat([v.saved(what)[:, -_DEPTH:], new[:, None]], 1))
-            moves = (v.saved("moves").movedim(1, 0) * v.metric).reshape(count, -1).double()
+            moves = (v.saved("moves").movedim(1, 0) * v.metric).flatten(1).double()
             products += moves @ moves.T
             size += (v.value * v.metric).double().square().sum()
         eps = torch.finfo(self._variables[0].value.dtype).eps

@@ -1,6 +1,7 @@
 """One constraint's multipliers, and their share of a round of exact diffusion."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from torchpenal.network.network import Network
 # The multipliers' step, as a share of rho.
 _BETA, _STRICT_BETA, _NOISY_BETA = 0.5, 0.1, 0.05
 _SMOOTHING = 0.2
+State = dict[str, Tensor]
 _STATE = ("multiplier", "rho", "sensitivity", "share", "trend", "last", "jump")
 
 
@@ -41,8 +43,11 @@ class Multipliers:
     def __init__(self, held: Held, state: dict[str, Tensor], noisy: bool) -> None:
         self.held, self.state, self.noisy = held, state, noisy
         self.pooled = held.constraint.pooled
-        self.rough = noisy or held.constraint.strict is not None
+        self._strict = held.constraint.strict is not None
+        self.rough = noisy or self._strict
         self.beta = _NOISY_BETA if noisy else _STRICT_BETA if self.rough else _BETA
+        self._is_noisy = torch.tensor(noisy, device=state["rho"].device)
+        self._rough_beta = state["rho"].new_full((), self.beta)
 
     def clip(self, slope: Tensor) -> Tensor:
         return slope.relu() if self.held.is_inequality else slope
@@ -67,24 +72,39 @@ class Multipliers:
             return value
         return torch.zeros_like(like).index_copy(0, held.rows.to(like.device), value)
 
+    def _either(self, rough: Callable[[], State], exact: Callable[[], State]) -> State:
+        """Compiled code holds both forms, so that finding noise causes no recompilation."""
+        if self._strict or not torch.compiler.is_compiling():
+            return rough() if self._strict or self.noisy else exact()
+        if_exact = exact()
+        return {
+            key: new.where(self._is_noisy, if_exact[key] if key in if_exact else self.state[key])
+            for key, new in rough().items()
+        }
+
     def term(self) -> Term:
         """A term whose gradient is `s . grad g`, and whose value is `g`."""
         held, state = self.held, self.state
         multiplier, rho = state["multiplier"], state["rho"]
 
-        def fixed(model: Any, batch: Batch, s: Tensor, *args: Tensor) -> tuple[Tensor, Tensor]:
-            smooth, value = held.both(model, batch, args)
-            return (shaped_like(s, value, held.label) * smooth).sum(), value
+        def rough() -> State:
+            return {"offset": multiplier + rho * state["trend"], "gain": torch.zeros_like(rho)}
+
+        def exact() -> State:
+            offset = multiplier - rho * state["share"] if self.pooled else multiplier
+            return {"offset": offset, "gain": rho}
 
         def augmented(model: Any, batch: Batch, *rows: Tensor) -> tuple[Tensor, Tensor]:
-            g = held.smooth(model, batch, rows[2:])
-            offset, gain = (shaped_like(row, g, held.label) for row in rows[:2])
-            return (self._slope(offset, gain, g.detach()) * g).sum(), g
+            smooth, g = held.both(model, batch, rows[2:])
+            s = shaped_like(rows[0], g, held.label)
+            if torch.compiler.is_compiling() or not self.rough:
+                s = self._slope(s, shaped_like(rows[1], g, held.label), g.detach())
+            else:
+                s = self.clip(s)
+            return (s * smooth).sum(), g
 
-        if self.rough:
-            return held.term(fixed, self.at_holders(self.clip(multiplier + rho * state["trend"])))
-        offset = multiplier - rho * state["share"] if self.pooled else multiplier
-        return held.term(augmented, self.at_holders(offset), self.at_holders(rho))
+        pull = self._either(rough, exact)
+        return held.term(augmented, self.at_holders(pull["offset"]), self.at_holders(pull["gain"]))
 
     def _slope(self, offset: Tensor, rho: Tensor, g: Tensor) -> Tensor:
         if not self.held.is_inequality:
@@ -96,26 +116,32 @@ class Multipliers:
         state, g = self.state, self.fitted(value)
         multiplier, rho = state["multiplier"], state["rho"]
         excess = g - state["share"] if self.pooled else g
-        if not self.rough:
-            multiplier.lerp_(self._slope(multiplier, rho, excess), self.beta)
-            return
-        if self.held.is_inequality:
-            applies = ~g.isneginf()
-            g = torch.where(applies, g, state["last"])
-            change, jump = (g - state["last"]).abs(), state["jump"]
-            jump.copy_(torch.where(change > 0, jump.lerp(change, 0.1), jump))
-            state["last"].copy_(g)
-            # An exact count may stand a sliver outside its bound, and still be a whole row from
-            # meeting it. It is pushed only while it fails, so a recall of 1 can be reached.
-            push = margin * jump if self.noisy or self.pooled else margin * jump * (g > 0)
-            excess = torch.where(applies, excess + push, 0)
-        state["trend"].lerp_(excess, _SMOOTHING)
-        multiplier.addcmul_(rho, excess, value=self.beta)
-        if self.held.is_inequality:
-            multiplier.clamp_(min=-rho * state["jump"])
+
+        def exact() -> State:
+            return {"multiplier": multiplier.lerp(self._slope(multiplier, rho, excess), _BETA)}
+
+        def rough() -> State:
+            new, error, floor = {}, excess, None
+            if self.held.is_inequality:
+                applies = ~g.isneginf()
+                new["last"] = torch.where(applies, g, state["last"])
+                change, jump = (new["last"] - state["last"]).abs(), state["jump"]
+                new["jump"] = jump = torch.where(change > 0, jump.lerp(change, 0.1), jump)
+                # An exact count may stand a sliver outside its bound, and still be a whole row
+                # from meeting it. It is pushed only while it fails, so a recall of 1 is reached.
+                push = margin * jump if self.pooled else margin * jump * ((g > 0) | self._is_noisy)
+                error, floor = torch.where(applies, excess + push, 0), -rho * jump
+            stepped = multiplier + self._rough_beta * rho * error
+            new["multiplier"] = stepped if floor is None else stepped.maximum(floor)
+            return new | {"trend": state["trend"].lerp(error, _SMOOTHING)}
+
+        for key, tensor in self._either(rough, exact).items():
+            state[key].copy_(tensor)
 
     def margin(self, age: int, num_agents: int) -> float:
         """How far inside the bound to aim, in units of the value's usual jump."""
+        if not self.rough:
+            return 0.0
         if not self.noisy:
             margin = 1.0 if self.pooled else 2.0  # rows of data
         else:  # two standard errors of the run's average; hard predictions need a little more

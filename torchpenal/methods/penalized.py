@@ -41,6 +41,9 @@ class PenalizedDiffusion(Method):
         optimizer: Takes the cost step with an elementwise `torch.optim` class, such as
             `torch.optim.Adam` or a `functools.partial` of it. It gets the method's `lr`, and each
             agent has its own state. An adaptive one changes the weights of the agents' costs.
+        compile: Whether to run the local update through `torch.compile`. The first round then
+            takes tens of seconds. New steps, `args` and minibatches cause no recompilation. Where
+            compiling fails, as without a C++ compiler, it warns once and runs eagerly.
         chunk_size: The most agents to run in one call, which bounds the memory of activations.
 
     Example:
@@ -68,6 +71,7 @@ class PenalizedDiffusion(Method):
         split: str = "penalty",
         momentum: float = 0.0,
         optimizer: Callable[..., torch.optim.Optimizer] | None = None,
+        compile: bool = False,
         chunk_size: int | None = None,
     ) -> None:
         super().__init__(agents, network, problem, lr=lr, chunk_size=chunk_size)
@@ -113,6 +117,7 @@ class PenalizedDiffusion(Method):
                 [c for c in held if not c.is_inequality],
             ]
         self._stages = [stage for stage in stages if stage]
+        self._compile_if(compile, [[None], *self._stages])
 
     @property
     def eta(self) -> float:
@@ -141,15 +146,15 @@ class PenalizedDiffusion(Method):
         group = self.param_groups[0]
         lr, lr_eta = self._scalar("lr", self.lr), self._scalar("lr * eta", self.lr * self.eta)
         if self._cost_step is not None:
-            gradient = self.cost_gradient(phi, batch)
+            gradient = self._locally(Method.cost_gradient, phi, batch)
             zeta = self._cost_step(phi, gradient, self.lr, self.memory, self._shared_memory)
-            return self._penalise(phi, zeta, batch, lr_eta)
+            return self._locally(PenalizedDiffusion._penalise, phi, zeta, batch, lr_eta)
         momentum = None
         if group["momentum"]:
             momentum = self._scalar("momentum", group["momentum"])
             if "velocity" not in self.memory:
                 self.memory["velocity"] = torch.zeros_like(phi)
-        return self._adapt(phi, batch, lr, lr_eta, momentum)
+        return self._locally(PenalizedDiffusion._adapt, phi, batch, lr, lr_eta, momentum)
 
     def _adapt(
         self, phi: Tensor, batch: Batch, lr: Tensor, lr_eta: Tensor, momentum: Tensor | None

@@ -113,6 +113,11 @@ class Network(MessagePassing):
         return list(self._links.names or range(self._num_agents))
 
     @property
+    def bytes_sent(self) -> int:
+        """The bytes of rows that this process has sent to others so far."""
+        return self._world.bytes_sent
+
+    @property
     def symmetric(self) -> bool:
         """Whether both ends of every link give it the same weight."""
         return self._links.symmetric

@@ -21,9 +21,20 @@ class World:
         """The elementwise maximum over the processes."""
         return tensor
 
-    def gather(self, item: Any) -> list[Any]:
-        """Every process's item, by rank."""
+    def gather(self, item: Any, *, patiently: bool = False) -> list[Any]:
+        """Every process's item, by rank. `patiently` is for the start, which may be far apart."""
         return [item]
+
+    def require_same(self, facts: dict[str, Any]) -> None:
+        """Refuse, in every process, facts on which the processes differ."""
+        for rank, theirs in enumerate(everyone := self.gather(facts, patiently=True)):
+            for what, value in everyone[0].items():
+                if theirs.get(what) != value:
+                    raise ValueError(
+                        f"the ranks disagree on {what}: rank 0 has {value}, but rank {rank} has "
+                        f"{theirs.get(what)}. Build it alike in every process, with a seed if it "
+                        "is random."
+                    )
 
     def failing_together(self) -> AbstractContextManager[None]:
         """A block whose error, in any one process, stops them all."""

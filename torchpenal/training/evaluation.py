@@ -68,6 +68,7 @@ def evaluate(
         world, numbers = World(), torch.arange(num_agents, device="cpu")
     else:
         num_agents, world, numbers = network.num_agents, network._world, network._local_numbers()
+    world.require_same({"the call of evaluate": (agents is None, tolerance)})
     if agents is None:
         template = Template(model_or_agents)
         trainable, frozen, buffers = template.read(model_or_agents)
@@ -84,7 +85,8 @@ def evaluate(
         disagreement = consensus.disagreement(agents, world, point.row)
     runner = Runner(template, None if chunk_size is None else whole("chunk_size", chunk_size, 1))
     judge = Judge(BoundProblem(problem, runner, numbers, num_agents), world, tolerance)
-    verdict = judge(point, batch)
+    with world.failing_together():
+        verdict = judge(point, batch)
     message = "Every constraint holds." if problem.constraints else "There are no constraints."
     if not verdict.feasible:
         message = f"The model violates {verdict.unmet()}."

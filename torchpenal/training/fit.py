@@ -95,6 +95,9 @@ def fit(
         )
     world = method.network._world
     with world.failing_together(), ExitStack() as stack:
+        plan = (method.round, steps, log_every, checkpoint_every, resume, stop_early, tolerance)
+        kinds = (source.varies, source.judges_training_data, log_dir is None, scheduler is None)
+        world.require_same({"fit's options": plan, "the kind of data, log or scheduler": kinds})
         monitor = Monitor(method, source, tolerance)
         folder = None if log_dir is None else _folder_for(method, Path(log_dir), resume)
         if folder is not None:

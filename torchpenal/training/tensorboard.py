@@ -61,6 +61,8 @@ class Log:
             **{f"violation/{finding.held.name}": finding.worst for finding in verdict.findings},
             **method._logged(),
         }
+        if world.size > 1:
+            scalars["bytes_sent"] = sum(world.gather(world.bytes_sent))
         if self._writer is None:
             return
         with self._surviving_a_full_disk():

@@ -1,0 +1,167 @@
+"""The processes of a run, and what they do when one of them fails."""
+
+import atexit
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import timedelta
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchpenal.network.world import World
+
+_WAIT_FOR_THE_SAME_ERROR = 3.0  # seconds
+_joined: list["Ranks"] = []
+
+
+class RankFailure(RuntimeError):
+    """Another process has died, raised or stopped answering."""
+
+
+def is_launched() -> bool:
+    return dist.is_available() and (dist.is_initialized() or "RANK" in os.environ)
+
+
+def current() -> World:
+    """The processes over which a network was last sharded."""
+    return _joined[-1] if _joined else World()
+
+
+def join(timeout: float) -> "Ranks":
+    """Start the process group if need be. Every process must call this."""
+    if not dist.is_initialized():
+        if torch.cuda.is_available():
+            torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
+        dist.init_process_group(_backend())
+        atexit.register(_leave)
+    if not _joined or _joined[-1].timeout != timeout or _joined[-1].group is None:
+        _joined.append(Ranks(timeout, name=f"torchpenal/{len(_joined)}"))
+    return _joined[-1]
+
+
+def _backend() -> str:
+    return (
+        "cpu:gloo,cuda:nccl" if torch.cuda.is_available() and dist.is_nccl_available() else "gloo"
+    )
+
+
+def _leave() -> None:
+    for ranks in _joined:
+        ranks.group = ranks._lobby = None
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
+class Ranks(World):
+    """It has groups of its own, so that closing them leaves the user's alone."""
+
+    def __init__(self, timeout: float, name: str) -> None:
+        self.rank, self.size, self.timeout = dist.get_rank(), dist.get_world_size(), timeout
+        # Ranks load their data at their own pace, so the start has torch's long default timeout.
+        self._lobby: Any = dist.new_group(backend="gloo")
+        self.group: Any = dist.new_group(backend=_backend(), timeout=timedelta(seconds=timeout))
+        restart = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
+        store = dist.distributed_c10d._get_default_store()
+        self._store = dist.PrefixStore(f"{name}/{restart}", store)
+        self._depth = self._incidents = 0
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Ranks":
+        return self
+
+    @contextmanager
+    def _talking(self) -> Iterator[None]:
+        if self.group is None:
+            raise RankFailure("the ranks were parted by an earlier failure. Start the run again.")
+        try:
+            yield
+            return
+        except RuntimeError as error:
+            silent = "timed out" in str(error).lower() or "timeout" in str(error).lower()
+        reason = self._posted_reason() or (
+            f"another rank gave no answer for {self.timeout:g} s (if it is only slow, raise "
+            "timeout= in tp.distributed.shard)"
+            if silent
+            else "the connection to another rank was lost, so it has probably died"
+        )
+        self._close(reason)
+        raise RankFailure(
+            f"rank {self.rank} stops, because {reason}. Checkpoints are intact: start the run "
+            "again with resume=True."
+        )
+
+    def _posted_reason(self) -> str | None:
+        with suppress(RuntimeError):  # the store may have gone with its machine
+            if self._store.check(["reason"]):
+                return self._store.get("reason").decode()
+        return None
+
+    def _close(self, reason: str) -> None:
+        """Closed connections wake the other ranks at once."""
+        with suppress(RuntimeError):
+            self._store.compare_set("reason", "", reason)
+        groups, self.group, self._lobby = (self.group, self._lobby), None, None
+        for group in filter(None, groups):
+            with suppress(RuntimeError, ValueError):
+                group.abort()
+                dist.destroy_process_group(group)
+
+    def _all_raised(self, error: Exception) -> bool:
+        """An error that every rank raises, such as a divergence, leaves them in step."""
+        self._incidents += 1
+        key, end = f"{self._incidents}/{error!r:.200}", time.monotonic() + _WAIT_FOR_THE_SAME_ERROR
+        with suppress(RuntimeError):
+            self._store.add(key, 1)
+            while time.monotonic() < end:
+                if self._store.add(key, 0) == self.size:
+                    return True
+                time.sleep(0.02)
+        return False
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        self._depth += 1
+        try:
+            yield
+        except Exception as error:
+            if self._depth == 1 and self.group is not None and not self._all_raised(error):
+                self._close(f"rank {self.rank} raised {type(error).__name__}: {error}".rstrip("."))
+            raise
+        finally:
+            self._depth -= 1
+
+    def _reduce(self, tensor: Tensor, operation: Any) -> Tensor:
+        result = tensor.detach().clone(memory_format=torch.contiguous_format)
+        with self._talking():
+            dist.all_reduce(result.view(-1), operation, group=self.group)
+        return result
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        return self._reduce(tensor, dist.ReduceOp.SUM)
+
+    def max(self, tensor: Tensor) -> Tensor:
+        return self._reduce(tensor, dist.ReduceOp.MAX)
+
+    def gather(self, item: Any, *, patiently: bool = False) -> list[Any]:
+        items: list[Any] = [None] * self.size
+        with self._talking():
+            dist.all_gather_object(items, item, group=self._lobby if patiently else self.group)
+        return items
+
+    def exchange(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> None:
+        """Send rows to some ranks and receive from some, point to point."""
+        with self._talking():
+            operations = [
+                dist.P2POp(operation, rows, peer, self.group)
+                for operation, messages in ((dist.irecv, incoming), (dist.isend, outgoing))
+                for peer, rows in messages.items()
+            ]
+            try:
+                for request in dist.batch_isend_irecv(operations) if operations else ():
+                    request.wait()
+            finally:
+                operations.clear()  # a traceback must not keep the group's connections open
+        self.bytes_sent += sum(rows.nbytes for rows in outgoing.values())
