@@ -23,7 +23,7 @@ LAYERS = """
     agents data distributed
     network
     batching
-    topologies partition penalties randomness errors
+    topologies partition penalties randomness text errors
 """.split()
 
 # The only parts that may import each of these.

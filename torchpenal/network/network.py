@@ -1,5 +1,6 @@
 """The layer that combines each agent's row with its neighbours'."""
 
+import os
 import warnings
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchpenal import randomness
 from torchpenal.errors import number, whole
 from torchpenal.network.faults import Faults
+from torchpenal.network.files import read_graph
 from torchpenal.network.operators import Operators, with_diagonal
 from torchpenal.network.spectrum import spectral_gap
 from torchpenal.network.weights import Links, links_of_graph, links_of_matrix
@@ -96,6 +98,51 @@ class Network(MessagePassing):
             agent_dropout=agent_dropout,
             seed=seed,
         )
+
+    @classmethod
+    def read(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        largest_component: bool = False,
+        header: bool | None = None,
+        separator: str | None = None,
+        encoding: str | None = None,
+        weights: str = "metropolis",
+        link_failure: float = 0.0,
+        agent_dropout: float = 0.0,
+        seed: int = 0,
+    ) -> "Network":
+        """A network from a GraphML, GML or edge-list file of up to 32 MiB, gzipped or not.
+
+        `names` holds the nodes' labels as unique text. Agents follow the file's order, or numeric
+        order if all names are integers. The file's directions and weights are not used.
+
+        Args:
+            path: The file. Its content tells the format.
+            largest_component: Keep the largest piece of a network in pieces.
+            header: Whether an edge list's first row names its columns. By default it is detected.
+            separator: The character between an edge list's columns, with `" "` for any white
+                space. By default it is detected.
+            encoding: For a file that neither is Unicode nor declares its encoding. By default
+                such a file is read as Windows-1252, with a warning.
+            weights: As for `Network`.
+            link_failure: Likewise.
+            agent_dropout: Likewise.
+            seed: Seeds the faults.
+
+        Raises:
+            ValueError: If the file is malformed, ambiguous or too large, or its graph is in pieces.
+        """
+        names, edges = read_graph(
+            path,
+            largest_component=largest_component,
+            header=header,
+            separator=separator,
+            encoding=encoding,
+        )
+        links = links_of_graph(torch.from_numpy(edges), weights)._replace(names=names)
+        return cls(links, link_failure=link_failure, agent_dropout=agent_dropout, seed=seed)
 
     @property
     def num_agents(self) -> int:
