@@ -1,6 +1,7 @@
 """Runs terms for all agents: vectorised where that works, in a loop where it does not."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from torchpenal.batching.batches import Batch, RaggedBatch, layout_key, map_tensors, take
 from torchpenal.batching.plans import Index, Job, Term, plan
 from torchpenal.batching.template import Template
-from torchpenal.batching.transforms import for_all_agents
+from torchpenal.batching.transforms import for_all_agents, without_onednn
 from torchpenal.errors import warn
 
 
@@ -64,6 +65,7 @@ class Runner:
         self.looped: set[str] = set()
         self.warned: set[str] = set()
         self._guarded: set[str] = set()
+        self._has_lstm = any(isinstance(module, torch.nn.LSTM) for module in template.modules())
         self._plans: dict[tuple[Any, ...], list[Job]] = {}
 
     def guard(self, label: str) -> None:
@@ -152,7 +154,8 @@ class Runner:
         else:
             cause = None
             try:
-                outputs = self._vectorise(team, inputs, differentiate)
+                with without_onednn() if self._has_lstm else nullcontext():
+                    outputs = self._vectorise(team, inputs, differentiate)
             except Exception as error:
                 cause = error
             if cause is not None:  # outside the handler, so that a bug surfaces as itself

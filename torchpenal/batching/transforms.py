@@ -35,6 +35,17 @@ def _no_fallback_notice() -> Iterator[None]:
         _functorch._set_vmap_fallback_warning_enabled(True)
 
 
+@contextmanager
+def without_onednn() -> Iterator[None]:
+    """The CPU's fused float32 LSTM has no backward pass under vmap; the plain one has."""
+    backend: Any = torch.backends.mkldnn
+    enabled, backend.enabled = backend.enabled, False
+    try:
+        yield
+    finally:
+        backend.enabled = enabled
+
+
 def vectorised(fn: Callable[..., Any], *inputs: Any) -> Any:
     """`vmap`, with independent dropout for each agent."""
     batched = vmap(fn, randomness="different")

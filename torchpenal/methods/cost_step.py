@@ -24,7 +24,8 @@ class CostStep:
         self._point = torch.nn.Parameter(w.new_empty(0, 0))
         sample = factory([self._point])
         name = type(sample).__name__
-        if name in _MIXES_ROWS or not isinstance(sample, torch.optim.Optimizer):
+        mixes_rows = any(kind.__name__ in _MIXES_ROWS for kind in type(sample).__mro__)
+        if mixes_rows or not isinstance(sample, torch.optim.Optimizer):
             raise ValueError(
                 f"optimizer built a {name}, which cannot step on each weight by itself, as agents "
                 "must. Use an elementwise one, such as SGD, Adam, AdamW or RMSprop."
