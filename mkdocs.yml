@@ -24,7 +24,10 @@ nav:
   - Guides:
       - guides/problems.md
       - guides/constraints.md
+      - guides/models.md
       - guides/data.md
       - guides/networks.md
       - guides/training.md
+      - guides/failures.md
   - methods.md
+  - formats.md

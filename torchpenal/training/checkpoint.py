@@ -1,21 +1,27 @@
 """Saves and restores a whole run. docs/formats.md describes the files."""
 
 import copy
-from collections.abc import Callable
+import weakref
+from dataclasses import dataclass
+from functools import reduce
+from operator import getitem
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
+from torchpenal.binding import Held
 from torchpenal.errors import listing, warn
 from torchpenal.methods.base import Method
 from torchpenal.network.network import Network
 from torchpenal.training import identity, storage
 from torchpenal.training.monitor import Monitor
+from torchpenal.training.source import Source
 
 FORMAT = 1
 Content = dict[str, Any]
+Keys = tuple[str | int, ...]  # the way to an entry of the content
 
 
 def _random_state(device: torch.device) -> dict[str, Tensor]:
@@ -31,39 +37,57 @@ def _set_random_state(state: dict[str, Tensor], device: torch.device) -> None:
         torch.get_device_module(device).set_rng_state(state[device.type].clone(), device)
 
 
-def _rows_of(
-    wanted: Tensor, parts: list[Content], numbers: Callable[[Content], Tensor]
-) -> Callable[[Callable[[Content], Tensor]], Tensor]:
-    """A function that collects the rows of the `wanted` agents, from whichever part has them."""
-    sources = [torch.isin(numbers(part), wanted).nonzero().flatten() for part in parts]
-    found = torch.cat([numbers(part)[rows] for part, rows in zip(parts, sources, strict=True)])
-    order = found.argsort()[wanted.argsort().argsort()]
+def _rows(parts: list[Content], wanted: Tensor, owners: Keys, field: Keys) -> Tensor:
+    """The `wanted` agents' rows of `field`, from whichever parts list them under `owners`."""
+    numbers, pieces = [], []
+    for part in parts:
+        theirs, tensor = (reduce(getitem, keys, cast(Any, part)) for keys in (owners, field))
+        rows = torch.isin(theirs, wanted)
+        numbers.append(theirs[rows])
+        pieces.append(tensor[rows])
+    return torch.cat(pieces)[torch.cat(numbers).argsort()[wanted.argsort().argsort()]]
 
-    def collect(field: Callable[[Content], Tensor]) -> Tensor:
-        return torch.cat([field(p)[rows] for p, rows in zip(parts, sources, strict=True)])[order]
 
-    return collect
+@dataclass
+class _Start:
+    """What a callback may change. A script that resumes builds these as they first were."""
+
+    folder: Path
+    scheduler: str | None
+    network: dict[str, Any]
+    settings: dict[str, Any]
+    args: dict[str, int | None]  # checksums; None once they are known to have moved
+
+
+# A later `fit` into the same folder belongs to the same run, and so keeps its start.
+_starts: "weakref.WeakKeyDictionary[Method, _Start]" = weakref.WeakKeyDictionary()
 
 
 class Checkpoints:
     """Each process writes the rows of its own agents. A checkpoint counts once all have."""
 
     def __init__(
-        self, folder: Path, method: Method, monitor: Monitor, scheduler: Any, stream: Any
+        self, folder: Path, method: Method, monitor: Monitor, scheduler: Any, source: Source
     ) -> None:
         self._folder, self._method, self._monitor = folder / "checkpoints", method, monitor
-        self._scheduler = scheduler
-        self._stream = stream if hasattr(stream, "state_dict") else None
+        self._scheduler, self._source = scheduler, source
+        self._stream = source.stream if source.can_resume else None
         self._world = method.network._world
         self._identity = identity.of_method(method)
-        # A callback may change these three, so a resumed run is compared with their start.
-        self._first_network = method.network
-        self._start = {
-            "network": identity.of_network(method.network),
-            "settings": self._settings(),
-        }
-        self._first_args = {name: identity.checksum(args) for name, args in self._args().items()}
-        self.last_round: int | None = None
+        self._last_round: int | None = None
+        kind = None if scheduler is None else type(scheduler).__name__
+        start = _starts.get(method)
+        if start is None or start.folder != folder:
+            start = _starts[method] = _Start(
+                folder,
+                kind,
+                identity.of_network(method.network),
+                self._settings(),
+                {name: identity.checksum(args) for name, args in self._args().items()},
+            )
+        elif start.scheduler != kind:
+            start.scheduler, start.settings = kind, self._settings()
+        self._start = start
 
     def _settings(self) -> dict[str, Any]:
         return {k: v for k, v in self._method.param_groups[0].items() if k != "params"}
@@ -71,27 +95,39 @@ class Checkpoints:
     def _args(self) -> dict[str, tuple[Tensor, ...]]:
         return {held.name: held.constraint.args for held in self._method._bound.constraints}
 
+    def _states(self) -> Content:
+        """What the user's own objects save."""
+        owners = {"scheduler": self._scheduler, "stream": self._stream}
+        return {key: None if owner is None else owner.state_dict() for key, owner in owners.items()}
+
+    def require_storable(self) -> None:
+        """Refuse now what would fail at the first save."""
+        storage.plain(self._states())
+
     def _content(self) -> Content:
-        method, bound, network = self._method, self._method._bound, self._method.network
-        moved = [n for n, a in self._args().items() if identity.checksum(a) != self._first_args[n]]
+        method, bound, start = self._method, self._method._bound, self._start
+        moved = [n for n, args in self._args().items() if identity.checksum(args) != start.args[n]]
         moved = [name for names in self._world.gather(moved) for name in names]
-        replaced = network is not self._first_network
+        start.args.update(dict.fromkeys(moved))
+        network = identity.of_network(method.network)
+        keeps_network = network != start.network and self._world.size == 1
         return {
             "format": FORMAT,
             "round": method.round,
             "identity": self._identity,
-            "start": self._start,
+            "start": {"network": start.network, "settings": start.settings},
             "agents": bound.numbers,
             "holders": {held.name: held.numbers for held in bound.constraints},
             "weight": method.agents.weight,
             "buffers": method.agents._other_tensors()[1],
             "method": method._state(),
+            "guarded": sorted(bound.runner._guarded),  # found at the first weights, so not again
             "moved_args": {name: args for name, args in self._args().items() if name in moved},
-            "network": identity.of_network(network) if replaced else self._start["network"],
-            "new_network": network._as_tensors() if replaced and self._world.size == 1 else None,
-            "scheduler": self._scheduler and self._scheduler.state_dict(),
-            "scheduler_type": self._scheduler and type(self._scheduler).__name__,
-            "stream": None if self._stream is None else self._stream.state_dict(),
+            "network": network,
+            "new_network": method.network._as_tensors() if keeps_network else None,
+            "scheduler_type": start.scheduler,
+            **self._states(),
+            "source": self._source.state_dict(),
             "monitor": self._monitor.state_dict(),
             "random": _random_state(method.agents.weight.device),
         }
@@ -99,22 +135,24 @@ class Checkpoints:
     def save(self) -> None:
         """A save that fails costs a warning, never the run or an earlier checkpoint."""
         round, world = self._method.round, self._world
-        if round == self.last_round:
+        if round == self._last_round:
             return
         path, failure = storage.path_of(self._folder, round, world.rank, world.size), None
         try:
             storage.write(self._content(), path)
         except OSError as error:
+            failure = f"{error}. Free some space there."
+        except storage.UnstorableError as error:
             failure = str(error)
         if failure := next(filter(None, world.gather(failure)), None):
             if world.size > 1:
                 path.unlink(missing_ok=True)
             warn(
-                f"the checkpoint of round {round} could not be written to {self._folder} "
-                f"({failure}). The earlier ones are whole. Free some space there."
+                f"the checkpoint of round {round} could not be written to {self._folder}: "
+                f"{failure} The earlier ones are whole."
             )
             return
-        self.last_round = round
+        self._last_round = round
         storage.keep_two(self._folder, round)
 
     def resume(self) -> None:
@@ -160,25 +198,17 @@ class Checkpoints:
 
     def _refuse_strangers(self, saved: Content) -> None:
         found = identity.differences(saved["identity"], self._identity)
-        network = self._start["network"]
+        network = identity.of_network(self._method.network)
         if network != saved["network"]:
             expected = saved["start"]["network"] if saved["new_network"] else saved["network"]
             found += identity.differences(expected, network)
-        here = {
-            "scheduler": self._scheduler and type(self._scheduler).__name__,
-            "stream's presence": self._stream is not None,
-        }
-        there = {
-            "scheduler": saved["scheduler_type"],
-            "stream's presence": saved["stream"] is not None,
-        }
-        found += identity.differences(there, here)
-        if self._scheduler and not self._method.round:
-            found += (
-                identity.differences(saved["start"]["settings"], self._settings())
-                if not found
-                else []
-            )
+        found += identity.differences(
+            {"scheduler": saved["scheduler_type"], "use of a stream": saved["stream"] is not None},
+            {"scheduler": self._start.scheduler, "use of a stream": self._stream is not None},
+        )
+        if not found and self._scheduler is not None and not self._method.round:
+            # The scheduler's state would overwrite new settings without a word.
+            found = identity.differences(saved["start"]["settings"], self._settings())
         if found:
             raise ValueError(
                 f"the checkpoint in {self._folder} is from another run. It differs in "
@@ -187,53 +217,64 @@ class Checkpoints:
 
     def _restore(self, parts: list[Content]) -> None:
         method, saved = self._method, parts[0]
-        agents, state = method.agents, copy.copy(saved["method"])
-        by_agent = _rows_of(method._bound.numbers, parts, lambda part: part["agents"])
-        state["memory"] = {
-            key: by_agent(lambda part, key=key: part["method"]["memory"][key])  # type: ignore[misc]
-            for key in state["memory"]
-        }
-        state["holder_memory"] = dict(state["holder_memory"])
-        for held in method._bound.constraints:
-            self._restore_constraint(held, parts, state["holder_memory"], by_agent)
-        settings = self._settings()
-        known = [saved["start"]["settings"], state["param_groups"][0]]
-        changed = not self._scheduler and not any(settings.items() <= s.items() for s in known)
-        method.load_state_dict(state)
-        if changed:
-            method._resettle(settings)
-            new = dict(settings.items() - saved["start"]["settings"].items())
-            warn(f"the run resumes with settings that differ from its checkpoint's: {new}.")
-        else:
-            self._start["settings"] = saved["start"]["settings"]
-        agents.weight.detach().copy_(by_agent(lambda part: part["weight"]))
+        agents, numbers = method.agents, method._bound.numbers
+        self._restore_method(parts)
+        agents.weight.detach().copy_(_rows(parts, numbers, ("agents",), ("weight",)))
         for i, buffer in enumerate(agents._other_tensors()[1]):
-            buffer.copy_(by_agent(lambda part, i=i: part["buffers"][i]))  # type: ignore[misc]
-        if self._start["network"] != saved["network"]:
+            buffer.copy_(_rows(parts, numbers, ("agents",), ("buffers", i)))
+        for held in method._bound.constraints:
+            if held.name in saved["moved_args"]:
+                self._restore_args(held, parts)
+        if identity.of_network(method.network) != saved["network"]:
             method.network = Network._from_tensors(saved["new_network"])
-        for owner, key in ((self._scheduler, "scheduler"), (self._stream, "stream")):
+        self._start.network = saved["start"]["network"]
+        owners = {
+            "scheduler": self._scheduler,
+            "stream": self._stream,
+            "source": self._source,
+            "monitor": self._monitor,
+        }
+        for key, owner in owners.items():
             if owner is not None:
                 owner.load_state_dict(copy.deepcopy(saved[key]))
-        self._monitor.load_state_dict(copy.deepcopy(saved["monitor"]))
         _set_random_state(saved["random"], agents.weight.device)
-        self.last_round = method.round
+        self._last_round = method.round
 
-    def _restore_constraint(
-        self, held: Any, parts: list[Content], memories: dict[str, Any], by_agent: Any
-    ) -> None:
-        name = held.name
-        by_holder = _rows_of(held.numbers, parts, lambda part: part["holders"][name])
-        collect = by_agent if held.constraint.pooled else by_holder
-        if name in memories:
-            memories[name] = {
-                key: collect(lambda part, key=key: part["method"]["holder_memory"][name][key])
-                for key in memories[name]
-            }
-        if name in parts[0]["moved_args"]:
-            args = []
-            for i, arg in enumerate(held.constraint.args):
-                rows = by_holder(lambda part, i=i: part["moved_args"][name][i])  # type: ignore[misc]
-                in_place = rows.shape == arg.shape and arg.is_contiguous()  # callbacks may hold it
-                args.append(arg.detach().copy_(rows) if in_place else rows.to(arg.device))
-            held.constraint.args = tuple(args)
-            self._first_args[name] = -1  # so later checkpoints keep them too
+    def _restore_method(self, parts: list[Content]) -> None:
+        method, state = self._method, dict(parts[0]["method"])
+        numbers = method._bound.numbers
+        state["memory"] = {
+            key: _rows(parts, numbers, ("agents",), ("method", "memory", key))
+            for key in state["memory"]
+        }
+        memories = state["holder_memory"] = dict(state["holder_memory"])
+        for held in method._bound.constraints:
+            if held.name in memories:
+                pooled = held.constraint.pooled  # then every agent keeps an estimate
+                wanted = numbers if pooled else held.numbers
+                owners = ("agents",) if pooled else ("holders", held.name)
+                memories[held.name] = {
+                    key: _rows(parts, wanted, owners, ("method", "holder_memory", held.name, key))
+                    for key in memories[held.name]
+                }
+        settings, first = self._settings(), parts[0]["start"]["settings"]
+        method.load_state_dict(state)
+        for label in {label for part in parts for label in part["guarded"]}:
+            method._bound.runner.guard(label)
+        if self._scheduler is not None or settings in (first, self._settings()):
+            self._start.settings = first
+            return
+        method._resettle(settings)
+        self._start.settings = settings
+        new = {name: value for name, value in settings.items() if value != first.get(name)}
+        warn(f"the run resumes with settings that differ from its checkpoint's: {new}.")
+
+    def _restore_args(self, held: Held, parts: list[Content]) -> None:
+        name, args = held.name, []
+        for i, arg in enumerate(held.constraint.args):
+            rows = _rows(parts, held.numbers, ("holders", name), ("moved_args", name, i))
+            # In place where possible, since a callback may hold the tensor.
+            fits = (rows.shape, rows.dtype) == (arg.shape, arg.dtype) and 0 not in arg.stride()
+            args.append(arg.detach().copy_(rows) if fits else rows.to(arg.device))
+        held.constraint.args = tuple(args)
+        self._start.args[name] = None

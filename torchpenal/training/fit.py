@@ -98,7 +98,9 @@ def fit(
         monitor = Monitor(method, source, tolerance)
         folder = None if log_dir is None else _folder_for(method, Path(log_dir), resume)
         if folder is not None:
-            checkpoints = Checkpoints(folder, method, monitor, scheduler, source.stream)
+            checkpoints = Checkpoints(folder, method, monitor, scheduler, source)
+            if resume or checkpoint_every:
+                checkpoints.require_storable()
             if resume:
                 checkpoints.resume()
         run = Run(method, source, monitor, steps if resume else method.round + steps)

@@ -36,6 +36,7 @@ class Guard:
         self._method = method
         self._copies = [tensor.clone() for tensor in self._live()]
         self.round = method.round
+        self.costs: Tensor | None = None  # the last round's: a NaN there may spare the weights
         self._size = self._measure()
         if self._size == torch.inf:
             raise ValueError("the agents' weights are not finite. Start from finite ones.")
@@ -46,12 +47,18 @@ class Guard:
         return [agents.weight.detach(), *agents._other_tensors()[1]]
 
     def _measure(self) -> float:
-        return float(self._method.network._world.max(_largest(self._live()[0])))
+        size = _largest(self._live()[0])
+        if self.costs is not None:
+            size = size.masked_fill(self.costs.isnan().any(), torch.inf)
+        return float(self._method.network._world.max(size))
+
+    def has_blown_up(self) -> bool:
+        return self._measure() > self._limit
 
     def _restore(self) -> None:
         for tensor, copy in zip(self._live(), self._copies, strict=True):
             tensor.copy_(copy)
-        self._method.round = self.round
+        self._method.round, self.costs = self.round, None
         self._method._forget()
 
     def check(self, batch_of: Callable[[int], Batch]) -> None:

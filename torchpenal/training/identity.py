@@ -9,13 +9,15 @@ from torch import Tensor
 
 from torchpenal.methods.base import Method
 from torchpenal.network.network import Network
+from torchpenal.problem import name_of
 
 
 def checksum(tensors: Iterable[Tensor]) -> int:
     total = 0
     for tensor in tensors:
         flat = torch.empty(tensor.numel(), dtype=tensor.dtype, device="cpu")
-        total = zlib.crc32(flat.copy_(tensor.detach().flatten()).view(torch.uint8).numpy(), total)
+        flat.copy_(tensor.detach().flatten())
+        total = zlib.crc32(flat.view(torch.uint8).numpy().data, total)
     return total
 
 
@@ -33,8 +35,10 @@ def of_method(method: Method) -> dict[str, Any]:
     agents = method.agents
     template, (frozen, buffers) = agents._template, agents._other_tensors()
     names = [aliases[0] for aliases in template.trainable] or ["tensor"]
+    cost_step = getattr(method, "_cost_step", None)
     return {
         "method": type(method).__name__,
+        "optimizer": cost_step and name_of(cost_step._factory, "a function"),
         "number of agents": method.network.num_agents,
         "model's parameters": dict(zip(names, template.shapes, strict=True)),
         "model's layers": [type(m).__name__ for m in template.modules() if not any(m.children())],
@@ -58,7 +62,7 @@ def differences(saved: dict[str, Any], here: dict[str, Any]) -> list[str]:
         return text if len(text) <= 200 else text[:200] + "..."
 
     return [
-        f"the {what} ({brief(value)} there, {brief(here[what])} here)"
+        f"the {what} ({brief(value)} there, {brief(here.get(what))} here)"
         for what, value in saved.items()
-        if value != here[what]
+        if value != here.get(what)
     ]

@@ -8,6 +8,7 @@ import torch
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torchpenal.batching.batches import Batch
+from torchpenal.errors import DivergenceError
 from torchpenal.methods.base import Method
 from torchpenal.training.checkpoint import Checkpoints
 from torchpenal.training.guard import Guard
@@ -46,6 +47,17 @@ class Run:
 
     def advance(self, callback: Callable[[int], Any] | None, scheduler: Any) -> bool:
         """Run one round. False if the stream has ended, or a signal has come."""
+        try:
+            return self._round(callback, scheduler)
+        except DivergenceError:
+            raise
+        except Exception:
+            # Some losses and factorisations refuse NaN weights before the guard has seen them.
+            if self._world.size == 1 and self.guard.has_blown_up():
+                self._check()
+            raise
+
+    def _round(self, callback: Callable[[int], Any] | None, scheduler: Any) -> bool:
         method = self.method
         try:
             if callback is not None:
@@ -57,7 +69,7 @@ class Run:
         more, batch = self._draw()
         if not more:
             return False
-        costs = method.step(batch)
+        costs = self.guard.costs = method.step(batch)
         if isinstance(scheduler, ReduceLROnPlateau):
             scheduler.step(float(self._world.sum(costs.sum())))
         elif scheduler is not None:
@@ -72,6 +84,8 @@ class Run:
         try:
             # A stream that saves its state must not be left in the middle of a draw.
             self.signals.waiting = self._world.size == 1 and not source.can_resume
+            if self.signals.waiting and self.signals.received:
+                raise Interrupted
             batch = self._unchecked[round] = source.draw(round)
             self.signals.waiting = False
         except (StopIteration, Interrupted):

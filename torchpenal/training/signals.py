@@ -31,9 +31,10 @@ class HeldSignals:
         return self
 
     def _hold(self, number: int, frame: FrameType | None) -> None:
-        if self.received == number == signal.SIGINT and self._impatient:
+        if self.received and number == signal.SIGINT and self._impatient:
             self._release()
-        self.received = self.received or number
+        if self.received != signal.SIGTERM:  # which a caught KeyboardInterrupt must not hide
+            self.received = number
         if self.waiting:
             self.waiting = False
             raise Interrupted
@@ -44,6 +45,8 @@ class HeldSignals:
         number, self.received = self.received, None
         if number is not None:
             signal.raise_signal(number)
+            if signal.getsignal(number) == signal.SIG_DFL:  # a container's first process survives
+                raise SystemExit(128 + number)
 
     def __exit__(self, *_: object) -> None:
         self._release()

@@ -23,6 +23,13 @@ def _is_batch(data: Any) -> bool:
     return data is None or isinstance(data, (Tensor, tuple, Mapping, RaggedBatch))
 
 
+def _survives_saving(batch: Any) -> bool:
+    """Whether a checkpoint would give it back as the same types."""
+    if type(batch) in (tuple, list, dict):
+        return all(map(_survives_saving, batch.values() if type(batch) is dict else batch))
+    return batch is None or isinstance(batch, Tensor)
+
+
 def as_one_batch(data: Any, role: str) -> Batch:
     """All of the data at once."""
     _refuse_list(data, role)
@@ -44,6 +51,7 @@ class Source:
         if hasattr(data, "__array__") and not isinstance(data, Tensor):
             map_tensors(len, data)  # raises: an array would otherwise pass for a stream
         self.stream: Any = None
+        self._device = device
         self._minibatches: AgentData | None = None
         self._iterator: Iterator[Batch] | None = None
         self._agrees_with(data, agents)
@@ -115,6 +123,19 @@ class Source:
                 self._iterator = iter(self.stream)
             self.latest, self._drawn = next(self._iterator), True
         return self.latest
+
+    def state_dict(self) -> dict[str, Any]:
+        """A stream's last batch, which a run that resumes with no round left reports on."""
+        if not (self._drawn and self.can_resume) or self._has_eval_data:
+            return {}
+        return {"batch": self.latest} if _survives_saving(self.latest) else {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if state:
+            self.latest, self._drawn = (
+                map_tensors(lambda t: t.to(self._device), state["batch"]),
+                True,
+            )
 
     def notes(self) -> list[str]:
         if self._has_eval_data:

@@ -3,36 +3,43 @@
 import os
 import re
 import zipfile
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
 from torch import Tensor
 
 _NAME = re.compile(r"round-(\d+)(?:\.part-(\d+)-of-(\d+))?\.pt")
-_ARRAY = "__numpy__"
+_ARRAY, _BYTES = "__numpy__", "__bytes__"
 
 
-def _plain(value: Any) -> Any:
+class UnstorableError(TypeError):
+    """A value that only a pickle could hold."""
+
+
+def plain(value: Any) -> Any:
     """Only what `weights_only=True` can read."""
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
         return {_ARRAY: torch.from_numpy(value.copy())}
     if isinstance(value, np.generic):
         return value.item()
+    if isinstance(value, bytes):  # empty ones would be pickled as a call
+        return {_BYTES: torch.from_numpy(np.frombuffer(value, np.uint8).copy())}
     if isinstance(value, Tensor):
         whole = value.untyped_storage().nbytes() <= value.nbytes  # a view would save its base
         return value.detach() if whole else value.detach().clone()
     if isinstance(value, dict):
-        items = {_plain(key): _plain(item) for key, item in value.items()}
-        return type(value)(items) if type(value).__name__ == "Counter" else items
+        items = {plain(key): plain(item) for key, item in value.items()}
+        return Counter(items) if isinstance(value, Counter) else items
     if isinstance(value, (list, tuple)):
-        return (list if isinstance(value, list) else tuple)(map(_plain, value))
-    if value is None or type(value) in (bool, int, float, str, bytes):
+        return (list if isinstance(value, list) else tuple)(map(plain, value))
+    if value is None or type(value) in (bool, int, float, str):
         return value
-    raise TypeError(
+    raise UnstorableError(
         f"a state_dict holds a {type(value).__name__}, which a checkpoint could only store as "
         "code. Return tensors, numbers, strings, and lists or dicts of them."
     )
@@ -42,6 +49,8 @@ def _restored(value: Any) -> Any:
     if type(value) is dict:
         if _ARRAY in value:
             return value[_ARRAY].numpy().copy()
+        if _BYTES in value:
+            return value[_BYTES].numpy().tobytes()
         return {key: _restored(item) for key, item in value.items()}
     return type(value)(map(_restored, value)) if type(value) in (list, tuple) else value
 
@@ -58,17 +67,25 @@ def listed(folder: Path) -> Iterator[tuple[int, int, Path]]:
             yield int(match[1]), int(match[3] or 1), path
 
 
+def _save(content: dict[str, Any], file: BinaryIO) -> None:
+    before = torch.serialization.get_crc32_options()
+    torch.serialization.set_crc32_options(True)  # `read` takes a file without them for damaged
+    try:
+        torch.save(content, file)
+    except RuntimeError as error:  # how torch reports a failed write
+        raise OSError(str(error.__context__ or error)) from error
+    finally:
+        torch.serialization.set_crc32_options(before)
+
+
 def write(content: dict[str, Any], path: Path) -> None:
     """The file appears whole, or not at all."""
-    content = _plain(content)
+    content = plain(content)
     partial = path.with_name(path.name + ".partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
-            try:
-                torch.save(content, file)
-            except RuntimeError as error:  # how torch reports a failed write
-                raise OSError(str(error.__context__ or error)) from error
+            _save(content, file)
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
@@ -90,7 +107,7 @@ def read(path: Path) -> dict[str, Any] | None:
             if archive.testzip() is not None:  # torch.load skips the checksums
                 return None
         content = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
-    except PermissionError:
+    except (PermissionError, MemoryError):  # no fault of the file
         raise
     except Exception:  # damage can surface as any error
         return None
