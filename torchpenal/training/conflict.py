@@ -71,7 +71,8 @@ class _Search:
             return value
         applies = ~value.isneginf()
         parts = self.world.gather((value.where(applies, 0).sum(0).cpu(), applies.sum(0).cpu()))
-        mean = sum(part[0] for part in parts) / sum(part[1] for part in parts).clamp(min=1)
+        totals, counts = (torch.stack(column).sum(0) for column in zip(*parts, strict=True))
+        mean = totals / counts.clamp(min=1)
         return torch.where(applies, mean.to(value.device), value)
 
     def _total(self, tensors: list[Tensor]) -> float:
