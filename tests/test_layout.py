@@ -20,7 +20,8 @@ LAYERS = """
     theory
     binding
     problem
-    agents data distributed
+    agents data
+    distributed
     network
     batching
     topologies partition penalties randomness text errors

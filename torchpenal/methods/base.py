@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -12,37 +12,16 @@ from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimize
 from torchpenal import randomness
 from torchpenal.agents import Agents
 from torchpenal.batching.batches import Batch, layout_key, take
-from torchpenal.batching.plans import Term
 from torchpenal.batching.runner import Runner
 from torchpenal.binding import BoundProblem, Held
 from torchpenal.errors import number, positive, whole
 from torchpenal.methods.compiling import Compiler
+from torchpenal.methods.gradients import Gradients
 from torchpenal.methods.inspection import inspect
 from torchpenal.network.network import Network
-from torchpenal.penalties import Quadratic
 from torchpenal.problem import Problem
 
 STATE_VERSION = 1
-
-
-def descend(w: Tensor, step: Tensor, gradient: Tensor) -> Tensor:
-    """`w - step * gradient`, written over the gradient to spare an allocation."""
-    if torch.compiler.is_compiling():
-        return w - step * gradient
-    return torch.addcmul(w, step, gradient, value=-1, out=gradient)
-
-
-def _penalty_term(held: Held) -> Term:
-    penalty = held.constraint.penalty or Quadratic()
-
-    def penalised(model: Any, batch: Batch, *args: Tensor) -> tuple[Tensor, Tensor]:
-        smooth, value = held.both(model, batch, args)
-        if value is not smooth:  # the true value, with the stand-in's gradient
-            smooth = smooth.clamp(min=torch.finfo(smooth.dtype).min)
-            value = value + (smooth - smooth.detach())
-        return penalty(held.constraint.violation(value)).sum(), value
-
-    return held.term(penalised)
 
 
 def _description(method: "Method") -> dict[str, Any]:
@@ -114,7 +93,7 @@ class Method(torch.optim.Optimizer):
                         f"{held.label} sets {option}=, which {type(self).__name__} cannot honour. "
                         f"Leave it out, or use tp.{other}Diffusion."
                     )
-        self._costs: Tensor | None = None
+        self._gradients = Gradients(self._bound)
         self._placement: tuple[torch.device, torch.dtype] | None = None
         self._scalars: dict[str, tuple[float, Tensor]] = {}
         self._inspected = False
@@ -203,9 +182,10 @@ class Method(torch.optim.Optimizer):
         try:
             batch = self._prepare(w, batch)
             self._network._advance(self.round)
-            self._costs = None
+            self._gradients.costs = None
             new = self.update(w, batch)
-            costs = self._bound.costs(w, batch) if self._costs is None else self._costs
+            costs = self._gradients.costs
+            costs = self._bound.costs(w, batch) if costs is None else costs
             if new is not w:
                 if new.shape != w.shape:
                     raise ValueError(
@@ -241,14 +221,14 @@ class Method(torch.optim.Optimizer):
             raise TypeError(f"compile is {compile!r}. Give True or False.")
         self._compiler, self._teams = Compiler() if compile else None, teams
 
-    def _locally(self, fn: Callable[..., Tensor], w: Tensor, *arguments: Any) -> Tensor:
-        """`fn(self, w, *arguments)`, compiled if that was asked for."""
+    def _locally(self, fn: Callable[..., Tensor], *arguments: Any) -> Tensor:
+        """`fn(gradients, *arguments)`, compiled if that was asked for."""
         compiler, runner = self._compiler, self._bound.runner
         if compiler is not None and runner.looped:
             compiler.give_up(f"{min(runner.looped)} runs in a loop")
         if compiler is None or compiler.failed or runner.tracing:
-            return fn(self, w, *arguments)
-        return compiler(fn, self, w, *arguments)
+            return fn(self._gradients, *arguments)
+        return compiler(fn, self._gradients, *arguments)
 
     def _follow(self, w: Tensor) -> None:
         """Move the state to wherever the agents have gone."""
@@ -269,11 +249,11 @@ class Method(torch.optim.Optimizer):
 
     def cost_gradient(self, w: Tensor, batch: Batch) -> Tensor:
         """`q_k grad J_k(w_k)` for every agent, `[N, M]`."""
-        return self._gradient_with_cost([], w, batch)[0]
+        return self._gradients.of_cost(w, batch)
 
     def penalty_gradient(self, w: Tensor, batch: Batch) -> Tensor:
         """`grad p_k(w_k)` for every agent, `[N, M]`, where `p_k` sums the agent's penalties."""
-        return self._penalty_gradient(self._bound.constraints, w, batch)
+        return self._gradients.of_penalties(self._bound.constraints, w, batch)
 
     def constraint_values(self, w: Tensor, batch: Batch) -> dict[str, Tensor]:
         """For each constraint's name, its value at every agent, `[N, ...]`.
@@ -301,17 +281,6 @@ class Method(torch.optim.Optimizer):
         named = [held for held in self._bound.constraints if held.name in slopes]
         terms = [held.pull_term(take(slopes[held.name], held.rows)) for held in named]
         return self._bound.runner.gradient(terms, w, batch)[0]
-
-    def _penalty_gradient(self, constraints: Iterable[Held], w: Tensor, batch: Batch) -> Tensor:
-        return self._bound.runner.gradient([_penalty_term(c) for c in constraints], w, batch)[0]
-
-    def _gradient_with_cost(
-        self, terms: list[Term], w: Tensor, batch: Batch
-    ) -> tuple[Tensor, list[Tensor | None]]:
-        cost = self._bound.cost_term(updates_buffers=True)
-        gradient, values = self._bound.runner.gradient([cost, *terms], w, batch)
-        self._costs = w.new_zeros(w.shape[0]) if values[0] is None else values[0]
-        return gradient, values[1:]
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that the method remembers. The weights are in `agents.state_dict()`."""

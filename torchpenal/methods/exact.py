@@ -10,10 +10,33 @@ from torchpenal.agents import Agents
 from torchpenal.batching.batches import Batch
 from torchpenal.errors import number, positive
 from torchpenal.methods import tuning
-from torchpenal.methods.base import Method, descend
+from torchpenal.methods.base import Method
+from torchpenal.methods.gradients import Gradients, descend
 from torchpenal.methods.multipliers import Multipliers, blank_state
 from torchpenal.network.network import Network
 from torchpenal.problem import Problem
+
+
+def _adapt(
+    gradients: Gradients,
+    duals: list[Multipliers],
+    w: Tensor,
+    u: Tensor,
+    batch: Batch,
+    mu: Tensor,
+    reach: Tensor | None,
+    margins: list[Tensor],
+) -> Tensor:
+    """What each agent does by itself: its multipliers' step, and `psi`."""
+    gradient, values = gradients.of_cost_and([dual.term() for dual in duals], w, batch)
+    for dual, value, margin in zip(duals, values, margins, strict=True):
+        dual.update(value, margin)
+    gradient += u
+    if reach is None:
+        return descend(w, mu, gradient)
+    gradient *= mu
+    lengths = torch.linalg.vector_norm(gradient, dim=1, keepdim=True)
+    return descend(w, reach / lengths.clamp(min=reach), gradient)
 
 
 class ExactDiffusion(Method):
@@ -134,7 +157,7 @@ class ExactDiffusion(Method):
         """One round of the recursion."""
         mu, reach, margins = self._steps(w, batch)
         u = self.memory["u"]
-        psi = self._locally(ExactDiffusion._adapt, w, u, batch, mu, reach, margins)
+        psi = self._locally(_adapt, self._duals, w, u, batch, mu, reach, margins)
         differences = self._network.differences(psi)  # psi - A psi
         torch.add(psi, differences, alpha=-0.5, out=w)
         if self.param_groups[0]["lr"]:  # a scheduler may reach zero
@@ -143,25 +166,6 @@ class ExactDiffusion(Method):
             if dual.pooled:
                 dual.diffuse(self._network)
         return w
-
-    def _adapt(
-        self,
-        w: Tensor,
-        u: Tensor,
-        batch: Batch,
-        mu: Tensor,
-        reach: Tensor | None,
-        margins: list[Any],
-    ) -> Tensor:
-        gradient, values = self._gradient_with_cost([dual.term() for dual in self._duals], w, batch)
-        for dual, value, margin in zip(self._duals, values, margins, strict=True):
-            dual.update(value, margin)
-        gradient += u
-        if reach is None:
-            return descend(w, mu, gradient)
-        gradient *= mu
-        lengths = torch.linalg.vector_norm(gradient, dim=1, keepdim=True)
-        return descend(w, reach / lengths.clamp(min=reach), gradient)
 
     def _steps(self, w: Tensor, batch: Batch) -> tuple[Tensor, Tensor | None, list[Any]]:
         """The round's step, the longest move it may make, and the constraints' margins."""

@@ -8,11 +8,44 @@ from torch import Tensor
 
 from torchpenal.agents import Agents
 from torchpenal.batching.batches import Batch
+from torchpenal.binding import Held
 from torchpenal.errors import choice, number
-from torchpenal.methods.base import Method, descend
+from torchpenal.methods.base import Method
 from torchpenal.methods.cost_step import CostStep
+from torchpenal.methods.gradients import Gradients, descend
 from torchpenal.network.network import Network
 from torchpenal.problem import Problem
+
+
+def _adapt(
+    gradients: Gradients,
+    phi: Tensor,
+    batch: Batch,
+    lr: Tensor,
+    momentum: tuple[Tensor, Tensor] | None,
+    penalty: tuple[list[list[Held]], bool, Tensor],
+) -> Tensor:
+    direction = gradients.of_cost(phi, batch)
+    if momentum is not None:
+        factor, velocity = momentum
+        velocity.copy_(direction.addcmul_(factor, velocity))
+    zeta = descend(phi, lr, direction)
+    return _penalise(gradients, phi, zeta, batch, *penalty)
+
+
+def _penalise(
+    gradients: Gradients,
+    phi: Tensor,
+    zeta: Tensor,
+    batch: Batch,
+    stages: list[list[Held]],
+    splits: bool,
+    lr_eta: Tensor,
+) -> Tensor:
+    psi = zeta
+    for stage in stages:
+        psi = descend(psi, lr_eta, gradients.of_penalties(stage, psi if splits else phi, batch))
+    return psi
 
 
 class PenalizedDiffusion(Method):
@@ -145,31 +178,17 @@ class PenalizedDiffusion(Method):
         """What each agent does by itself."""
         group = self.param_groups[0]
         lr, lr_eta = self._scalar("lr", self.lr), self._scalar("lr * eta", self.lr * self.eta)
+        penalty = (self._stages, self._split != "none", lr_eta)
         if self._cost_step is not None:
-            gradient = self._locally(Method.cost_gradient, phi, batch)
+            gradient = self._locally(Gradients.of_cost, phi, batch)
             zeta = self._cost_step(phi, gradient, self.lr, self.memory, self._shared_memory)
-            return self._locally(PenalizedDiffusion._penalise, phi, zeta, batch, lr_eta)
+            return self._locally(_penalise, phi, zeta, batch, *penalty)
         momentum = None
         if group["momentum"]:
-            momentum = self._scalar("momentum", group["momentum"])
             if "velocity" not in self.memory:
                 self.memory["velocity"] = torch.zeros_like(phi)
-        return self._locally(PenalizedDiffusion._adapt, phi, batch, lr, lr_eta, momentum)
-
-    def _adapt(
-        self, phi: Tensor, batch: Batch, lr: Tensor, lr_eta: Tensor, momentum: Tensor | None
-    ) -> Tensor:
-        direction = self.cost_gradient(phi, batch)
-        if momentum is not None:
-            velocity = self.memory["velocity"]
-            velocity.copy_(direction.addcmul_(momentum, velocity))
-        return self._penalise(phi, descend(phi, lr, direction), batch, lr_eta)
-
-    def _penalise(self, phi: Tensor, psi: Tensor, batch: Batch, lr_eta: Tensor) -> Tensor:
-        for constraints in self._stages:
-            point = phi if self._split == "none" else psi
-            psi = descend(psi, lr_eta, self._penalty_gradient(constraints, point, batch))
-        return psi
+            momentum = (self._scalar("momentum", group["momentum"]), self.memory["velocity"])
+        return self._locally(_adapt, phi, batch, lr, momentum, penalty)
 
     def _logged(self) -> dict[str, Any]:
         return {"lr": self.lr, "eta": self.eta}
