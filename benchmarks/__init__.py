@@ -1,0 +1,1 @@
+"""Speed and memory, measured through the public API. Run `python -m benchmarks --help`."""

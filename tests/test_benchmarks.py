@@ -1,0 +1,66 @@
+"""The benchmarks compare like with like. No test looks at a time."""
+
+import sys
+from importlib.util import find_spec
+
+import pytest
+import torch
+
+from benchmarks import __main__ as command
+from benchmarks import curve, problems
+from benchmarks.measuring import Disagreement, Row, Side, Unavailable, require_same_rounds
+from benchmarks.problems import Classifier, LeastSquares, stepping
+
+CPU = torch.device("cpu")
+TASKS = {
+    "least squares": lambda: LeastSquares.draw(6, CPU),
+    "mlp": lambda: Classifier.draw(problems.mlp, (4, 8, 64), CPU),
+    "cnn": lambda: Classifier.draw(problems.cnn, (4, 4, 1, 16, 16), CPU),
+}
+
+
+def sides_of(name):
+    task = TASKS[name]()
+    method = task.penalized()
+    other = task.by_hand() if name == "least squares" else task.loop()
+    return method, {"other": other, "library": stepping(method, task.batch)}
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_both_sides_compute_the_same_rounds(name):
+    _, sides = sides_of(name)
+    require_same_rounds(sides)
+    torch.testing.assert_close(sides["library"].weights(), sides["other"].weights())
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_a_side_that_skips_the_penalty_is_noticed(name):
+    method, sides = sides_of(name)
+    method.eta = 0
+    with pytest.raises(Disagreement, match="library against other"):
+        require_same_rounds(sides)
+
+
+def test_sides_that_stand_still_do_not_count_as_agreeing():
+    idle = Side(lambda: None, lambda: torch.ones(3, 2))
+    with pytest.raises(Disagreement):
+        require_same_rounds({"one": idle, "other": idle})
+
+
+def test_a_bound_is_a_ceiling_unless_more_is_better():
+    assert [Row("time", 2).meets(bound) for bound in (1, 3)] == [False, True]
+    assert [Row("speed", 2, more_is_better=True).meets(bound) for bound in (1, 3)] == [True, False]
+
+
+@pytest.mark.skipif(find_spec("tvopt") is not None, reason="tvopt is installed")
+def test_a_missing_peer_says_how_to_install_it():
+    with pytest.raises(Unavailable, match="found for tvopt.*pip install"):
+        with curve.simulator("tvopt", TASKS["least squares"](), sys.executable):
+            pass
+
+
+def test_a_tiny_run_prints_the_table(tmp_path, capsys):
+    assert command.main(["--tiny", "--only", "hand,overhead", "--out", str(tmp_path)]) == 0
+    printed = capsys.readouterr().out
+    assert "| 6 agents, eager: time over hand-written" in printed
+    assert "| ExactDiffusion over PenalizedDiffusion, eager" in printed
