@@ -70,7 +70,7 @@ class Runner:
         self._plans: dict[tuple[Any, ...], list[Job]] = {}
 
     def guard(self, label: str) -> None:
-        """Give a term no gradient where it is zero: autograd makes 0 * inf of sqrt's kink."""
+        """Let a term's gradient be zero, not NaN, at a kink such as sqrt's where it is met."""
         self._guarded.add(label)
         self.forget_plans()
 
@@ -164,7 +164,7 @@ class Runner:
                 return self._fall_back(team, inputs, differentiate, cause)
         if label in self._guarded and len(team) == 1 and outputs.gradient is not None:
             assert outputs.objective is not None
-            idle = (outputs.objective == 0)[:, None] & ~outputs.gradient.isfinite()
+            idle = (outputs.objective <= 0)[:, None] & ~outputs.gradient.isfinite()
             return outputs._replace(gradient=outputs.gradient.masked_fill(idle, 0))
         return outputs
 

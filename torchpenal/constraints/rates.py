@@ -38,6 +38,16 @@ def _sigmoid(output: Tensor, y: Tensor) -> Tensor:
     return logit_of(output, y).sigmoid()
 
 
+# A one-sided bound has a convex stand-in, which still pulls on rows that are far on the wrong
+# side. Under a sigmoid they would be given up, and the weights would grow to win the others.
+def _from_below(output: Tensor, y: Tensor) -> Tensor:
+    return 1 - F.softplus(-logit_of(output, y))
+
+
+def _from_above(output: Tensor, y: Tensor) -> Tensor:
+    return F.softplus(logit_of(output, y))
+
+
 def _loss(output: Tensor, y: Tensor) -> Tensor:
     if output.numel() == y.numel():
         return F.softplus(torch.where(y > 0, -output.flatten(), output.flatten()))
@@ -112,7 +122,12 @@ def recall(
     minimum = number("minimum", minimum, high=1)
     options: dict[str, Any] = dict(agents=agents, pooled=pooled, data=data, penalty=penalty)
     return Averages(
-        _sigmoid, _hard, lambda y, *_: y[:, None] > 0, lambda r: minimum - r, name=name, **options
+        _from_below,
+        _hard,
+        lambda y, *_: y[:, None] > 0,
+        lambda r: minimum - r,
+        name=name,
+        **options,
     )
 
 
@@ -129,7 +144,12 @@ def false_positive_rate(
     maximum = number("maximum", maximum, high=1)
     options: dict[str, Any] = dict(agents=agents, pooled=pooled, data=data, penalty=penalty)
     return Averages(
-        _sigmoid, _hard, lambda y, *_: y[:, None] == 0, lambda r: r - maximum, name=name, **options
+        _from_above,
+        _hard,
+        lambda y, *_: y[:, None] == 0,
+        lambda r: r - maximum,
+        name=name,
+        **options,
     )
 
 

@@ -1,18 +1,33 @@
 """Compiles the agents' local update, and falls back to eager mode where that cannot be done."""
 
+import re
 import types
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 
 from torchpenal.errors import warn
 
+_LIBRARY = re.compile(
+    r"(\w+\()*G\['(__import_torch(penal)?(_dot_\w+)?|__builtins_dict_\w+)'\]"
+    r"|(\w+\()*__import__\('torch'\)"
+)
+
 
 def _private_copy(fn: Any) -> Callable[..., Any]:
     """Torch caches compiled code by code object, and caps how many variants each may have."""
     return types.FunctionType(fn.__code__.replace(), fn.__globals__, closure=fn.__closure__)
+
+
+def _worth_checking(guards: Sequence[Any]) -> list[bool]:
+    """Keep the guards on users' code and on the state. Those on library code cannot fail, and
+    would take a third of a small round."""
+    return [
+        guard.guard_type != "FUNCTORCH_STACK_MATCH" and not _LIBRARY.match(guard.orig_guard.name)
+        for guard in guards
+    ]
 
 
 def _cause(error: Exception) -> str:
@@ -45,8 +60,10 @@ class Compiler:
                 return self._functions[fn](*arguments)
             with warnings.catch_warnings():  # torch's compiler uses deprecated parts of torch
                 warnings.filterwarnings("ignore", category=DeprecationWarning, module="torch")
+                # The guards already check every shape.
+                options: Any = {"size_asserts": False, "guard_filter_fn": _worth_checking}
                 compiled = torch.compile(
-                    _private_copy(fn), fullgraph=True, dynamic=False, options=_OPTIONS
+                    _private_copy(fn), fullgraph=True, dynamic=False, options=options
                 )
                 self._functions[fn] = compiled
                 return compiled(*arguments)
@@ -60,7 +77,3 @@ class Compiler:
         result = fn(*arguments)  # a bug in a callable surfaces here, as itself
         self.give_up(cause)
         return result
-
-
-# The guards already check every shape.
-_OPTIONS: dict[str, Any] = {"size_asserts": False}

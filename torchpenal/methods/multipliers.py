@@ -17,7 +17,7 @@ from torchpenal.network.network import Network
 _BETA, _STRICT_BETA, _NOISY_BETA = 0.5, 0.1, 0.05
 _SMOOTHING = 0.2
 State = dict[str, Tensor]
-_STATE = ("multiplier", "rho", "sensitivity", "share", "trend", "last", "jump")
+_STATE = ("multiplier", "rho", "sensitivity", "share", "trend", "last", "jump", "drift")
 
 
 def blank_state(held: Held, shapes: list[tuple[int, ...] | None], w: Tensor) -> dict[str, Tensor]:
@@ -131,7 +131,14 @@ class Multipliers:
                 # from meeting it. It is pushed only while it fails, so a recall of 1 is reached.
                 push = margin * jump if self.pooled else margin * jump * ((g > 0) | self._is_noisy)
                 error, floor = torch.where(applies, excess + push, 0), -rho * jump
-            stepped = multiplier + self._rough_beta * rho * error
+            step = self._rough_beta * rho
+            if self._strict and not self.pooled:  # the shares' step assumes a constant one
+                # A stand-in may be much steeper than the count, which makes the step timid. An
+                # error that keeps its sign beyond what noise explains calls for a longer one.
+                new["drift"] = state["drift"].lerp(error, 0.01)
+                evidence = (state["drift"] / (0.08 * jump)).nan_to_num(0).square()
+                step = step * torch.where(self._is_noisy, evidence.clamp(1, 5), 1)
+            stepped = multiplier + step * error
             new["multiplier"] = stepped if floor is None else stepped.maximum(floor)
             return new | {"trend": state["trend"].lerp(error, _SMOOTHING)}
 

@@ -15,7 +15,8 @@ from torchpenal.methods.multipliers import Multipliers
 from torchpenal.methods.probes import Probe, finite
 from torchpenal.network.world import World
 
-_ROUGH_STIFFNESS = 0.2  # of a noisy or strict constraint, whose jumps would shake the model
+# The jumps of a noisy or a strict constraint would shake the model, so it gets less stiffness.
+_NOISY_SHARE, _STRICT_SHARE = 0.2, 0.8
 _IDLE_WEIGHT = 0.1  # an element that does not bind leaves most of the stiffness to those that do
 
 
@@ -95,7 +96,9 @@ class StepRule:
         omega = 0.5 / lr if lr else self._cost_stiffness(one)
         if not lr:  # a cost that flattens for a while must not send the step soaring
             omega = self.notes["omega"] = max(omega, self.notes.get("omega", 0.0) / 1.5)
-        shares = [_ROUGH_STIFFNESS if dual.rough else 1.0 for dual in self.duals]
+        shares = [
+            _NOISY_SHARE if d.noisy else _STRICT_SHARE if d.rough else 1.0 for d in self.duals
+        ]
         rhos = [omega * s * rho for s, rho in zip(shares, self._unit_rhos(one, False), strict=True)]
         if lr:
             return one * lr, rhos

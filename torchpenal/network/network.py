@@ -190,6 +190,9 @@ class Network(MessagePassing):
             return torch.empty_like(x) if out is None else out
         direct = out is not None and rows is x and out.data_ptr() != x.data_ptr()
         adjacency = self._on(rows.dtype, rows.device).mixing()
+        if direct and not (self._propagate_forward_pre_hooks or self._propagate_forward_hooks):
+            # A round's hot path: what `propagate` would call, without its look-ups.
+            return self.message_and_aggregate(adjacency, self._with_neighbours(rows), out)
         # propagate_type: (x: Tensor, into: Any)
         mixed = self.propagate(
             adjacency, x=self._with_neighbours(rows), into=out if direct else None
