@@ -17,6 +17,11 @@ from torchpenal.problem import Problem
 __all__ = ["CentralPenalty", "LogBarrier", "ProjectedConsensus", "ProjectedDiffusion"]
 
 
+def _tolerance(w: Tensor) -> float:
+    """Loose enough for a projection that is found by iteration."""
+    return 1e-3 * max(1.0, float(w.abs().max()))
+
+
 class _Projected(Method):
     supports = frozenset()
     _onto: str
@@ -32,14 +37,18 @@ class _Projected(Method):
         decay: float = 0.0,
     ) -> None:
         super().__init__(agents, network, problem, lr=lr)
-        if bool(problem.constraints) != callable(projection):
+        if projection is not None and not callable(projection):
+            raise TypeError(
+                f"projection is a {type(projection).__name__}. Give a function of the weights."
+            )
+        if bool(problem.constraints) != (projection is not None):
             raise ValueError(
                 f"{type(self).__name__} meets constraints only through projection=, a function "
                 f"that maps the weights [N, M] onto {self._onto}. Give both the constraints and "
                 "their projection, or use tp.ExactDiffusion, which needs none."
             )
         self.param_groups[0]["decay"] = number("decay", decay, high=1)
-        self._projection, self._verified = projection, False
+        self._projection = projection
 
     @property
     def _step_size(self) -> float:
@@ -56,13 +65,13 @@ class _Projected(Method):
                 f"shape, {tuple(zeta.shape)}."
             )
         w = w.to(zeta)
-        if not self._verified and not w.is_meta:
+        # A wrong projection shows only once a constraint binds, so look again as the run doubles.
+        if self.round.bit_count() <= 1 and not w.is_meta:
             self._verify(w, batch)
-            self._verified = True
         return w
 
     def _verify(self, w: Tensor, batch: Batch) -> None:
-        tolerance = 1e-3 * max(1.0, float(w.abs().max()))
+        tolerance = _tolerance(w)
         for held, value in zip(self._bound.constraints, self._bound.values(w, batch), strict=True):
             if value is not None:
                 outside = (held.constraint.violation(value) > tolerance).reshape(len(value), -1)
@@ -99,6 +108,17 @@ class ProjectedConsensus(_Projected):
         """One round of the recursion."""
         zeta = self.network(w) - self._step_size * self.cost_gradient(w, batch)
         return self._project(zeta, batch)
+
+    def _verify(self, w: Tensor, batch: Batch) -> None:
+        super()._verify(w, batch)
+        assert self._projection is not None
+        # A point of the common set stays where it is, whichever agent projects it.
+        moved = self._projection(w.roll(1, 0)).to(w) - w.roll(1, 0)
+        if float(moved.abs().max()) > _tolerance(w):
+            raise ValueError(
+                f"the projection differs between agents, but it must map every row onto "
+                f"{self._onto}. For each agent's own set, use ProjectedDiffusion."
+            )
 
 
 class ProjectedDiffusion(_Projected):

@@ -45,7 +45,8 @@ def step_size_bound(
         torch.as_tensor(bound, dtype=torch.float64).flatten()
         for bound in (lambda_min, lambda_max, lambda_penalty)
     ]
-    if len({len(bound) for bound in given} - {1}) > 1:
+    lengths = {len(bound) for bound in given}
+    if 0 in lengths or len(lengths - {1}) > 1:
         raise ValueError(
             f"the bounds have {[len(bound) for bound in given]} entries. Give each as one "
             "number, or one an agent."
@@ -60,7 +61,9 @@ def step_size_bound(
     if eta and not penalty.any():
         raise ValueError(f"eta is {eta}, but it limits the step through lambda_penalty. Give both.")
     limits = [2 * bound / (bound**2 + 2 * alpha) for bound in (low, high)]
-    return float(torch.cat([*limits, 2 / (eta * penalty)]).min())
+    if eta:
+        limits.append(2 / (eta * penalty))
+    return float(torch.cat(limits).min())
 
 
 def mean_square_deviation(agents: Agents | Tensor, reference: Any) -> float:
@@ -75,7 +78,8 @@ def mean_square_deviation(agents: Agents | Tensor, reference: Any) -> float:
         >>> tp.theory.mean_square_deviation(tp.Agents(torch.zeros(2), 5), [3.0, 4.0])
         25.0
     """
-    w = (agents.weight if isinstance(agents, Agents) else agents).detach().cpu().double()
+    w = torch.as_tensor(agents.weight if isinstance(agents, Agents) else agents)
+    w = w.detach().cpu().double()
     if isinstance(reference, nn.Module):
         reference = torch.cat([p.flatten() for p in reference.parameters() if p.requires_grad])
     target = torch.as_tensor(reference, dtype=torch.float64).detach().cpu().flatten()
