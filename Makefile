@@ -2,8 +2,10 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt
+# Those that need no outside file.
+EXPERIMENTS := tracking two_sided theorem1 theorem2 comparison topologies
 
-.PHONY: demo test lint
+.PHONY: experiments demo test lint
 .NOTPARALLEL:
 
 demo: $(VENV)/.installed
@@ -16,6 +18,11 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/python -m mypy
+
+experiments: $(VENV)/.installed-dev
+	for name in $(EXPERIMENTS); do \
+		OMP_NUM_THREADS=1 $(BIN)/python -m experiments.$$name || exit 1; \
+	done
 
 # Each stamp is written last, so an interrupted step runs again.
 $(VENV)/.created:
