@@ -27,4 +27,7 @@ nav:
       - guides/data.md
       - guides/networks.md
       - guides/training.md
+      - guides/tracking.md
+      - guides/new-method.md
   - methods.md
+  - paper.md
