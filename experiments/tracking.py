@@ -45,9 +45,9 @@ def animate(simulation: Simulation, path: np.ndarray, file: Path) -> None:
         axes.set_title(f"Penalised diffusion, round {number}")
 
     frame(0)
-    figure.legend(loc="outside right center", fontsize=9)
-    figure.draw_without_rendering()
+    figure.legend(loc="center right", fontsize=9)
     figure.set_layout_engine("none")  # or the axes would shift between frames
+    axes.set_position((0.1, 0.14, 0.57, 0.76))
     numbers = range(0, simulation.rounds, 2 * SAMPLE_EVERY)
     FuncAnimation(figure, frame, numbers).save(file, PillowWriter(fps=6), dpi=80)
     print(f"Animation: {file}")

@@ -25,6 +25,7 @@ def draw_penalties(axes) -> None:
     axes.plot(g, penalty(g.abs()) + penalty.rho, label=FORMULAS["two-sided"])
     axes.axvspan(-0.1, 0, color="#56B4E9", alpha=0.2, label="constraint met")
     axes.set(xlabel="constraint value $g$", ylabel="penalty", ylim=(-0.005, 0.15))
+    axes.set_xticks([-0.1, -0.05, 0, 0.05, 0.1])
     axes.set_title("The printed penalty also punishes a constraint that is met")
     axes.legend(loc="upper right")
 
