@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt
 # Those that need no outside file.
-EXPERIMENTS := tracking two_sided theorem1 theorem2 comparison topologies
+EXPERIMENTS := tracking two_sided theorem1 theorem2 comparison topologies digits encoder
 
 .PHONY: experiments demo test lint
 .NOTPARALLEL:
@@ -12,7 +12,7 @@ demo: $(VENV)/.installed
 	$(BIN)/python -m torchpenal demo
 
 test: $(VENV)/.installed-dev
-	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
+	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

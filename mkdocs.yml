@@ -24,10 +24,13 @@ nav:
   - Guides:
       - guides/problems.md
       - guides/constraints.md
+      - guides/models.md
       - guides/data.md
       - guides/networks.md
       - guides/training.md
       - guides/tracking.md
+      - guides/failures.md
       - guides/new-method.md
   - methods.md
   - paper.md
+  - formats.md

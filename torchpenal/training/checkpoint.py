@@ -1,0 +1,280 @@
+"""Saves and restores a whole run. docs/formats.md describes the files."""
+
+import copy
+import weakref
+from dataclasses import dataclass
+from functools import reduce
+from operator import getitem
+from pathlib import Path
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from torchpenal.binding import Held
+from torchpenal.errors import listing, warn
+from torchpenal.methods.base import Method
+from torchpenal.network.network import Network
+from torchpenal.training import identity, storage
+from torchpenal.training.monitor import Monitor
+from torchpenal.training.source import Source
+
+FORMAT = 1
+Content = dict[str, Any]
+Keys = tuple[str | int, ...]  # the way to an entry of the content
+
+
+def _random_state(device: torch.device) -> dict[str, Tensor]:
+    state = {"cpu": torch.get_rng_state()}
+    if device.type not in ("cpu", "meta"):
+        state[device.type] = torch.get_device_module(device).get_rng_state(device)
+    return state
+
+
+def _set_random_state(state: dict[str, Tensor], device: torch.device) -> None:
+    torch.set_rng_state(state["cpu"].clone())
+    if device.type != "cpu" and device.type in state:
+        torch.get_device_module(device).set_rng_state(state[device.type].clone(), device)
+
+
+def _rows(parts: list[Content], wanted: Tensor, owners: Keys, field: Keys) -> Tensor:
+    """The `wanted` agents' rows of `field`, from whichever parts list them under `owners`."""
+    numbers, pieces = [], []
+    for part in parts:
+        theirs, tensor = (reduce(getitem, keys, cast(Any, part)) for keys in (owners, field))
+        rows = torch.isin(theirs, wanted)
+        numbers.append(theirs[rows])
+        pieces.append(tensor[rows])
+    return torch.cat(pieces)[torch.cat(numbers).argsort()[wanted.argsort().argsort()]]
+
+
+@dataclass
+class _Start:
+    """What a callback may change. A script that resumes builds these as they first were."""
+
+    folder: Path
+    scheduler: str | None
+    network: dict[str, Any]
+    settings: dict[str, Any]
+    args: dict[str, int | None]  # checksums; None once they are known to have moved
+
+
+# A later `fit` into the same folder belongs to the same run, and so keeps its start.
+_starts: "weakref.WeakKeyDictionary[Method, _Start]" = weakref.WeakKeyDictionary()
+
+
+class Checkpoints:
+    """Each process writes the rows of its own agents. A checkpoint counts once all have."""
+
+    def __init__(
+        self, folder: Path, method: Method, monitor: Monitor, scheduler: Any, source: Source
+    ) -> None:
+        self._folder, self._method, self._monitor = folder / "checkpoints", method, monitor
+        self._scheduler, self._source = scheduler, source
+        self._stream = source.stream if source.can_resume else None
+        self._world = method.network._world
+        self._identity = identity.of_method(method)
+        self._last_round: int | None = None
+        kind = None if scheduler is None else type(scheduler).__name__
+        start = _starts.get(method)
+        if start is None or start.folder != folder:
+            start = _starts[method] = _Start(
+                folder,
+                kind,
+                identity.of_network(method.network),
+                self._settings(),
+                {name: identity.checksum(args) for name, args in self._args().items()},
+            )
+        elif start.scheduler != kind:
+            start.scheduler, start.settings = kind, self._settings()
+        self._start = start
+
+    def _settings(self) -> dict[str, Any]:
+        return {k: v for k, v in self._method.param_groups[0].items() if k != "params"}
+
+    def _args(self) -> dict[str, tuple[Tensor, ...]]:
+        return {held.name: held.constraint.args for held in self._method._bound.constraints}
+
+    def _states(self) -> Content:
+        """What the user's own objects save."""
+        owners = {"scheduler": self._scheduler, "stream": self._stream}
+        return {key: None if owner is None else owner.state_dict() for key, owner in owners.items()}
+
+    def require_storable(self) -> None:
+        """Refuse now what would fail at the first save."""
+        storage.plain(self._states())
+
+    def _content(self) -> Content:
+        method, bound, start = self._method, self._method._bound, self._start
+        moved = [n for n, args in self._args().items() if identity.checksum(args) != start.args[n]]
+        moved = [name for names in self._world.gather(moved) for name in names]
+        start.args.update(dict.fromkeys(moved))
+        network = identity.of_network(method.network)
+        keeps_network = network != start.network and self._world.size == 1
+        return {
+            "format": FORMAT,
+            "round": method.round,
+            "identity": self._identity,
+            "start": {"network": start.network, "settings": start.settings},
+            "agents": bound.numbers,
+            "holders": {held.name: held.numbers for held in bound.constraints},
+            "weight": method.agents.weight,
+            "buffers": method.agents._other_tensors()[1],
+            "method": method._state(),
+            "guarded": sorted(bound.runner._guarded),  # found at the first weights, so not again
+            "moved_args": {name: args for name, args in self._args().items() if name in moved},
+            "network": network,
+            "new_network": method.network._as_tensors() if keeps_network else None,
+            "scheduler_type": start.scheduler,
+            **self._states(),
+            "source": self._source.state_dict(),
+            "monitor": self._monitor.state_dict(),
+            "random": _random_state(method.agents.weight.device),
+        }
+
+    def save(self) -> None:
+        """A save that fails costs a warning, never the run or an earlier checkpoint."""
+        round, world = self._method.round, self._world
+        if round == self._last_round:
+            return
+        path, failure = storage.path_of(self._folder, round, world.rank, world.size), None
+        try:
+            storage.write(self._content(), path)
+        except OSError as error:
+            failure = f"{error}. Free some space there."
+        except storage.UnstorableError as error:
+            failure = str(error)
+        if failure := next(filter(None, world.gather(failure)), None):
+            if world.size > 1:
+                path.unlink(missing_ok=True)
+            warn(
+                f"the checkpoint of round {round} could not be written to {self._folder}: "
+                f"{failure} The earlier ones are whole."
+            )
+            return
+        self._last_round = round
+        storage.keep_two(self._folder, round)
+
+    def resume(self) -> None:
+        """Restore the newest usable checkpoint, if there is one."""
+        own = {(round, count) for round, count, _ in storage.listed(self._folder)}
+        spoilt, parts = [], None
+        for round, count in sorted(set().union(*self._world.gather(own)), reverse=True):
+            parts = self._read(round, count)
+            if all(self._world.gather(parts is not None)):
+                break
+            spoilt.append(round)
+            parts = None
+        if parts is not None:
+            self._refuse_strangers(parts[0])
+            self._restore(parts)
+        if spoilt:
+            instead = "starts afresh" if parts is None else f"resumes from round {round}"
+            warn(
+                f"the checkpoint of round {listing(spoilt)} in {self._folder} is damaged or "
+                f"incomplete, so the run {instead}."
+            )
+        self._world.gather(None)  # every process has read before any file moves
+        storage.set_aside_after(self._folder, -1 if parts is None else round)
+        self._world.gather(None)
+
+    def _read(self, round: int, count: int) -> list[Content] | None:
+        """The parts that hold the agents of this process; or None, if one is unusable."""
+        numbers, parts = self._method._bound.numbers, []
+        for rank in sorted(range(count), key=lambda rank: rank != self._world.rank):
+            path = storage.path_of(self._folder, round, rank, count)
+            part = storage.read(path)
+            if part is None:
+                return None
+            if part["format"] > FORMAT:
+                raise ValueError(
+                    f"{path} has format {part['format']}, which is newer than the format "
+                    f"{FORMAT} that this torchpenal reads. Upgrade torchpenal."
+                )
+            parts.append(part)
+            if torch.isin(numbers, torch.cat([part["agents"] for part in parts])).all():
+                break
+        return parts
+
+    def _refuse_strangers(self, saved: Content) -> None:
+        found = identity.differences(saved["identity"], self._identity)
+        network = identity.of_network(self._method.network)
+        if network != saved["network"]:
+            expected = saved["start"]["network"] if saved["new_network"] else saved["network"]
+            found += identity.differences(expected, network)
+        found += identity.differences(
+            {"scheduler": saved["scheduler_type"], "use of a stream": saved["stream"] is not None},
+            {"scheduler": self._start.scheduler, "use of a stream": self._stream is not None},
+        )
+        if not found and self._scheduler is not None and not self._method.round:
+            # The scheduler's state would overwrite new settings without a word.
+            found = identity.differences(saved["start"]["settings"], self._settings())
+        if found:
+            raise ValueError(
+                f"the checkpoint in {self._folder} is from another run. It differs in "
+                f"{listing(found)}. Build the run as it was, or give another log_dir."
+            )
+
+    def _restore(self, parts: list[Content]) -> None:
+        method, saved = self._method, parts[0]
+        agents, numbers = method.agents, method._bound.numbers
+        self._restore_method(parts)
+        agents.weight.detach().copy_(_rows(parts, numbers, ("agents",), ("weight",)))
+        for i, buffer in enumerate(agents._other_tensors()[1]):
+            buffer.copy_(_rows(parts, numbers, ("agents",), ("buffers", i)))
+        for held in method._bound.constraints:
+            if held.name in saved["moved_args"]:
+                self._restore_args(held, parts)
+        if identity.of_network(method.network) != saved["network"]:
+            method.network = Network._from_tensors(saved["new_network"])
+        self._start.network = saved["start"]["network"]
+        owners = {
+            "scheduler": self._scheduler,
+            "stream": self._stream,
+            "source": self._source,
+            "monitor": self._monitor,
+        }
+        for key, owner in owners.items():
+            if owner is not None:
+                owner.load_state_dict(copy.deepcopy(saved[key]))
+        _set_random_state(saved["random"], agents.weight.device)
+        self._last_round = method.round
+
+    def _restore_method(self, parts: list[Content]) -> None:
+        method, state = self._method, dict(parts[0]["method"])
+        numbers = method._bound.numbers
+        state["memory"] = {
+            key: _rows(parts, numbers, ("agents",), ("method", "memory", key))
+            for key in state["memory"]
+        }
+        memories = state["holder_memory"] = dict(state["holder_memory"])
+        for held in method._bound.constraints:
+            if held.name in memories:
+                pooled = held.constraint.pooled  # then every agent keeps an estimate
+                wanted = numbers if pooled else held.numbers
+                owners = ("agents",) if pooled else ("holders", held.name)
+                memories[held.name] = {
+                    key: _rows(parts, wanted, owners, ("method", "holder_memory", held.name, key))
+                    for key in memories[held.name]
+                }
+        settings, first = self._settings(), parts[0]["start"]["settings"]
+        method.load_state_dict(state)
+        for label in {label for part in parts for label in part["guarded"]}:
+            method._bound.runner.guard(label)
+        if self._scheduler is not None or settings in (first, self._settings()):
+            self._start.settings = first
+            return
+        method._resettle(settings)
+        self._start.settings = settings
+        new = {name: value for name, value in settings.items() if value != first.get(name)}
+        warn(f"the run resumes with settings that differ from its checkpoint's: {new}.")
+
+    def _restore_args(self, held: Held, parts: list[Content]) -> None:
+        name, args = held.name, []
+        for i, arg in enumerate(held.constraint.args):
+            rows = _rows(parts, held.numbers, ("holders", name), ("moved_args", name, i))
+            # In place where possible, since a callback may hold the tensor.
+            fits = (rows.shape, rows.dtype) == (arg.shape, arg.dtype) and 0 not in arg.stride()
+            args.append(arg.detach().copy_(rows) if fits else rows.to(arg.device))
+        held.constraint.args = tuple(args)
+        self._start.args[name] = None
