@@ -2,15 +2,17 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt
+# Those that need no outside file.
+EXPERIMENTS := tracking two_sided theorem1 theorem2 comparison topologies digits encoder
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs experiments bench
 .NOTPARALLEL:
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m torchpenal demo
 
 test: $(VENV)/.installed-dev
-	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
+	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -20,6 +22,10 @@ lint: $(VENV)/.installed-dev
 # For options: make bench ARGS="--device cuda"
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks $(ARGS)
+experiments: $(VENV)/.installed-dev
+	for name in $(EXPERIMENTS); do \
+		OMP_NUM_THREADS=1 $(BIN)/python -m experiments.$$name || exit 1; \
+	done
 
 # Each stamp is written last, so an interrupted step runs again.
 $(VENV)/.created:

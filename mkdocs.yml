@@ -28,6 +28,9 @@ nav:
       - guides/data.md
       - guides/networks.md
       - guides/training.md
+      - guides/tracking.md
       - guides/failures.md
+      - guides/new-method.md
   - methods.md
+  - paper.md
   - formats.md
