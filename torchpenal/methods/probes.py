@@ -112,10 +112,12 @@ class Probe:
         base = self.gradient(terms)
 
         def times(vector: Tensor) -> Tensor:
-            shift = scale * vector
-            step = radius / torch.linalg.vector_norm(shift, dim=-1, keepdim=True)
-            step = finite(step)
-            product = self.gradient(terms, self._w + shift.mul_(step)).sub_(base)
+            # A row for each agent is written over, since a large model has no memory to spare.
+            point = (
+                vector.mul_(scale) if vector.ndim == 2 else (scale * vector).repeat(len(base), 1)
+            )
+            step = finite(radius / torch.linalg.vector_norm(point, dim=1, keepdim=True))
+            product = self.gradient(terms, point.mul_(step).add_(self._w)).sub_(base)
             return product.mul_(scale).div_(step).nan_to_num_(0, 0, 0)
 
         return times
