@@ -185,7 +185,7 @@ class Method(torch.optim.Optimizer):
             self._gradients.costs = None
             new = self.update(w, batch)
             costs = self._gradients.costs
-            costs = self._bound.costs(w, batch) if costs is None else costs
+            costs = self._bound.costs(w, batch).clone() if costs is None else costs
             if new is not w:
                 if new.shape != w.shape:
                     raise ValueError(

@@ -10,6 +10,8 @@ import torch
 
 from torchpenal.errors import warn
 
+_functorch: Any = torch._C._functorch
+_set_fallback_notice = _functorch._set_vmap_fallback_warning_enabled
 _LIBRARY = re.compile(
     r"(\w+\()*G\['(__import_torch(penal)?(_dot_\w+)?|__builtins_dict_\w+)'\]"
     r"|(\w+\()*__import__\('torch'\)"
@@ -31,6 +33,11 @@ def _worth_checking(guards: Sequence[Any]) -> list[bool]:
 
 
 def _cause(error: Exception) -> str:
+    if isinstance(error, torch._dynamo.exc.FailOnRecompileLimitHit):
+        return (
+            "it had to compile again and again, since a shape or a Python number keeps changing. "
+            "Keep such a number in a tensor, or in a constraint's args"
+        )
     text = str(error)
     if "InvalidCxxCompiler" in f"{type(error).__name__} {text}":
         return "no working C++ compiler was found"
@@ -55,6 +62,8 @@ class Compiler:
             )
 
     def __call__(self, fn: Callable[..., Any], *arguments: Any) -> Any:
+        # Any call may trace, and vmap would then complain of operators that it loops over.
+        _set_fallback_notice(False)
         try:
             if fn in self._functions:
                 return self._functions[fn](*arguments)
@@ -74,6 +83,8 @@ class Compiler:
             torch._dynamo.exc.FailOnRecompileLimitHit,
         ) as error:
             cause = _cause(error)
+        finally:
+            _set_fallback_notice(True)
         result = fn(*arguments)  # a bug in a callable surfaces here, as itself
         self.give_up(cause)
         return result

@@ -42,6 +42,8 @@ class CostStep:
         memory: dict[str, Tensor],
         shared: dict[str, Any],
     ) -> Tensor:
+        if self._point.device != w.device:  # the agents have moved
+            self._point, self._optimizer = torch.nn.Parameter(w.new_empty(0, 0)), None
         point = self._point
         point.data, point.grad = w.clone(), None
         if self._optimizer is None or not any(

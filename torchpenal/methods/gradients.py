@@ -54,5 +54,6 @@ class Gradients:
         """The gradient of the cost and the terms, in one backward pass, and the terms' values."""
         cost = self._bound.cost_term(updates_buffers=True)
         gradient, values = self._bound.runner.gradient([cost, *terms], w, batch)
-        self.costs = w.new_zeros(w.shape[0]) if values[0] is None else values[0]
+        # A cost such as `w[0]` is a view of the weights, which the round overwrites.
+        self.costs = w.new_zeros(w.shape[0]) if values[0] is None else values[0].clone()
         return gradient, values[1:]

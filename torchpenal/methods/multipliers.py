@@ -47,13 +47,14 @@ class Multipliers:
         self.rough = noisy or self._strict
         self.beta = _NOISY_BETA if noisy else _STRICT_BETA if self.rough else _BETA
         self._is_noisy = torch.tensor(noisy, device=state["rho"].device)
+        self._rows = None if held.rows is None else held.rows.to(state["rho"].device)
         self._rough_beta = state["rho"].new_full((), self.beta)
 
     def clip(self, slope: Tensor) -> Tensor:
         return slope.relu() if self.held.is_inequality else slope
 
     def at_holders(self, rows: Tensor) -> Tensor:
-        return take(rows, self.held.rows) if self.pooled else rows
+        return take(rows, self._rows) if self.pooled else rows
 
     def fitted(self, value: Tensor | None) -> Tensor:
         """The holders' values in the shape of the state."""
@@ -68,9 +69,9 @@ class Multipliers:
         if not self.pooled:
             return value
         value = value.masked_fill(value.isneginf(), 0)  # adds nothing to the pooled sum
-        if held.rows is None:
+        if self._rows is None:
             return value
-        return torch.zeros_like(like).index_copy(0, held.rows.to(like.device), value)
+        return torch.zeros_like(like).index_copy(0, self._rows, value)
 
     def _either(self, rough: Callable[[], State], exact: Callable[[], State]) -> State:
         """Compiled code holds both forms, so that finding noise causes no recompilation."""
