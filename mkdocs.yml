@@ -30,6 +30,7 @@ nav:
       - guides/training.md
       - guides/tracking.md
       - guides/failures.md
+      - guides/distributed.md
       - guides/new-method.md
   - methods.md
   - paper.md

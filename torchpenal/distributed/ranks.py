@@ -109,7 +109,7 @@ class Ranks(World):
                 group.abort()
                 dist.destroy_process_group(group)
 
-    def _all_raised(self, error: Exception) -> bool:
+    def _all_raised(self, error: BaseException) -> bool:
         """An error that every rank raises, such as a divergence, leaves them in step."""
         self._incidents += 1
         key, end = f"{self._incidents}/{error!r:.200}", time.monotonic() + _WAIT_FOR_THE_SAME_ERROR
@@ -126,9 +126,11 @@ class Ranks(World):
         self._depth += 1
         try:
             yield
-        except Exception as error:
+        except BaseException as error:
             if self._depth == 1 and self.group is not None and not self._all_raised(error):
-                self._close(f"rank {self.rank} raised {type(error).__name__}: {error}".rstrip("."))
+                self._close(
+                    f"rank {self.rank} raised {type(error).__name__}: {error}".rstrip(".: ")
+                )
             raise
         finally:
             self._depth -= 1

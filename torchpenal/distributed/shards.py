@@ -33,6 +33,7 @@ class Shard(Network):
         super().__init__(Links(local, whole._links.names, whole.symmetric), **faults)
         self._num_agents, self._numbers, self._world = whole.num_agents, columns, world
         self._ranks, self._whole = world, [whole]  # in a list, so that it is no submodule
+        self._owners = owners
         wanted = owners[sources] == world.rank
         self._sends = {
             int(peer): torch.from_numpy(
@@ -55,6 +56,12 @@ class Shard(Network):
             {peer: extended[places] for peer, places in self._receives.items()},
         )
         return extended
+
+    def _as_tensors(self) -> dict[str, Any]:
+        return self._whole[0]._as_tensors()
+
+    def _same_part_of(self, whole: Network) -> Network:
+        return Shard(whole, self._owners, self._ranks)
 
     def matrix(self) -> Tensor:
         whole = self._whole[0]

@@ -244,6 +244,10 @@ class Network(MessagePassing):
     def _local_numbers(self) -> Tensor:
         return torch.from_numpy(self._numbers[: self._links.incoming.shape[0]])
 
+    def _same_part_of(self, whole: "Network") -> "Network":
+        """Another network on the same agents, spread over the processes as this one is."""
+        return whole
+
     def _on(self, dtype: torch.dtype, device: torch.device) -> Operators:
         operators = self._operators.get((dtype, device))
         if operators is None:

@@ -2,6 +2,7 @@
 
 import copy
 import weakref
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
 from operator import getitem
@@ -11,6 +12,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from torchpenal.batching.batches import map_tensors
 from torchpenal.binding import Held
 from torchpenal.errors import listing, warn
 from torchpenal.methods.base import Method
@@ -110,7 +112,6 @@ class Checkpoints:
         moved = [name for names in self._world.gather(moved) for name in names]
         start.args.update(dict.fromkeys(moved))
         network = identity.of_network(method.network)
-        keeps_network = network != start.network and self._world.size == 1
         return {
             "format": FORMAT,
             "round": method.round,
@@ -124,7 +125,7 @@ class Checkpoints:
             "guarded": sorted(bound.runner._guarded),  # found at the first weights, so not again
             "moved_args": {name: args for name, args in self._args().items() if name in moved},
             "network": network,
-            "new_network": method.network._as_tensors() if keeps_network else None,
+            "new_network": method.network._as_tensors() if network != start.network else None,
             "scheduler_type": start.scheduler,
             **self._states(),
             "source": self._source.state_dict(),
@@ -217,6 +218,8 @@ class Checkpoints:
 
     def _restore(self, parts: list[Content]) -> None:
         method, saved = self._method, parts[0]
+        if self._stream is not None:
+            saved = saved | {"source": self._dealt_stream(parts)}
         agents, numbers = method.agents, method._bound.numbers
         self._restore_method(parts)
         agents.weight.detach().copy_(_rows(parts, numbers, ("agents",), ("weight",)))
@@ -226,7 +229,8 @@ class Checkpoints:
             if held.name in saved["moved_args"]:
                 self._restore_args(held, parts)
         if identity.of_network(method.network) != saved["network"]:
-            method.network = Network._from_tensors(saved["new_network"])
+            whole = Network._from_tensors(saved["new_network"])
+            method.network = method.network._same_part_of(whole)
         self._start.network = saved["start"]["network"]
         owners = {
             "scheduler": self._scheduler,
@@ -239,6 +243,27 @@ class Checkpoints:
                 owner.load_state_dict(copy.deepcopy(saved[key]))
         _set_random_state(saved["random"], agents.weight.device)
         self._last_round = method.round
+
+    def _dealt_stream(self, parts: list[Content]) -> Content:
+        """The source's state for the agents here, who may have been in other processes."""
+        numbers, world = self._method._bound.numbers, self._world
+        if all(world.gather(torch.equal(parts[0]["agents"], numbers))):
+            return parts[0]["source"]
+        states = sum(world.gather([part["stream"] for part in parts]), [])
+        if not all(identity.same_state(state, states[0]) for state in states):
+            raise ValueError(
+                f"the processes' streams saved different states in {self._folder}, which cannot "
+                "be dealt out anew. Resume on as many ranks as before, with the same ranks=."
+            )
+
+        def own_rows(*tensors: Tensor) -> Tensor:
+            pieces = [part | {"rows": rows} for part, rows in zip(parts, tensors, strict=True)]
+            return _rows(pieces, numbers, ("agents",), ("rows",))
+
+        source = None
+        with suppress(KeyError, RuntimeError):  # no last batch, or one whose sizes differ by rank
+            source = {"batch": map_tensors(own_rows, *(part["source"]["batch"] for part in parts))}
+        return source if all(world.gather(source is not None)) and source else {}
 
     def _restore_method(self, parts: list[Content]) -> None:
         method, state = self._method, dict(parts[0]["method"])

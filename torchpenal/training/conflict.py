@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from scipy.optimize import minimize
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from torchpenal import randomness
 from torchpenal.batching.batches import Batch
@@ -71,8 +72,9 @@ class _Search:
             return value
         applies = ~value.isneginf()
         parts = self.world.gather((value.where(applies, 0).sum(0).cpu(), applies.sum(0).cpu()))
-        totals, counts = (torch.stack(column).sum(0) for column in zip(*parts, strict=True))
-        mean = totals / counts.clamp(min=1)
+        # A process without holders does not know how many elements there are.
+        totals, counts = (pad_sequence(list(column)).sum(1) for column in zip(*parts, strict=True))
+        mean = (totals / counts.clamp(min=1))[: value.shape[1]]
         return torch.where(applies, mean.to(value.device), value)
 
     def _total(self, tensors: list[Tensor]) -> float:

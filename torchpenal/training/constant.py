@@ -36,7 +36,8 @@ def constant_class(judge: Judge, point: Point, batch: Batch) -> int | None:
     except Exception:  # a strict bound on something that is no classifier of (x, y) batches
         found = None
     nothing = torch.full((2,), -torch.inf, device=w.device)
-    highest, negated_lowest = judge.world.max(nothing if found is None else found.amax(0)).tolist()
+    own = nothing if found is None else found.amax(0)
+    highest, negated_lowest = judge.world.max(own.float()).tolist()  # one dtype in every process
     return int(highest) if highest == -negated_lowest else None
 
 

@@ -61,7 +61,19 @@ def evaluate(
         >>> report.cost, report.max_violation, report.feasible
         (9.0, 2.0, False)
     """
-    batch = as_one_batch(data, "data")
+    with (World() if network is None else network._world).failing_together():
+        batch = as_one_batch(data, "data")
+        return _evaluate(model_or_agents, problem, batch, network, tolerance, chunk_size)
+
+
+def _evaluate(
+    model_or_agents: Agents | nn.Module | Tensor,
+    problem: Problem,
+    batch: Batch,
+    network: Network | None,
+    tolerance: float,
+    chunk_size: int | None,
+) -> Report:
     agents = model_or_agents if isinstance(model_or_agents, Agents) else None
     if network is None:
         num_agents = _agents_implied(problem, batch) if agents is None else len(agents)
@@ -85,8 +97,7 @@ def evaluate(
         disagreement = consensus.disagreement(agents, world, point.row)
     runner = Runner(template, None if chunk_size is None else whole("chunk_size", chunk_size, 1))
     judge = Judge(BoundProblem(problem, runner, numbers, num_agents), world, tolerance)
-    with world.failing_together():
-        verdict = judge(point, batch)
+    verdict = judge(point, batch)
     message = "Every constraint holds." if problem.constraints else "There are no constraints."
     if not verdict.feasible:
         message = f"The model violates {verdict.unmet()}."

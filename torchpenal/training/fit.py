@@ -79,25 +79,27 @@ def fit(
         raise TypeError(
             f"method is a {type(method).__name__}. Give one such as tp.PenalizedDiffusion(...)."
         )
-    steps = whole("steps", steps)
-    for name, interval in (("log_every", log_every), ("checkpoint_every", checkpoint_every)):
-        if interval is not None:
-            whole(name, interval, low=1)
-    if log_dir is None and (log_every or checkpoint_every or resume):
-        name = "log_every" if log_every else "resume" if resume else "checkpoint_every"
-        raise ValueError(f"{name} is given, but there is no folder for it. Give log_dir as well.")
-    _check_scheduler(scheduler, method)
-    source = Source(data, eval_data, method.agents.weight.device, method.network.local_agents)
-    if resume and not source.can_resume:
-        raise ValueError(
-            f"resume=True, but the stream ({type(data).__name__}) has no state_dict and "
-            "load_state_dict, so it cannot go on where it stopped. Add them, or use tp.AgentData."
-        )
     world = method.network._world
     with world.failing_together(), ExitStack() as stack:
+        steps = whole("steps", steps)
+        _check_logging(log_dir, log_every, checkpoint_every, resume)
+        _check_scheduler(scheduler, method)
+        source = Source(data, eval_data, method.agents.weight.device, method.network.local_agents)
+        if resume and not source.can_resume:
+            raise ValueError(
+                f"resume=True, but the stream ({type(data).__name__}) has no state_dict and "
+                "load_state_dict, so it cannot go on where it stopped. Add them, or use "
+                "tp.AgentData."
+            )
         plan = (method.round, steps, log_every, checkpoint_every, resume, stop_early, tolerance)
-        kinds = (source.varies, source.judges_training_data, log_dir is None, scheduler is None)
-        world.require_same({"fit's options": plan, "the kind of data, log or scheduler": kinds})
+        kinds = (source.varies, source.stream is None, eval_data is None)
+        world.require_same(
+            {
+                "fit's options": (*plan, log_dir is None),
+                "the kind of data": kinds,
+                "the scheduler": type(scheduler).__name__,
+            }
+        )
         monitor = Monitor(method, source, tolerance)
         folder = None if log_dir is None else _folder_for(method, Path(log_dir), resume)
         if folder is not None:
@@ -119,13 +121,24 @@ def fit(
                     break
                 bar.update()
         run.save()
-        if any(world.gather(run.signals.received)):
+        if run.share_signal():
             stack.close()  # delivers the signal, which usually ends the process here
             run.log = None
         report = run.finish(folder)
     if log_dir is not None and folder is not None:
         _last_log[method] = (Path(log_dir), folder, method.round)
     return report
+
+
+def _check_logging(
+    log_dir: Any, log_every: int | None, checkpoint_every: int | None, resume: bool
+) -> None:
+    for name, interval in (("log_every", log_every), ("checkpoint_every", checkpoint_every)):
+        if interval is not None:
+            whole(name, interval, low=1)
+    if log_dir is None and (log_every or checkpoint_every or resume):
+        name = "log_every" if log_every else "resume" if resume else "checkpoint_every"
+        raise ValueError(f"{name} is given, but there is no folder for it. Give log_dir as well.")
 
 
 def _check_scheduler(scheduler: Any, method: Method) -> None:

@@ -4,8 +4,10 @@ import zlib
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_flatten
 
 from torchpenal.methods.base import Method
 from torchpenal.network.network import Network
@@ -19,6 +21,15 @@ def checksum(tensors: Iterable[Tensor]) -> int:
         flat.copy_(tensor.detach().flatten())
         total = zlib.crc32(flat.view(torch.uint8).numpy().data, total)
     return total
+
+
+def same_state(first: Any, second: Any) -> bool:
+    """Whether two `state_dict`s are equal, tensors and arrays included."""
+    (ours, form), (theirs, other_form) = tree_flatten(first), tree_flatten(second)
+    return form == other_form and all(
+        type(a) is type(b) and (torch.equal if isinstance(a, Tensor) else np.array_equal)(a, b)
+        for a, b in zip(ours, theirs, strict=True)
+    )
 
 
 def of_network(network: Network) -> dict[str, Any]:

@@ -46,7 +46,7 @@ class Monitor:
         noisy = source.varies or any(map(_drops_out, trained.template.modules()))
         self._jitters = noisy or self._strict or network._faults is not None
         self._chooses = (noisy or self._strict) and bool(method.problem.constraints)
-        passes = self._passes = max(1, *network._world.gather(source.rounds_per_pass))
+        passes = self._passes = source.rounds_per_pass(network._world)
         self.least_gap = LOOK_EVERY * (1 + 4 * passes // LOOK_EVERY)  # keeps judging cheap
 
     @property

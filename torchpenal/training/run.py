@@ -19,6 +19,7 @@ from torchpenal.training.source import Source
 from torchpenal.training.tensorboard import Log
 
 _STREAM_CHECK_EVERY = 10  # a stream's batches are kept until the next check
+_SHARE_SIGNALS_EVERY = 10
 _POINTS = 50
 
 
@@ -111,13 +112,18 @@ class Run:
         if saves:
             self.save()
         if self._world.size > 1:
-            if self.checkpoints is None or method.round % _STREAM_CHECK_EVERY:
+            if self.checkpoints is None or method.round % _SHARE_SIGNALS_EVERY:
                 return True
-            # All processes stop at the same round, whichever of them got the signal.
-            number = int(self._world.max(torch.tensor(self.signals.received or 0)))
-            self.signals.received = self.signals.received or number or None
-            return not number
-        return self.signals.received is None
+        return not self.share_signal()
+
+    def share_signal(self) -> bool:
+        """Whether any process holds a signal. Then they all do, and so stop in the same round."""
+        number = self.signals.received or 0
+        if self._world.size > 1:
+            number = int(self._world.max(torch.tensor(number, device="cpu")))
+        if number:
+            self.signals.received = self.signals.received or number
+        return bool(number)
 
     def has_converged(self) -> bool:
         return self.monitor.has_just_looked() and self.monitor.has_converged()

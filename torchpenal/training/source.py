@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpenal.batching.batches import Batch, RaggedBatch, checked, map_tensors
 from torchpenal.data import AgentData
+from torchpenal.network.world import World
 
 
 def _refuse_list(data: Any, role: str) -> None:
@@ -90,11 +91,14 @@ class Source:
         """Whether rounds see different batches."""
         return self.stream is not None or self._minibatches is not None
 
-    @property
-    def rounds_per_pass(self) -> int:
+    def rounds_per_pass(self, world: World) -> int:
         """How many rounds read as many rows as one look at all the data."""
         data = self._minibatches
-        return int(data.sizes.float().mean()) // data.batch_size if data and data.batch_size else 1
+        if data is None or not data.batch_size:
+            return 1
+        own = torch.tensor([int(data.sizes.sum()), data.num_agents * data.batch_size], device="cpu")
+        rows, drawn = world.sum(own).tolist()
+        return max(rows // drawn, 1)
 
     @property
     def judges_training_data(self) -> bool:
