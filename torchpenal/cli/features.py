@@ -1,0 +1,320 @@
+"""From tables to features: numbers scaled, categories encoded and missing values filled."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from datetime import date, timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.impute import SimpleImputer
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+
+from torchpenal.cli import limits
+from torchpenal.cli.spellings import key, shown
+from torchpenal.cli.tables import Notify, ReadOptions, Table
+from torchpenal.cli.values import Cells, label, labels
+from torchpenal.errors import listing
+
+__all__ = ["Encoding", "label", "labels"]
+
+_VERSION = 1
+_BLANK = ""  # The category of missing cells. No cell that is present has this label.
+_ID_NAME = re.compile(r"(?i:(?:^|[\W_])(?:id|uuid|index|nr)$|^id[\W_])|[a-z]I[Dd]$")
+_FEWEST_IDS = 20  # In fewer rows, values may all differ by chance.
+_SHORT_YEAR = re.compile(r"^\d\d?[-/. ]+\w+[-/. ]+\d\d(?: |$)")
+
+
+@dataclass(frozen=True)
+class _Scaled:
+    """A column of numbers or dates: one feature, (value - mean) / scale."""
+
+    name: str
+    kind: str
+    fill: float
+    mean: float
+    scale: float
+    width = 1
+
+    def describe(self) -> str:
+        if self.kind == "number":
+            return (
+                f"number, scaled (mean {self.mean:.4g}, deviation {self.scale:.4g}); "
+                f"missing is the median, {self.fill:.6g}"
+            )
+        if 0 <= self.fill < 1:
+            return "time, scaled; missing is the median"
+        median = date(1970, 1, 1) + timedelta(min(max(self.fill, -719_162), 2_932_896))
+        return f"date, as days, scaled; missing is the median, {median}"
+
+    def write(self, cells: Cells, out: np.ndarray, notify: Notify) -> None:
+        values = cells.floats(self.kind)
+        if self.kind == "date" and (short := [_SHORT_YEAR.match(k) for k in cells.keys]):
+            if any(short):
+                where = cells.where(next(i for i, found in enumerate(short) if found))
+                notify(f"{where}. Years of two digits are read as 1950 to 2049.")
+        with np.errstate(over="ignore"):
+            out[:, 0] = (np.where(np.isnan(values), self.fill, values) - self.mean) / self.scale
+        if not (finite := np.isfinite(out[:, 0])).all():
+            where = cells.where(cells.codes[finite.argmin()])
+            raise ValueError(f"{where}, which is too large beside those trained on. Correct it.")
+
+
+@dataclass(frozen=True)
+class _Categories:
+    """A column of labels: a feature of 0 or 1 for each."""
+
+    name: str
+    kind: str
+    categories: list[str]
+
+    @property
+    def width(self) -> int:
+        return len(self.categories)
+
+    def describe(self) -> str:
+        return f"{self.width:,} categories, one-hot" + (
+            "; missing is one of them" if _BLANK in self.categories else ""
+        )
+
+    def write(self, cells: Cells, out: np.ndarray, notify: Notify) -> None:
+        values = _filled(cells.labels())
+        places = pd.Index(self.categories, dtype=object).get_indexer(values)
+        seen = places >= 0
+        out[seen, places[seen]] = 1
+        if not seen.all():
+            unseen = [
+                shown(text) if text else "missing values" for text in pd.unique(values[~seen])
+            ]
+            notify(
+                f"{cells.table.path}: column {shown(self.name)} holds {listing(unseen, 5)}, unseen "
+                f"in training, in {(~seen).sum():,} of its rows, first on line "
+                f"{cells.table.lines[seen.argmin()]}. They count as none of the categories."
+            )
+
+
+@dataclass(frozen=True)
+class _Dropped:
+    name: str
+    kind: str
+    reason: str
+    width = 0
+
+    def describe(self) -> str:
+        return f"dropped: {self.reason}"
+
+
+_Step = _Scaled | _Categories | _Dropped
+
+
+class Encoding:
+    """What is done to each column. It is plain data, and a row's features depend on it alone."""
+
+    def __init__(self, steps: Sequence[_Step]) -> None:
+        self._steps = list(steps)
+
+    @classmethod
+    def fit(
+        cls,
+        tables: Sequence[Table],
+        columns: Sequence[str],
+        options: ReadOptions,
+        notify: Notify,
+        rows: Sequence[np.ndarray] | None = None,
+    ) -> "Encoding":
+        """Learn the encoding. All rows decide a column's kind, and `rows` its statistics.
+
+        `rows` holds indices or a mask for each table.
+        """
+        for table in tables:
+            table.require(columns)
+        picks = [slice(None)] * len(tables) if rows is None else rows
+        encoding = cls(
+            [
+                _fit([Cells(table, column, options) for table in tables], picks, notify)
+                for column in columns
+            ]
+        )
+        if not encoding.width:
+            found = listing([f"{shown(name)} is {done}" for name, done in encoding.describe()], 4)
+            raise ValueError(
+                f"no column is left to learn from{': ' * bool(found)}{found}. "
+                "Give at least one column, beside the target, whose values vary."
+            )
+        encoding._check_size(sum(map(len, tables)))
+        return encoding
+
+    @property
+    def width(self) -> int:
+        """The number of features."""
+        return sum(step.width for step in self._steps)
+
+    @property
+    def columns(self) -> list[str]:
+        """The keys of the columns that a table must have. Dropped ones are not among them."""
+        return [key(step.name) for step in self._steps if step.width]
+
+    def describe(self) -> list[tuple[str, str]]:
+        """Each column's name, and what is done to it."""
+        return [(step.name, step.describe()) for step in self._steps]
+
+    def transform(self, table: Table, options: ReadOptions, notify: Notify) -> np.ndarray:
+        """The features, as float32 of shape [rows, width]."""
+        table.require([step.name for step in self._steps if step.width])
+        self._check_size(len(table))
+        features, start = np.zeros((len(table), self.width), dtype=np.float32), 0
+        for step in self._steps:
+            if not isinstance(step, _Dropped):
+                cells = Cells(table, key(step.name), options)
+                step.write(cells, features[:, start : start + step.width], notify)
+                start += step.width
+        return features
+
+    def _check_size(self, rows: int) -> None:
+        widest = max(self._steps, key=lambda step: step.width)
+        advice = f"The widest column is {shown(widest.name)}, with {widest.width:,}"
+        limits.check(self.width, limits.FEATURES, "features", f"{advice}. Drop some with --ignore")
+        limits.check(
+            rows * self.width,
+            limits.FEATURE_VALUES,
+            f"{rows:,} rows times {self.width:,} features",
+            f"{advice}. Use fewer rows, or train without it by --ignore",
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The encoding as JSON data."""
+        return {"version": _VERSION, "columns": [asdict(step) for step in self._steps]}
+
+    @classmethod
+    def from_dict(cls, data: Any) -> "Encoding":
+        """The encoding that `to_dict` stored."""
+        if not isinstance(data, dict) or not isinstance(data.get("columns"), list):
+            raise _damaged("it has no list of columns")
+        if data.get("version") != _VERSION:
+            raise ValueError(
+                f"the stored encoding has version {data.get('version')!r}, but this torchpenal "
+                f"reads version {_VERSION}. Use the release that wrote it, or train again."
+            )
+        steps = [_stored(entry, place) for place, entry in enumerate(data["columns"], 1)]
+        encoding = cls(steps)
+        if len({key(step.name) for step in steps}) < len(steps) or not encoding.width:
+            raise _damaged("it repeats a column, or has no features")
+        return encoding
+
+
+def _damaged(cause: str) -> ValueError:
+    return ValueError(f"the stored encoding is damaged: {cause}. Restore the file, or train again.")
+
+
+def _stored(entry: Any, place: int) -> _Step:
+    match entry:
+        case {"name": str(name), "kind": "dropped", "reason": str(reason)}:
+            return _Dropped(name, "dropped", reason)
+        case {"name": str(name), "kind": "category", "categories": list(texts)}:
+            if all(isinstance(text, str) for text in texts) and len(set(texts)) == len(texts) > 0:
+                return _Categories(name, "category", texts)
+        case {"name": str(name), "kind": "number" | "date" as kind}:
+            values: list[Any] = [entry.get(part) for part in ("fill", "mean", "scale")]
+            if all(type(v) in (int, float) and abs(v) < 1e300 for v in values) and values[2] > 0:
+                return _Scaled(name, kind, *map(float, values))
+    raise _damaged(f"its column {place} is not valid")
+
+
+def _filled(texts: np.ndarray) -> np.ndarray:
+    return np.where(pd.isna(texts), _BLANK, texts)
+
+
+def _fit(parts: list[Cells], picks: Sequence[Any], notify: Notify) -> _Step:
+    """The step for one column, from its cells in every table."""
+    name = parts[0].table.names[parts[0].column]
+    kind = _kind(parts, name, notify)
+    if kind != "category":
+        pairs = zip(parts, picks, strict=True)
+        by_table = [part.floats(kind)[pick] for part, pick in pairs]
+        values = np.concatenate(by_table)
+        distinct = np.unique(values[~np.isnan(values)])
+        if len(distinct) > 1:
+            if kind == "number" and _counts_rows(name, by_table):
+                notify(
+                    f"column {shown(name)} looks like an identifier, but is used as a number. "
+                    "If it is one, drop it with --ignore."
+                )
+            return _scaled(name, kind, values)
+        if not len(distinct):
+            return _Dropped(name, "dropped", "empty")
+        if not np.isnan(values).any():
+            return _Dropped(name, "dropped", "constant")
+        # One value or none, as in a column of ticks, tells only whether it is there.
+    texts = np.concatenate([part.labels()[pick] for part, pick in zip(parts, picks, strict=True)])
+    return _categories(name, _filled(texts), notify)
+
+
+def _kind(parts: list[Cells], name: str, notify: Notify) -> str:
+    """What most cells are. A few strays leave a column numeric, and are then refused by line."""
+    counts = np.concatenate([part.counts for part in parts])
+    texts = np.array([text for part in parts for text in part.keys], dtype=object)
+    likely, mixed = None, False
+    for kind in ("number", "date"):
+        fits = np.array([bool(found) for part in parts for found in part.readings(kind)], bool)
+        strays = [part.keys[index] for part in parts for index in part.strays(kind)]
+        if not strays and (fits.any() or not len(texts)):
+            return kind
+        good, values = counts[fits].sum(), len(set(texts[fits]))
+        bad = sum(part.counts[part.strays(kind)].sum() for part in parts)
+        slips = bad <= max(2, good / 200) and good > 2 * bad
+        measured = values > 12 and (len(set(strays)) <= 5 or bad <= good / 10)
+        if likely is None and (slips or measured):
+            likely = kind
+        mixed |= good > bad
+    if mixed and likely is None:
+        notify(f"column {shown(name)} mixes words with numbers or dates, so each is a category.")
+    return likely or "category"
+
+
+def _counts_rows(name: str, by_table: list[np.ndarray]) -> bool:
+    """Whether whole numbers are named as identifiers, or differ in each row and lie close."""
+    present = [values[~np.isnan(values)] for values in by_table]
+    joined = np.concatenate(present)
+    if (joined % 1).any():
+        return False
+    if _ID_NAME.search(name):
+        return True
+    if len(joined) < _FEWEST_IDS or any(len(np.unique(v)) < len(v) for v in present):
+        return False
+    return len(joined) >= 1000 or all(np.ptp(v) < 2 * len(v) for v in present if len(v))
+
+
+def _scaled(name: str, kind: str, values: np.ndarray) -> _Scaled:
+    imputer = SimpleImputer(strategy="median")
+    scaler = StandardScaler().fit(imputer.fit_transform(values[:, None]))
+    fill, mean, scale = imputer.statistics_[0], scaler.mean_[0], scaler.scale_[0]
+    return _Scaled(name, kind, float(fill), float(mean), float(scale))
+
+
+def _categories(name: str, texts: np.ndarray, notify: Notify) -> _Step:
+    distinct, present = pd.unique(texts), texts[texts != _BLANK]
+    if len(distinct) < 2:
+        return _Dropped(name, "dropped", "constant" if len(present) else "empty")
+    share = (len(distinct) - (len(present) < len(texts))) / len(present)
+    named = bool(_ID_NAME.search(name))
+    if share >= 0.9 and (named or len(present) >= _FEWEST_IDS):
+        notify(
+            f"column {shown(name)} looks like an identifier or free text, as nearly every row has "
+            f"its own value, such as {shown(present[0])}. It is dropped."
+        )
+        return _Dropped(name, "dropped", "an identifier")
+    limits.check(
+        len(distinct),
+        limits.CATEGORIES,
+        f"categories in column {shown(name)}",
+        "Group them, or drop the column with --ignore",
+    )
+    if named or (share > 0.5 and len(present) >= _FEWEST_IDS):
+        notify(
+            f"column {shown(name)} looks like an identifier, but is used as {len(distinct):,} "
+            "categories. If it is one, drop it with --ignore."
+        )
+    return _Categories(
+        name, "category", OneHotEncoder().fit(distinct[:, None]).categories_[0].tolist()
+    )

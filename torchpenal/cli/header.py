@@ -1,0 +1,217 @@
+"""Where the table lies among a file's rows, and which column has which name."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+from torchpenal.cli import limits
+from torchpenal.cli.records import Records, Row
+from torchpenal.cli.spellings import MISSING, is_value, key, number_readings, shown
+from torchpenal.errors import listing
+
+_SAMPLE = 200
+_COMMENTS = ("#", "//", "|", "%")
+_TOTALS = {"total", "totals", "grand total", "sum"}
+
+
+def locate(
+    records: Records,
+    columns: Sequence[str] | None,
+    may_lack: Sequence[str],
+    notify: Callable[[str], None],
+) -> dict[int, str]:
+    """The name at each position. Only rows of data stay in `records`, all equally long."""
+    if not records.rows:
+        raise ValueError("it is empty. Give a file with rows of data.")
+    if columns is not None:
+        _check_names(columns, "--columns")
+    start = _first_row(records.rows[:_SAMPLE], columns)
+    if start:
+        notify(
+            f"skipped what stands above line {records.lines[start]} as a title or comment: "
+            f"{shown(' '.join(filter(None, records.rows[0])))}."
+        )
+        del records.rows[:start], records.lines[:start]
+    _drop_footer(records, notify)
+    first = records.rows[0]
+    if columns is None or _repeats(first, columns, may_lack):
+        if columns is None and _looks_like_data(first, records.rows[1:_SAMPLE]):
+            raise ValueError(
+                f"line {records.lines[0]} looks like data, not like names of columns: "
+                f"{shown(', '.join(first))}. If there is no header, name them with --columns."
+            )
+        names = {place: name for place, name in enumerate(first) if name}
+        _check_names(list(names.values()), f"the header on line {records.lines[0]}")
+        _drop_headers(records, notify)
+        _square(records, len(first), max(names) + 1)
+        for place in range(len(records.rows[0])):
+            if place not in names and any(row[place] for row in records.rows):
+                notify(f"left out column {place + 1}, which has no name in the header.")
+        return names
+    if _looks_like_names(first, records.rows[1:_SAMPLE]):
+        raise ValueError(
+            f"line {records.lines[0]} looks like a header, but its names are not those of "
+            f"--columns: {shown(', '.join(first))}. Leave out --columns, or remove that line."
+        )
+    return _place(records, columns, may_lack)
+
+
+def _check_names(names: Sequence[str], source: str) -> None:
+    counts = Counter(map(key, names))
+    if not names or "" in counts:
+        raise ValueError(f"{source} holds an empty name. Give every column a name.")
+    if twice := [shown(name) for name, count in counts.items() if count > 1]:
+        raise ValueError(f"{source} repeats {listing(twice)}. Give each column its own name.")
+
+
+def _filled(row: Row) -> int:
+    return len(row) - row.count("")
+
+
+def _usual_length(rows: Sequence[Row]) -> int:
+    counts = Counter(map(len, rows))
+    return max(counts, key=lambda length: (counts[length], length))
+
+
+def _column(rows: Sequence[Row], place: int) -> list[str]:
+    return [row[place] for row in rows if place < len(row) and key(row[place]) not in MISSING]
+
+
+def _is_datum(row: Row, place: int, below: Sequence[Row]) -> bool:
+    """Whether a cell is a number or a date, or comes again in its column."""
+    others = (other for other in below if other != row)
+    return is_value(row[place]) or any(
+        other[place : place + 1] == row[place : place + 1] for other in others
+    )
+
+
+def _looks_like_names(row: Row, below: Sequence[Row]) -> bool:
+    """Whether a row holds only words of its own, some of them above numbers."""
+    places = [place for place, cell in enumerate(row) if key(cell) not in MISSING]
+    if len(places) < 2 or any(_is_datum(row, place, below) for place in places):
+        return False
+    columns = (_column(below[:20], place) for place in places if any(map(str.isalpha, row[place])))
+    return any(column and all(map(is_value, column)) for column in columns)
+
+
+def _looks_like_data(row: Row, below: Sequence[Row]) -> bool:
+    places = [place for place, cell in enumerate(row) if cell]
+    numbers = [found["."] for cell in row if "." in (found := number_readings(key(cell)))]
+    if len(numbers) > 2 and numbers == sorted(set(numbers)):  # Years or wavelengths, perhaps.
+        places = [place for place in places if not is_value(row[place])]
+    data = sum(row[place] == "?" or _is_datum(row, place, below) for place in places)
+    return 2 * data > len(places)
+
+
+def _first_row(rows: list[Row], columns: Sequence[str] | None) -> int:
+    """The index of the first row that is not a title or a comment."""
+    body = rows[len(rows) // 2 :]
+    length, filled = _usual_length(body), max(map(_filled, body))
+    for index, row in enumerate(rows[:-1]):
+        below = rows[index + 1 :]
+        place = next(place for place, cell in enumerate(row) if cell)
+        datum, comment = _is_datum(row, place, below), row[place].startswith(_COMMENTS)
+        sparse = _filled(row) == 1 < filled or 2 * _filled(row) < filled
+        if comment and not datum and len(row) != length:
+            continue
+        if columns is None:
+            partial = _filled(row) < _filled(below[0]) or comment
+            if sparse or (partial and _looks_like_names(below[0], below[1:])):
+                continue
+            if len(row) < length and not datum and _filled(row) < _filled(below[0]) - 1:
+                continue
+        elif not datum and key(row[place]) not in MISSING:
+            data = any(_is_datum(row, at, below) for at, cell in enumerate(row) if cell)
+            if (sparse and not data) or 2 * len(row) <= length:
+                continue
+            if _repeats(below[0], columns, ()) and row != below[0]:
+                continue
+        return index
+    return len(rows) - 1
+
+
+def _repeats(row: Row, columns: Sequence[str], may_lack: Sequence[str]) -> bool:
+    found, given = set(map(key, filter(None, row))), set(map(key, columns))
+    return given - set(map(key, may_lack)) <= found
+
+
+def _drop_footer(records: Records, notify: Callable[[str], None]) -> None:
+    """Notes below the table, and a row of totals."""
+    rows, lines = records.rows, records.lines
+    if _filled(rows[0]) < 2:
+        return
+    end, above = len(rows), rows[:_SAMPLE]
+    while end > 2 and _filled(rows[end - 1]) == 1 and rows[end - 1][0]:
+        if _is_datum(rows[end - 1], 0, above) or key(rows[end - 1][0]) in MISSING:
+            break
+        end -= 1
+    # Without a gap above it, a row with one cell filled may well be data.
+    if end < len(rows) and lines[end] == lines[end - 1] + 1:
+        if records.separator is None or len(rows[end]) > 1:
+            end = len(rows)
+    last = rows[end - 1]
+    if end > 2 and key(last[0]).rstrip(":") in _TOTALS:
+        if not any(row[0] == last[0] for row in rows[: end - 1]):
+            end -= 1
+    if end < len(rows):
+        notify(
+            f"skipped line {lines[end]} and all below as totals or notes: {shown(rows[end][0])}."
+        )
+        del rows[end:], lines[end:]
+
+
+def _drop_headers(records: Records, notify: Callable[[str], None]) -> None:
+    """The header, and its copies where files were joined."""
+    header = records.rows[0]
+    kept = [index for index, row in enumerate(records.rows) if row != header]
+    if not kept:
+        raise ValueError(
+            "it has a header but no rows of data. If that line is data, name the columns "
+            "with --columns."
+        )
+    if len(kept) < len(records.rows) - 1:
+        notify("skipped the lines that repeat the header.")
+    records.rows = [records.rows[index] for index in kept]
+    records.lines = [records.lines[index] for index in kept]
+
+
+def _square(records: Records, length: int, least: int) -> None:
+    """Give every row `length` cells. A line of text must have at least `least`."""
+    limits.check(len(records.rows) * length, limits.CELLS, "cells", "Use a sample of the rows")
+    for index, row in enumerate(records.rows):
+        if len(row) == length:
+            continue
+        if records.separator is not None and (len(row) < least or any(row[length:])):
+            raise ValueError(
+                f"line {records.lines[index]} has {len(row)} cells, but {length} are expected: "
+                f"{shown(records.separator.join(row))}. Mend the line, quote any cell that holds "
+                f"{records.separator!r}, or name another separator with --separator."
+            )
+        if any(row[length:]):
+            raise ValueError(
+                f"line {records.lines[index]} holds {shown(next(filter(None, row[length:])))} "
+                "beyond the last named column. Name that column, or clear the cell."
+            )
+        records.rows[index] = (row + ("",) * (length - len(row)))[:length]
+
+
+def _place(records: Records, columns: Sequence[str], may_lack: Sequence[str]) -> dict[int, str]:
+    """The positions of the given names, past any empty columns that they do not count."""
+    rows = records.rows
+    if records.separator is None:
+        length = max(map(len, rows))
+        least = 0
+    else:
+        length = _usual_length(rows)
+        least = min(length, len(columns))
+    _square(records, length, least)
+    used = [place for place in range(length) if any(row[place] for row in rows)]
+    lacking = set(map(key, may_lack))
+    fewer = [name for name in columns if key(name) not in lacking]
+    for names in (columns, fewer):
+        for places in (range(length), range(used[-1] + 1), range(used[0], used[-1] + 1), used):
+            if len(places) == len(names):
+                return dict(zip(places, (name.strip() for name in names), strict=True))
+    raise ValueError(
+        f"line {records.lines[0]} has {length} cells, but --columns names {len(columns)}. "
+        "Give one name for each column, or name the separator with --separator."
+    )

@@ -1,0 +1,125 @@
+"""Read a table as people save it: delimited text or xlsx, into trimmed text by column."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torchpenal.cli import limits
+from torchpenal.cli.header import locate
+from torchpenal.cli.records import Records, text_records, workbook_records
+from torchpenal.cli.spellings import MISSING, key, shown
+from torchpenal.errors import choice, listing
+
+__all__ = ["ReadOptions", "Table", "key", "read_table"]
+
+Notify = Callable[[str], None]
+
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old xls workbook, or one with a password",
+    b"\x1f\x8b": "packed with gzip",
+    b"PAR1\x15": "a Parquet file",
+    b"%PDF-": "a PDF document",
+}
+
+
+@dataclass
+class ReadOptions:
+    """What the command line says about the files. None leaves it to the file."""
+
+    columns: list[str] | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal is not None and self.decimal not in (".", ","):
+            raise ValueError(f"--decimal is {self.decimal!r}. Give '.' or ','.")
+        if self.date_order is not None:
+            choice("--date-order", self.date_order, ("dmy", "mdy"))
+
+
+@dataclass(eq=False)
+class Table:
+    """A file's rows of data, as text."""
+
+    path: Path
+    names: dict[str, str]  # From each column's key to its name as written.
+    cells: pd.DataFrame  # Columns are keys. NaN is missing.
+    lines: np.ndarray  # The line on which each row starts.
+    separator: str | None = ","  # None for a workbook.
+    stored_numbers: set[str] = field(default_factory=set, repr=False)
+    # The conventions that the whole file bears out, by flag, once a column has had to ask.
+    evidence: dict[str, set[str]] = field(default_factory=dict, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def require(self, columns: Sequence[str]) -> None:
+        """Refuse a table that lacks any of the columns."""
+        if absent := [shown(name) for name in columns if key(name) not in self.names]:
+            raise ValueError(
+                f"{self.path} has no column{'s' * (len(absent) > 1)} {listing(absent)}. It has "
+                f"{listing([shown(name) for name in self.names.values()], 20)}. "
+                "Give every file the same names."
+            )
+
+
+def read_table(
+    path: str | Path, options: ReadOptions, notify: Notify, *, may_lack: Sequence[str] = ()
+) -> Table:
+    """Read one file. Under --columns, it may be short by exactly the `may_lack` columns.
+
+    Raises:
+        ValueError: If the file cannot be read as one table, or is past a limit.
+    """
+
+    def tell(message: str) -> None:
+        notify(f"{path}: {message}")
+
+    try:
+        records = _records(Path(path), options, may_lack, tell)
+        names = locate(records, options.columns, may_lack, tell)
+    except OSError as error:
+        raise ValueError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    grid = np.array(records.rows, dtype=object)
+    records.rows.clear()
+    cells = {key(name): _with_missing(grid[:, place]) for place, name in names.items()}
+    return Table(
+        Path(path),
+        {key(name): name for name in names.values()},
+        pd.DataFrame(cells, dtype=object),
+        np.array(records.lines),
+        records.separator,
+        records.stored_numbers,
+    )
+
+
+def _records(path: Path, options: ReadOptions, may_lack: Sequence[str], notify: Notify) -> Records:
+    advice = "Use a sample of the rows"
+    limits.check(path.stat().st_size, limits.FILE_BYTES, "bytes", advice)
+    data = bytearray()
+    with path.open("rb") as file:
+        while block := file.read(1 << 24):  # A pipe has no size to check beforehand.
+            data += block
+            limits.check(len(data), limits.FILE_BYTES, "bytes", advice)
+    if data.startswith(b"PK\x03\x04"):
+        return workbook_records(bytes(data), options.sheet)
+    for mark, kind in _OTHER_FORMATS.items():
+        if data.startswith(mark):
+            raise ValueError(f"it is {kind}. Save it as plain CSV or xlsx.")
+    given = set(map(key, options.columns or ()))
+    widths = {len(given), len(given - set(map(key, may_lack)))} - {0}
+    return text_records(bytes(data), options.encoding, options.separator, widths, notify)
+
+
+def _with_missing(cells: np.ndarray) -> np.ndarray:
+    codes, texts = pd.factorize(cells)
+    texts[[text.lower() in MISSING for text in texts]] = np.nan
+    return texts[codes]
