@@ -6,6 +6,7 @@ from . import penalties as penalties
 from . import theory as theory
 from . import topologies as topologies
 from .agents import Agents as Agents
+from .cli.model import TableModel as TableModel
 from .data import AgentData as AgentData
 from .errors import DivergenceError as DivergenceError
 from .methods.base import Method as Method

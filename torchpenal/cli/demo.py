@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 import torchpenal as tp
 from torchpenal.cli.shell import device_named, tensorboard_command
-from torchpenal.errors import whole
 
 CLINICS, CAP, RIDGE = 8, 0.05, 0.01
 
@@ -28,8 +27,6 @@ def malignant_loss(model: nn.Linear, batch: tuple[Tensor, Tensor]) -> Tensor:
 
 def run(options: argparse.Namespace) -> int:
     device = device_named(options.device)
-    whole("--steps", options.steps)
-    whole("--seed", options.seed)
     features, benign = load_breast_cancer(return_X_y=True)
     x, y = torch.tensor(scale(features)).float(), torch.tensor(1 - benign).float()
     parts = tp.partition.iid(len(x), CLINICS, seed=options.seed)

@@ -2,10 +2,84 @@
 
 import argparse
 import importlib
+import os
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
-BAD_INPUT = 2
+from torchpenal.cli.bounds import SYNTAX
+from torchpenal.cli.shell import notify
+from torchpenal.errors import DivergenceError
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def _whole(low: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.strip().isdecimal() or not low <= int(text) < 2**32:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least {low}")
+        return int(text)
+
+    return parse
+
+
+def _share(text: str) -> float:
+    try:
+        if 0 < float(text) < 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a share between 0 and 1, such as 0.2")
+
+
+def _widths(text: str) -> list[int]:
+    return [_whole(1)(part) for part in text.split(",")]
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _add_run_options(add: Callable[..., object], out: str) -> None:
+    add("--seed", type=_whole(0), default=0, metavar="N", help="seeds all draws (default: 0)")
+    add("--device", default="cpu", help="such as cuda (default: cpu)")
+    add("--out", type=Path, default=out, metavar="DIR", help=f"the folder (default: {out})")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading files (detected where a file shows it)").add_argument
+    add("--columns", type=_names, metavar="A,B,...", help="names for files without a header")
+    add("--encoding", metavar="NAME", help="such as cp1251")
+    add("--separator", metavar="CHARACTER", help="between the columns")
+    add("--decimal", choices=".,", metavar="MARK", help="the decimal mark: . or ,")
+    add("--date-order", choices=["dmy", "mdy"], help="for dates such as 01/02/2024")
+    add("--sheet", metavar="NAME", help="the sheet of an xlsx file")
+
+
+def _add_train(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Exit status: 0 if the constraints hold, 3 if they do not, 2 for bad input."
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="one table an agent")
+    add = parser.add_argument_group("the task").add_argument
+    add("--target", required=True, metavar="COLUMN", help="the column to predict")
+    add("--positive", metavar="A,B,...", help="its positive values (default: 1, yes or true)")
+    add("--ignore", action="append", default=[], metavar="A,B,...", help="columns to leave out")
+    add("--constraint", action="append", default=[], metavar="'RULE'", help=f"any of {SYNTAX}")
+    add("--pooled", action="store_true", help="bound the rates over all rows, not at each agent")
+    add("--holdout", type=_share, metavar="SHARE", help="keep this share of rows out, for testing")
+    group = parser.add_argument_group("the agents")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--agents", type=_whole(1), metavar="N", help="deal one file's rows out to N agents")
+    add("--agent-column", metavar="COLUMN", help="split one file by this column's values")
+    about = "a topology, such as complete or star, or a network file (default: ring)"
+    group.add_argument("--network", default="ring", metavar="NAME", help=about)
+    add = parser.add_argument_group("the run").add_argument
+    add("--hidden", type=_widths, default=[], metavar="N,...", help="layers (default: linear)")
+    add("--steps", type=_whole(1), metavar="N", help="rounds (default: chosen from the data)")
+    _add_run_options(add, "runs/train")
+    add("--resume", action="store_true", help="go on with the run in --out")
+    add("--overwrite", action="store_true", help="replace the run in --out")
+    _add_reading(parser)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -14,23 +88,44 @@ def _parser() -> argparse.ArgumentParser:
         description="Train one model across agents that keep their own data and constraints.",
     )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    summary = "eight clinics on a ring each cap their loss on malignant cases"
-    demo = commands.add_parser("demo", help=summary, description=f"A demonstration: {summary}.")
-    demo.add_argument("--steps", type=int, default=2000, help="rounds (default: %(default)s)")
-    demo.add_argument("--seed", type=int, default=0, help="deals the patients to the clinics")
-    demo.add_argument("--device", default="cpu", help="such as cuda (default: %(default)s)")
-    demo.add_argument("--out", default="runs/demo", help="for the log (default: %(default)s)")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        # Without abbreviations, a later flag cannot break a script that works today.
+        description = summary[0].upper() + summary[1:] + "."
+        return commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
+
+    _add_train(command("train", "train a classifier on tables, with bounds on its rates"))
+    predict = command("predict", "write a trained model's predictions as CSV")
+    predict.add_argument("folder", type=Path, metavar="DIR", help="the --out of train")
+    predict.add_argument("file", type=Path, metavar="FILE", help="the table to predict")
+    _add_reading(predict)
+    demo = command("demo", "eight clinics on a ring each cap their loss on malignant cases")
+    demo.add_argument("--steps", type=_whole(0), default=1000, help="rounds (default: 1000)")
+    _add_run_options(demo.add_argument, "runs/demo")
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     options = _parser().parse_args(argv)
-    command = importlib.import_module(f"torchpenal.cli.{options.command}")
+    name = f"torchpenal {options.command}"
     try:
-        return command.run(options)
-    except (ValueError, OSError) as error:
-        print(f"torchpenal {options.command}: {error}", file=sys.stderr)
+        command = importlib.import_module(f"torchpenal.cli.{options.command}")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: notify(str(message))
+            status = command.run(options)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:  # the reader, such as `head`, has all it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        notify(where + (error.strerror or str(error)), name)
         return BAD_INPUT
+    except (ValueError, DivergenceError) as error:
+        notify(str(error), name)
+        return BAD_INPUT if isinstance(error, ValueError) else FAILED
     except KeyboardInterrupt:
-        return 130
+        notify("interrupted." + " Add --resume to go on." * (options.command == "train"), name)
+        return INTERRUPTED

@@ -1,15 +1,47 @@
-"""What the commands share: the device option, and the hint that opens TensorBoard."""
+"""What the commands share: notices, tables, options, and the hint that opens TensorBoard."""
 
+import argparse
+import dataclasses
 import shlex
 import shutil
 import sys
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import torch
+if TYPE_CHECKING:
+    import torch
+
+    from torchpenal.cli.tables import ReadOptions
 
 
-def device_named(name: str) -> torch.device:
+def printable(text: str) -> str:
+    """Text from users' files must not steer the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def notify(text: str, prefix: str = "note") -> None:
+    print(f"{prefix}: {printable(text)}", file=sys.stderr, flush=True)
+
+
+def table(rows: Iterable[Sequence[str]]) -> str:
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [min(max(map(len, column)), 40) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def read_options(options: argparse.Namespace) -> "ReadOptions":
+    from torchpenal.cli.tables import ReadOptions
+
+    return ReadOptions(
+        **{f.name: getattr(options, f.name) for f in dataclasses.fields(ReadOptions)}
+    )
+
+
+def device_named(name: str) -> "torch.device":
     """The device, once it is known to work."""
+    import torch
+
     try:
         device = torch.device(name)
         torch.ones(1, device=device).item()

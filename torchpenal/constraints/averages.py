@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpenal.batching.batches import Batch, RaggedBatch
 from torchpenal.data import AgentData
+from torchpenal.errors import whole
 from torchpenal.problem import Inequality
 
 Score = Callable[[Tensor, Tensor], Tensor]
@@ -29,7 +30,8 @@ class Averages(Inequality):
         hard: The true score, if it differs.
         cells: Maps the labels, the groups and the model's output to a mask, `[rows, cells]`.
         compare: Maps the averages, `[..., cells]`, to the elements. It must be affine.
-        num_groups: The number of groups, if the batch has a third column for them.
+        num_groups: The number of groups, if the batch has a tensor of them.
+        group_index: That tensor's place in the batch.
     """
 
     def __init__(
@@ -40,6 +42,7 @@ class Averages(Inequality):
         compare: Callable[[Tensor], Tensor],
         *,
         num_groups: int | None = None,
+        group_index: int = 2,
         agents: Iterable[int] | None,
         pooled: bool,
         data: AgentData | None,
@@ -48,6 +51,7 @@ class Averages(Inequality):
     ) -> None:
         self._smooth, self._hard = smooth, hard
         self._cells, self._compare, self._num_groups = cells, compare, num_groups
+        self._group_index = whole("group_index", group_index, low=2)
         super().__init__(
             self._smooth_excess,
             strict=self._hard_excess if hard else None,
@@ -66,14 +70,15 @@ class Averages(Inequality):
             self._counted_alone = data._world().size == 1
 
     def _columns(self, batch: Batch) -> tuple[Tensor, Tensor, Any]:
-        needed = 3 if self._num_groups else 2
+        needed = self._group_index + 1 if self._num_groups else 2
         if not isinstance(batch, tuple) or len(batch) < needed:
             found = f"{len(batch)} tensors" if isinstance(batch, tuple) else type(batch).__name__
             raise ValueError(
                 f"constraint {self.name!r} got a batch of {found}, but it reads the tuple "
                 f"{'(x, y, group)' if self._num_groups else '(x, y)'}. Give the shards that form."
             )
-        return batch[0], batch[1].flatten(), batch[2].flatten() if self._num_groups else None
+        group = batch[self._group_index].flatten() if self._num_groups else None
+        return batch[0], batch[1].flatten(), group
 
     def check_batch(self, batch: Batch) -> None:
         """Refuse rows that would silently fall in no cell."""
@@ -81,7 +86,8 @@ class Averages(Inequality):
             _, y, group = self._columns(part)
             # A loss may have any number of classes, and -100 marks a row to leave out.
             checks = [("label", y, 2) if self._hard else ("label", y[y.double() != -100], math.inf)]
-            checks += [("group", group, self._num_groups)] if self._num_groups else []
+            if self._num_groups:
+                checks.append(("group", group[group.double() != -100], self._num_groups))
             for what, column, count in checks:
                 values = column.double()
                 stray = values[~((values >= 0) & (values < count) & (values == values.round()))]

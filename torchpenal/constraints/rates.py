@@ -173,6 +173,7 @@ def demographic_parity(
     gap: float,
     *,
     num_groups: int = 2,
+    group_index: int = 2,
     agents: Iterable[int] | None = None,
     pooled: bool = False,
     data: AgentData | None = None,
@@ -183,7 +184,9 @@ def demographic_parity(
 
     Args:
         gap: From 0 to 1.
-        num_groups: The groups are numbered from 0 to `num_groups - 1`.
+        num_groups: The groups are numbered from 0 to `num_groups - 1`. A row whose group is
+            -100 is left out.
+        group_index: The place of the groups in the batch, for batches with several kinds.
         agents: The holders. The default is everyone.
         pooled: Bound the gap over all the holders' rows, not at each.
         data: For `pooled`, the data whose rows to count.
@@ -191,13 +194,14 @@ def demographic_parity(
         name: For logs, reports and errors.
     """
     options: dict[str, Any] = dict(agents=agents, pooled=pooled, data=data, penalty=penalty)
-    return _parity(gap, (), num_groups, name=name, **options)
+    return _parity(gap, (), num_groups, group_index=group_index, name=name, **options)
 
 
 def equal_opportunity(
     gap: float,
     *,
     num_groups: int = 2,
+    group_index: int = 2,
     agents: Iterable[int] | None = None,
     pooled: bool = False,
     data: AgentData | None = None,
@@ -206,13 +210,14 @@ def equal_opportunity(
 ) -> Inequality:
     """Recall differs by at most `gap` between any two groups. Options: `demographic_parity`."""
     options: dict[str, Any] = dict(agents=agents, pooled=pooled, data=data, penalty=penalty)
-    return _parity(gap, (1,), num_groups, name=name, **options)
+    return _parity(gap, (1,), num_groups, group_index=group_index, name=name, **options)
 
 
 def equalized_odds(
     gap: float,
     *,
     num_groups: int = 2,
+    group_index: int = 2,
     agents: Iterable[int] | None = None,
     pooled: bool = False,
     data: AgentData | None = None,
@@ -221,4 +226,4 @@ def equalized_odds(
 ) -> Inequality:
     """`equal_opportunity`, and the same for the false-positive rate."""
     options: dict[str, Any] = dict(agents=agents, pooled=pooled, data=data, penalty=penalty)
-    return _parity(gap, (1, 0), num_groups, name=name, **options)
+    return _parity(gap, (1, 0), num_groups, group_index=group_index, name=name, **options)

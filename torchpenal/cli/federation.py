@@ -1,0 +1,198 @@
+"""From the files and options of `train` to each agent's rows."""
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torchpenal.cli.bounds import Bound
+from torchpenal.cli.features import Encoding, label, labels
+from torchpenal.cli.shell import notify, read_options
+from torchpenal.cli.tables import Table, key, read_table
+from torchpenal.errors import listing
+
+NO_GROUP = -100  # the mark of a row that tp.constraints leaves out
+MOST_GROUPS, MOST_AGENTS = 50, 10_000
+
+
+@dataclass
+class Federation:
+    """The rows of all the files, one after the other."""
+
+    encoding: Encoding
+    x: np.ndarray
+    y: np.ndarray
+    target: str
+    positive: list[str]
+    groups: dict[str, np.ndarray]  # by a bound's column: 0, 1, 2 and so on
+    names: list[str]  # of the agents
+    train: list[np.ndarray]  # each agent's rows
+    holdout: list[np.ndarray]
+
+    def reorder(self, order: Sequence[int]) -> None:
+        self.names = [self.names[k] for k in order]
+        self.train, self.holdout = ([part[k] for k in order] for part in (self.train, self.holdout))
+
+
+def _quoted(items: Sequence[str], most: int = 20) -> str:
+    return listing([repr(item) for item in items], most)
+
+
+class _Files:
+    def __init__(self, options: argparse.Namespace) -> None:
+        self.reading = read_options(options)
+        paths = [path.resolve() for path in options.files]
+        if repeated := [str(path) for path in paths if paths.count(path) > 1]:
+            raise ValueError(f"{repeated[0]} is given twice. Each file is one agent.")
+        self.tables: list[Table] = [read_table(p, self.reading, notify) for p in options.files]
+        self.starts = np.cumsum([0, *map(len, self.tables)])
+
+    def require(self, name: str, flag: str) -> str:
+        for table in self.tables:
+            if key(name) not in table.names:
+                raise ValueError(
+                    f"{flag} names the column {name!r}, but {table.path} has "
+                    f"{_quoted([*table.names.values()])}. If it has no header, give --columns."
+                )
+        return key(name)
+
+    def labels(self, column: str) -> pd.Series:
+        parts = [labels(table, column, self.reading) for table in self.tables]
+        return pd.concat(parts, ignore_index=True)
+
+    def features(self, ignore: list[str], others: set[str]) -> list[str]:
+        """In sorted order, so that the order in the files changes nothing."""
+        present = {column: name for table in self.tables for column, name in table.names.items()}
+        for text in ignore:
+            for name in [text] if key(text) in present else text.split(","):
+                if key(name) not in present:
+                    raise ValueError(
+                        f"--ignore names {name!r}, but the columns are {_quoted([*present.values()])}."
+                    )
+                others = others | {key(name)}
+        columns = sorted(set(present) - others)
+        for table in self.tables:
+            if missing := [present[column] for column in columns if column not in table.names]:
+                raise ValueError(
+                    f"{table.path} lacks the columns {_quoted(missing)}, which another file has. "
+                    "Add them there, or leave them out with --ignore."
+                )
+        if not columns:
+            raise ValueError("no column is left to predict from. Give some besides the target.")
+        return columns
+
+
+def _positive_values(given: str | None, found: list[str], target: str) -> list[str]:
+    values = f"{target!r} holds {_quoted(found)}"
+    if given is None:
+        for no, yes in (("0", "1"), ("no", "yes"), ("false", "true")):
+            if set(found) == {label(no), label(yes)}:
+                return [label(yes)]
+        raise ValueError(f"{values}. Say which of them count as positive with --positive.")
+    parts = [label(part) for part in given.split(",") if part.strip()]
+    positive = [label(given)] if label(given) in found and not set(parts) <= set(found) else parts
+    absent = [value for value in positive if value not in found]
+    if len(absent) == len(positive) or set(found) <= set(positive):
+        kind = "none" if len(absent) == len(positive) else "all"
+        raise ValueError(f"--positive {given!r} matches {kind} of the rows: {values}. Give some.")
+    if absent:
+        notify(f"no row has the positive value {_quoted(absent)}: {values}.")
+    stems = {value.strip(".!'\"") for value in positive}
+    if alike := [
+        value for value in found if value not in positive and value.strip(".!'\"") in stems
+    ]:
+        raise ValueError(
+            f"{target!r} holds {_quoted(alike)}, which differs from a positive value only by its "
+            "punctuation. Add it to --positive, or correct the file."
+        )
+    return positive
+
+
+def _file_names(paths: Sequence[Path]) -> list[str]:
+    stems = [path.stem for path in paths]
+    return stems if len(set(stems)) == len(stems) else [str(path) for path in paths]
+
+
+def _agents(
+    options: argparse.Namespace, files: _Files, usable: np.ndarray
+) -> tuple[list[str], list[np.ndarray]]:
+    if len(files.tables) > 1 and (options.agents or options.agent_column):
+        raise ValueError(
+            f"{len(files.tables)} files are given, and each is an agent. --agents and "
+            "--agent-column split a single file: leave them out."
+        )
+    rows = np.flatnonzero(usable)
+    if options.agent_column:
+        owners = files.labels(files.require(options.agent_column, "--agent-column"))[usable]
+        if owners.isna().any():
+            raise ValueError(
+                f"line {files.tables[0].lines[owners.index[owners.isna()][0]]} has no value for "
+                f"{options.agent_column!r}, so it belongs to no agent. Fill it in, or delete it."
+            )
+        places = owners.groupby(owners, sort=True).indices
+        return [str(name) for name in places], [rows[place] for place in places.values()]
+    if options.agents:
+        if options.agents > len(rows):
+            raise ValueError(f"--agents is {options.agents}, but there are {len(rows)} rows.")
+        shuffled = np.random.default_rng(options.seed).permutation(rows)
+        parts = [np.sort(part) for part in np.array_split(shuffled, options.agents)]
+        return [str(k) for k in range(options.agents)], parts
+    if len(files.tables) == 1:
+        notify("one file is one agent. To split it, give --agents or --agent-column.")
+    return _file_names(options.files), np.split(rows, np.searchsorted(rows, files.starts[1:-1]))
+
+
+def _hold_out(
+    rows: np.ndarray, y: np.ndarray, share: float, random: np.random.Generator
+) -> np.ndarray:
+    """The same share of each class, leaving at least one row of it to train on."""
+    kinds = [random.permutation(rows[y[rows] == kind]) for kind in (0, 1)]
+    return np.sort(np.concatenate([k[: min(round(share * len(k)), len(k) - 1)] for k in kinds]))
+
+
+def _groups(files: _Files, bound: Bound, target: str, usable: np.ndarray) -> np.ndarray:
+    assert bound.column is not None
+    column = files.require(bound.column, f"--constraint '{bound}'")
+    codes, values = pd.factorize(files.labels(column).where(usable), sort=True)
+    if column == target or not 2 <= len(values) <= MOST_GROUPS:
+        found = "is the target" if column == target else f"has {len(values):,} different values"
+        raise ValueError(
+            f"--constraint '{bound}' compares the groups in {bound.column!r}, which {found}. "
+            f"Give another column, with 2 to {MOST_GROUPS} groups."
+        )
+    if missing := int((usable & (codes < 0)).sum()):
+        notify(f"{missing:,} rows have no {bound.column!r}, so {bound.name} leaves them out.")
+    return np.where(codes < 0, NO_GROUP, codes)
+
+
+def gather(options: argparse.Namespace, bounds: list[Bound]) -> Federation:
+    files = _Files(options)
+    target = files.require(options.target, "--target")
+    outcomes = files.labels(target)
+    usable = outcomes.notna().to_numpy()
+    if not usable.all():
+        notify(f"{(~usable).sum():,} rows have no {options.target!r}, and are left out.")
+    positive = _positive_values(
+        options.positive, sorted(outcomes.dropna().unique()), options.target
+    )
+    y = outcomes.isin(positive).to_numpy(np.float32)
+    names, rows = _agents(options, files, usable)
+    if len(names) > MOST_AGENTS:
+        raise ValueError(f"there would be {len(names):,} agents, but the limit is {MOST_AGENTS:,}.")
+    groups = {b.column: _groups(files, b, target, usable) for b in bounds if b.column}
+    random = np.random.default_rng([options.seed, 1])
+    holdout = [_hold_out(own, y, options.holdout or 0.0, random) for own in rows]
+    if options.holdout and not any(map(len, holdout)):
+        raise ValueError(f"--holdout {options.holdout} holds out no row. Give a larger share.")
+    train = [np.setdiff1d(own, out) for own, out in zip(rows, holdout, strict=True)]
+    trained = np.sort(np.concatenate(train))
+    by_file = np.split(trained, np.searchsorted(trained, files.starts[1:-1]))
+    by_file = [own - start for own, start in zip(by_file, files.starts, strict=False)]
+    others = {target, *([key(options.agent_column)] if options.agent_column else [])}
+    columns = files.features(options.ignore, others)
+    encoding = Encoding.fit(files.tables, columns, files.reading, notify, rows=by_file)
+    x = np.concatenate([encoding.transform(table, files.reading, notify) for table in files.tables])
+    return Federation(encoding, x, y, options.target, positive, groups, names, train, holdout)

@@ -1,0 +1,137 @@
+"""`torchpenal train`."""
+
+import argparse
+import hashlib
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from torchpenal.cli import bounds as rules
+from torchpenal.cli import evidence, store
+from torchpenal.cli.federation import Federation, gather
+from torchpenal.cli.model import TableModel
+from torchpenal.cli.shell import printable, table, tensorboard_command
+from torchpenal.cli.tables import key
+from torchpenal.errors import listing
+
+NOT_MET = 3
+
+
+def _bounds(options: argparse.Namespace) -> list[rules.Bound]:
+    bounds = [rules.parse(text) for text in options.constraint]
+    names = [key(bound.name) for bound in bounds]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"--constraint bounds {repeated[0]} twice. Keep the tighter one.")
+    if options.pooled and not bounds:
+        raise ValueError("--pooled is given, but there is no --constraint to pool. Give one.")
+    return bounds
+
+
+def _check_folder(options: argparse.Namespace) -> None:
+    if options.resume and options.overwrite:
+        raise ValueError("--resume keeps the earlier run and --overwrite replaces it. Give one.")
+    if options.out.exists() and not options.out.is_dir():
+        raise ValueError(f"--out {options.out} is a file. Give a folder.")
+    resumable = options.resume and (options.out / store.RUN).exists()
+    if store.earlier_run(options.out) and not (resumable or options.overwrite):
+        going_on = "" if options.resume else " --resume to go on with it,"
+        raise ValueError(
+            f"{options.out} holds an earlier run. Give another --out,{going_on} or --overwrite "
+            "to replace it."
+        )
+
+
+def _open_folder(options: argparse.Namespace, data: Federation, bounds: list[rules.Bound]) -> None:
+    """Only now, when the input is known to be good, is an earlier run touched."""
+    digest = hashlib.sha256()
+    for array in (data.x, data.y, *data.groups.values(), *data.train):
+        digest.update(np.ascontiguousarray(array).data)
+    settings = {
+        "--constraint": [str(bound) for bound in bounds],
+        "--pooled": options.pooled,
+        "--hidden": options.hidden,
+        "--seed": options.seed,
+        "--holdout": options.holdout,
+        "the rows, their target or their agents": digest.hexdigest(),
+    }
+    path = options.out / store.RUN
+    if options.resume and path.exists():
+        saved = store.read(path)
+        if changed := [name for name, value in settings.items() if saved.get(name) != value]:
+            raise ValueError(
+                f"the run in {options.out} differs from this one in {listing(changed)}. To "
+                "resume it, give the same files and options; or use --overwrite."
+            )
+        return
+    options.out.mkdir(parents=True, exist_ok=True)
+    store.clear(options.out)
+    store.write(path, settings)
+
+
+def _introduce(data: Federation) -> None:
+    print(table([("column", "what was done"), *data.encoding.describe()]))
+    rows = np.concatenate(data.train)
+    summary = (
+        f"{len(data.names):,} agent{'s' * (len(data.names) > 1)} on {len(rows):,} rows. In "
+        f"{int(data.y[rows].sum()):,} of them {data.target} is positive ({', '.join(data.positive)})."
+    )
+    print(f"\nTraining {printable(summary)}\n", flush=True)
+
+
+def _conclusion(report: Any, parts: dict[str, Any]) -> list[str]:
+    """The library's report, in the command line's terms."""
+    constant = "constant classifier" in report.message
+    if not parts["train"]["feasible"]:
+        first = (
+            "The constraints do NOT hold. They may conflict, or need more rounds: loosen a bound, "
+            f"or run the same command with --resume --steps {2 * report.round}."
+        )
+    elif constant and report.feasible:
+        first = report.message
+    else:
+        first = "Every constraint holds on the training rows." if report.violations else ""
+    if "holdout" in parts and not parts["holdout"]["feasible"]:
+        first += " They do not all hold on the rows held out, as is usual for a bound that binds."
+    return [first, *(note for note in report.notes if "jitter" not in note)]
+
+
+def run(options: argparse.Namespace) -> int:
+    bounds = _bounds(options)
+    _check_folder(options)
+    data = gather(options, bounds)
+
+    from torchpenal.cli.job import Job  # torch loads slowly, so bad files are refused first
+
+    job = Job(options, data, bounds)
+    _open_folder(options, data, bounds)
+    _introduce(data)
+    report = job.run()
+    arrays = [parameter.detach().cpu().numpy() for parameter in report.model.parameters()]
+    layers = list(zip(arrays[::2], arrays[1::2], strict=True))
+    model = TableModel(layers, data.encoding, data.target, data.positive)
+    flagged = model._predict(data.x).prediction.to_numpy()
+    splits = {"train": data.train} | ({"holdout": data.holdout} if options.holdout else {})
+    parts = {
+        name: evidence.measure(data, rows, flagged, bounds, options.pooled)
+        for name, rows in splits.items()
+    }
+    message, *notes = _conclusion(report, parts)
+    model._save(options.out)
+    constraints = [
+        dict(name=b.name, rate=b.rate, column=b.column, bound=float(b.limit), pooled=options.pooled)
+        for b in bounds
+    ]
+    feasible = parts["train"]["feasible"]
+    summary = dict(feasible=feasible, message=message, notes=notes, rounds=report.round)
+    summary |= dict(constraints=constraints, columns=dict(data.encoding.describe()))
+    store.write(options.out / store.REPORT, summary | parts)
+
+    for name, measured in parts.items():
+        rows = "the training rows" if name == "train" else "the rows held out"
+        print(f"On {rows}, after {report.round:,} rounds:\n{evidence.show(measured, bounds)}\n")
+    for sentence in filter(None, [message, *notes]):
+        print(textwrap.fill(printable(sentence), 88, break_on_hyphens=False))
+    print(f"The model and report.json are in {printable(str(options.out))}.")
+    print(f"See the curves with: {tensorboard_command(options.out)}")
+    return 0 if feasible else NOT_MET
