@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 
 from torchpenal.cli import limits
 from torchpenal.cli.records import Records, Row
-from torchpenal.cli.spellings import MISSING, is_value, key, number_readings, shown
+from torchpenal.cli.spellings import MISSING, PLACEHOLDERS, is_value, key, number_readings, shown
 from torchpenal.errors import listing
 
 _SAMPLE = 200
+_VOID = MISSING | PLACEHOLDERS
 _COMMENTS = ("#", "//", "|", "%")
 _TOTALS = {"total", "totals", "grand total", "sum"}
 
@@ -42,6 +43,9 @@ def locate(
         names = {place: name for place, name in enumerate(first) if name}
         _check_names(list(names.values()), f"the header on line {records.lines[0]}")
         _drop_headers(records, notify)
+        if _holds_units(records.rows[0], records.rows[1:_SAMPLE]):
+            notify(f"skipped line {records.lines[0]} as units or a second header.")
+            del records.rows[0], records.lines[0]
         _square(records, len(first), max(names) + 1)
         for place in range(len(records.rows[0])):
             if place not in names and any(row[place] for row in records.rows):
@@ -72,8 +76,10 @@ def _usual_length(rows: Sequence[Row]) -> int:
     return max(counts, key=lambda length: (counts[length], length))
 
 
-def _column(rows: Sequence[Row], place: int) -> list[str]:
-    return [row[place] for row in rows if place < len(row) and key(row[place]) not in MISSING]
+def _is_numeric(rows: Sequence[Row], place: int) -> bool:
+    """Whether the first cells of a column are numbers or dates."""
+    cells = [row[place] for row in rows[:20] if place < len(row) and key(row[place]) not in _VOID]
+    return bool(cells) and all(map(is_value, cells))
 
 
 def _is_datum(row: Row, place: int, below: Sequence[Row]) -> bool:
@@ -86,11 +92,23 @@ def _is_datum(row: Row, place: int, below: Sequence[Row]) -> bool:
 
 def _looks_like_names(row: Row, below: Sequence[Row]) -> bool:
     """Whether a row holds only words of its own, some of them above numbers."""
-    places = [place for place, cell in enumerate(row) if key(cell) not in MISSING]
+    places = [place for place, cell in enumerate(row) if key(cell) not in _VOID]
     if len(places) < 2 or any(_is_datum(row, place, below) for place in places):
         return False
-    columns = (_column(below[:20], place) for place in places if any(map(str.isalpha, row[place])))
-    return any(column and all(map(is_value, column)) for column in columns)
+    return any(_is_numeric(below, place) for place in places)
+
+
+def _holds_units(row: Row, below: Sequence[Row]) -> bool:
+    """Whether a row is dashes, or words of its own in brackets or above two numeric columns."""
+    if below and not "".join(row).strip("-") and _filled(row) > 1:
+        return any(_is_numeric(below, place) for place, cell in enumerate(row) if cell)
+    places = [place for place, cell in enumerate(row) if key(cell) not in _VOID]
+    if any(_is_datum(row, place, below) for place in places):
+        return False
+    numeric = [place for place in places if _is_numeric(below, place)]
+    return len(numeric) > 1 or any(
+        row[place][0] + row[place][-1] in ("()", "[]") for place in numeric
+    )
 
 
 def _looks_like_data(row: Row, below: Sequence[Row]) -> bool:

@@ -2,6 +2,7 @@
 
 FILE_BYTES = 1_000_000_000  # For a workbook, once unpacked.
 PACKING_RATIO = 200  # Real workbooks unpack to about 10 times their size.
+LINE_CHARACTERS = 10_000_000
 ROWS = 10_000_000
 COLUMNS = 20_000
 CELLS = 100_000_000

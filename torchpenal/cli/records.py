@@ -78,7 +78,11 @@ def text_records(
     if re.match(r'\s*(<\?xml|<!doctype|<html|<table|\[\s*\{|\{\s*")', text[:200], re.IGNORECASE):
         raise ValueError("it holds HTML, XML or JSON, not a table. Save it as CSV or xlsx.")
     lines = text.split("\n")
+    longest = max(map(len, lines))
+    limits.check(longest, limits.LINE_CHARACTERS, "characters in a line", "Give a row a line")
     separator = separator or _separator(lines, widths)
+    if separator != " ":
+        limits.check(text.count(separator), limits.CELLS, "cells", "Use a sample of the rows")
     return Records(separator).fill(_split(lines, separator))
 
 
@@ -92,23 +96,31 @@ def _decoded(data: bytes, encoding: str | None, notify: Callable[[str], None]) -
             text = decode(data, encoding)
         except ValueError as error:
             raise ValueError(with_flag(error)) from None
+    if caught:
+        _refuse_mixed_encodings(data)
     for warning in caught:
         notify(with_flag(warning.message))
     return text
 
 
+def _refuse_mixed_encodings(data: bytes) -> None:
+    """Read as Windows-1252, UTF-8 with a stray byte would have its sound letters garbled."""
+    text = data.decode(errors="replace")
+    broken = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", errors="ignore")) >= 2 * broken > 0:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise ValueError(
+            f"it is mostly UTF-8, but line {line} holds a byte that is not. Mend that line, "
+            "or name the encoding with --encoding."
+        )
+
+
 def _reader(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
-    ended = (line.strip(" ") + "\n" for line in lines)
+    ended = ((line.strip(" ") if separator == " " else line) + "\n" for line in lines)
     return csv.reader(ended, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
 def _split(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
-    limits.check(
-        sum(line.count(separator) for line in lines if '"' not in line and separator != " "),
-        limits.CELLS,
-        "cells",
-        "Use a sample of the rows",
-    )
     reader, done = _reader([*lines, ""], separator), 0
     try:
         for row in reader:
@@ -128,6 +140,8 @@ def _split(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
 def _separator(lines: list[str], widths: set[int]) -> str:
     """The separator that cuts the most of the first lines into equally many cells."""
     sample = list(islice(filter(str.strip, lines), 200))
+    while len(sample) > 4 and sum(map(len, sample)) > limits.LINE_CHARACTERS:
+        del sample[len(sample) // 2 :]
     scores = {}
     for separator in "\t;|,":
         try:
@@ -143,15 +157,12 @@ def _separator(lines: list[str], widths: set[int]) -> str:
             return " "
         # Titles may outnumber the rows. With one column, a comma is part of the cell.
         return next((mark for mark in "\t;," if mark in last and 1 not in widths), "\t")
-    rest = "\n".join(sample[len(sample) // 2 :])
-    if not re.search(r"(?<!\d),|,(?!\d)", rest):  # Every comma may be inside a number.
-        if len(scores) > 1:
-            scores.pop(",", None)
-        elif "," in scores and "," not in sample[0] and widths <= {1} and len(sample) > 1:
-            if all(line.count(",") <= 1 for line in sample) and not re.search(
-                r"(?<!\d),|,(?!\d)", "\n".join(sample)
-            ):
-                return "\t"
+    bare_commas = [bool(re.search(r"(?<!\d),|,(?!\d)", line)) for line in sample]
+    if len(scores) > 1 and not any(bare_commas[len(sample) // 2 :]):
+        scores.pop(",", None)  # Each may be inside a number.
+    elif list(scores) == [","] and not any(bare_commas) and widths <= {1}:
+        if widths or ("," not in sample[0] and all(line.count(",") < 2 for line in sample)):
+            return "\t"  # One column, with decimal commas.
     return max(scores, key=scores.__getitem__)
 
 

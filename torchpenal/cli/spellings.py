@@ -52,6 +52,8 @@ _DRESSED = re.compile(
     rf" ?(%|{CURRENCY.pattern})?([-)]?)"
 )
 _LONGEST = 100
+# Full-width characters, and dashes for minus.
+_TO_ASCII = {0xFEE0 + code: code for code in range(33, 127)} | dict.fromkeys(map(ord, "−–"), 45)
 
 
 def number_readings(text: str) -> Readings[Decimal]:
@@ -60,7 +62,7 @@ def number_readings(text: str) -> Readings[Decimal]:
         return {}
     if _PLAIN.fullmatch(text):
         return dict.fromkeys("." if "." in text else ".,", Decimal(text))
-    text = text.replace("−", "-").replace("–", "-").removeprefix("'")
+    text = text.translate(_TO_ASCII).removeprefix("'")
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1].strip()
     if not (dressed := _DRESSED.fullmatch(text)):

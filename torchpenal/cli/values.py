@@ -85,7 +85,7 @@ class Cells:
         """Each row's text in key form, with one spelling for each number. NaN is missing."""
         numbers = self._settled("number", among_words=bool(self.strays("number")))
         pairs = zip(self.keys, numbers, strict=True)
-        texts = [text if number is None else number_text(number) for text, number in pairs]
+        texts = [_word(text) if number is None else number_text(number) for text, number in pairs]
         return np.array([*texts, math.nan], dtype=object)[self.codes]
 
     def _settled(self, kind: str, among_words: bool = False) -> list[Any]:
@@ -152,4 +152,9 @@ def labels(table: Table, column: str, options: ReadOptions) -> pd.Series:
 def label(text: str) -> str:
     """A value typed on the command line, as `labels` spells it. A point is a decimal point."""
     numbers: Sequence[Decimal] = list(number_readings(key(text)).values())
-    return number_text(numbers[0]) if numbers else key(text)
+    return number_text(numbers[0]) if numbers else _word(key(text))
+
+
+def _word(text: str) -> str:
+    """Some files end each row with a full stop, which is no part of the last label."""
+    return text.rstrip(". ") or text
