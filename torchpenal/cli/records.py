@@ -138,7 +138,7 @@ def _split(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _separator(lines: list[str], widths: set[int]) -> str:
-    """The separator that cuts the most of the first lines into equally many cells."""
+    """The separator that cuts the largest share of the first rows into equally many cells."""
     sample = list(islice(filter(str.strip, lines), 200))
     while len(sample) > 4 and sum(map(len, sample)) > limits.LINE_CHARACTERS:
         del sample[len(sample) // 2 :]
@@ -150,7 +150,7 @@ def _separator(lines: list[str], widths: set[int]) -> str:
             continue
         width = max(counts, key=lambda width: (counts[width], width), default=0)
         if width > 1:
-            scores[separator] = (width in widths, counts[width])
+            scores[separator] = (width in widths, counts[width] / counts.total())
     if not scores:
         last = "".join(sample[-1:])
         if 1 not in widths and len(last.split()) in widths:
