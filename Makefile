@@ -19,9 +19,13 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/python -m mypy
 
+docs: $(VENV)/.installed-dev
+	$(BIN)/python -m mkdocs build --strict
+
 # For options: make bench ARGS="--device cuda"
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks $(ARGS)
+
 experiments: $(VENV)/.installed-dev
 	for name in $(EXPERIMENTS); do \
 		OMP_NUM_THREADS=1 $(BIN)/python -m experiments.$$name || exit 1; \

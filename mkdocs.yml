@@ -1,6 +1,12 @@
 site_name: torchpenal
 site_description: Train one PyTorch model across agents, each with its own data and constraints
 strict: true
+use_directory_urls: false # so that links work in a site opened from the disk
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
 
 theme:
   name: material
@@ -11,7 +17,23 @@ theme:
 
 plugins:
   - search
-  - mkdocstrings
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
+            line_length: 80
+            members_order: source
+            docstring_section_style: list
+            filters:
+              - "!^_"
+              # Overrides that only torch and PyG call.
+              - "!^(extra_repr|add_param_group|profile_hook_step|message_and_aggregate)$"
 
 markdown_extensions:
   - pymdownx.highlight
@@ -21,7 +43,10 @@ markdown_extensions:
 
 nav:
   - Overview: index.md
+  - tutorial.md
   - Guides:
+      - guides/command-line.md
+      - guides/tables.md
       - guides/problems.md
       - guides/constraints.md
       - guides/models.md
@@ -31,6 +56,14 @@ nav:
       - guides/tracking.md
       - guides/failures.md
       - guides/new-method.md
-  - methods.md
-  - paper.md
-  - formats.md
+  - Background:
+      - methods.md
+      - paper.md
+  - Reference:
+      - reference/agents.md
+      - reference/problem.md
+      - reference/network.md
+      - reference/methods.md
+      - reference/training.md
+      - reference/tables.md
+      - formats.md

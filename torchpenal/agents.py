@@ -34,7 +34,7 @@ class Agents(nn.Module):
         weight: The only parameter, `[N, M]`. Row k holds agent k's trainable parameters,
             flattened in `parameters()` order. You may write into it.
 
-    Example:
+    Examples:
         >>> import torch, torchpenal as tp
         >>> agents = tp.Agents(torch.nn.Linear(3, 2), num_agents=5)
         >>> agents.weight.shape, agents(torch.ones(5, 7, 3)).shape

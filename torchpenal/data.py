@@ -73,7 +73,7 @@ class AgentData:
         sizes: Each shard's rows, `[N]`. As `agent_weights`, they give the optimum of the
             pooled data.
 
-    Example:
+    Examples:
         >>> import torch, torchpenal as tp
         >>> data = tp.AgentData([torch.ones(9, 3), torch.ones(2, 3)], batch_size=4)
         >>> next(data).shape

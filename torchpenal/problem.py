@@ -114,7 +114,7 @@ class Inequality(Constraint):
         pooled: Bound the mean over the holders, not each holder's own value.
         name: For logs, reports and errors. The default is the function's name.
 
-    Example:
+    Examples:
         >>> import torch, torchpenal as tp
         >>> budgets = torch.tensor([1.0, 2.0])
         >>> tp.Inequality(lambda w, _, b: w.sum() - b, args=(budgets,), agents=[0, 3], name="sum")

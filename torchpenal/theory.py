@@ -35,7 +35,7 @@ def step_size_bound(
         eta: The weight of the penalties.
         alpha: The gradient noise has a variance of at most `alpha |w|^2 + sigma^2`.
 
-    Example:
+    Examples:
         >>> import torchpenal as tp
         >>> tp.theory.step_size_bound(1, 4, lambda_penalty=2, eta=10)
         0.1
@@ -73,7 +73,7 @@ def mean_square_deviation(agents: Agents | Tensor, reference: Any) -> float:
         agents: `Agents`, or their weights `[N, M]`.
         reference: A model like the agents', or its M parameters as a tensor or an array.
 
-    Example:
+    Examples:
         >>> import torch, torchpenal as tp
         >>> tp.theory.mean_square_deviation(tp.Agents(torch.zeros(2), 5), [3.0, 4.0])
         25.0

@@ -90,7 +90,7 @@ def shard(
         ranks: The rank that holds each agent. The default is a balanced split with few links cut.
         timeout: The seconds to wait for a silent rank in the middle of a run, before stopping.
 
-    Example:
+    Examples:
         >>> import torchpenal as tp
         >>> tp.distributed.shard(tp.Network(tp.topologies.ring(3))).local_agents
         [0, 1, 2]

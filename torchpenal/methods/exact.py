@@ -44,7 +44,7 @@ class ExactDiffusion(Method):
 
         s_k      = max(lambda_k + 2 eta g_k(w_k), 0)      (no max for equalities)
         lambda_k = (lambda_k + s_k) / 2
-        psi_k    = w_k - lr * (grad J_k(w_k) + s_k . grad g_k(w_k) + u_k)
+        psi_k    = w_k - lr * (q_k grad J_k(w_k) + s_k . grad g_k(w_k) + u_k)
         w_k      = (psi_k + sum_l A[l, k] psi_l) / 2
         u_k      = u_k + (psi_k - w_k) / lr
 
@@ -61,7 +61,7 @@ class ExactDiffusion(Method):
         compile: Whether to compile the local update. See `PenalizedDiffusion`.
         chunk_size: The most agents to run in one call, which bounds the memory of activations.
 
-    Example:
+    Examples:
         >>> import torch, torchpenal as tp
         >>> cap = tp.Inequality(lambda w, _: w - 1, agents=[0], name="cap")
         >>> agents, network = tp.Agents(torch.tensor(0.0), 4), tp.Network(tp.topologies.ring(4))

@@ -52,7 +52,7 @@ class PenalizedDiffusion(Method):
     """The paper's method: a cost step, a penalty step and an average with the neighbours.
 
         phi_k  = sum_l A1[l, k] w_l
-        zeta_k = phi_k - lr * grad J_k(phi_k)
+        zeta_k = phi_k - lr * q_k grad J_k(phi_k)
         psi_k  = zeta_k - lr * eta * grad p_k(zeta_k)
         w_k    = sum_l A2[l, k] psi_l
 
@@ -79,7 +79,7 @@ class PenalizedDiffusion(Method):
             compiling fails, as without a C++ compiler, it warns once and runs eagerly.
         chunk_size: The most agents to run in one call, which bounds the memory of activations.
 
-    Example:
+    Examples:
         >>> import torch, torchpenal as tp
         >>> problem = tp.Problem(lambda w, _: (w - 2) ** 2, [tp.Inequality(lambda w, _: w - 1)])
         >>> agents, network = tp.Agents(torch.tensor(0.0), 4), tp.Network(tp.topologies.ring(4))

@@ -43,7 +43,7 @@ class Network(MessagePassing):
     Raises:
         ValueError: If the graph is in pieces.
 
-    Example:
+    Examples:
         >>> import torch, torchpenal as tp
         >>> network = tp.Network(tp.topologies.path(3))
         >>> network(torch.tensor([3.0, 0.0, 0.0]))

@@ -54,7 +54,7 @@ def evaluate(
     Returns:
         A report without a status.
 
-    Example:
+    Examples:
         >>> import torch, torchpenal as tp
         >>> problem = tp.Problem(lambda w, _: w**2, [tp.Inequality(lambda w, _: w - 1)])
         >>> report = tp.evaluate(torch.tensor(3.0), problem)

@@ -66,7 +66,7 @@ def fit(
     Raises:
         DivergenceError: If the run blows up. The agents keep recent finite weights.
 
-    Example:
+    Examples:
         >>> import torch, torchpenal as tp
         >>> agents, network = tp.Agents(torch.tensor(0.0), 4), tp.Network(tp.topologies.ring(4))
         >>> problem = tp.Problem(lambda w, target: (w - target) ** 2)
