@@ -6,12 +6,8 @@ from pathlib import Path
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from tests.cli.commands import command
 from torchpenal.cli.main import main
-
-
-@pytest.fixture(autouse=True)
-def in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def test_the_demo_prints_a_report_that_agrees_with_its_log(capsys):
@@ -37,23 +33,22 @@ def test_the_demo_ends_with_every_cap_met(capsys):
 def test_the_printed_command_opens_the_log_of_this_run(capsys):
     for _ in range(2):
         assert main(["demo", "--steps", "1", "--out", "my runs"]) == 0
-    command = shlex.split(capsys.readouterr().out.splitlines()[-1])
-    assert command[-2:] == ["--logdir", "my runs-2"]
+    words = shlex.split(capsys.readouterr().out.splitlines()[-1])
+    assert words[-2:] == ["--logdir", "my runs-2"]
     assert any(Path("my runs-2").glob("events.out.tfevents.*"))
 
 
 @pytest.mark.parametrize("option, value", [("steps", "-1"), ("device", "abacus"), ("seed", "-1")])
-def test_a_bad_option_is_named_without_a_traceback(option, value, capsys):
-    assert main(["demo", f"--{option}", value]) == 2
-    error = capsys.readouterr().err
-    assert option in error and value in error
+def test_a_bad_option_is_named_without_a_traceback(option, value):
+    status, _, error = command("demo", f"--{option}", value)
+    assert status == 2 and option in error and value in error
 
 
-@pytest.mark.parametrize("arguments", [["--help"], ["demo", "--help"]])
+@pytest.mark.parametrize("arguments", [["--help"], ["train", "--help"], ["predict", "--help"]])
 def test_help_does_not_import_torch(arguments):
-    command = [sys.executable, "-X", "importtime", "-m", "torchpenal", *arguments]
+    words = [sys.executable, "-X", "importtime", "-m", "torchpenal", *arguments]
     done = subprocess.run(
-        command, cwd=Path(__file__).parents[2], capture_output=True, text=True, check=True
+        words, cwd=Path(__file__).parents[2], capture_output=True, text=True, check=True
     )
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "usage: torchpenal" in done.stdout

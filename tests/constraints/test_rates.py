@@ -112,6 +112,17 @@ def test_training_meets_a_pooled_rate_over_uneven_and_empty_shards():
     assert -0.04 < excess(name, joined(parts), report.model) <= 0
 
 
+@pytest.mark.parametrize("name", ["demographic_parity", "equal_opportunity", "equalized_odds"])
+@pytest.mark.parametrize("pooled", [False, True])
+def test_groups_may_be_anywhere_in_the_batch_and_rows_may_have_none(name, pooled):
+    [(x, y, group)] = shards([200])
+    known = torch.arange(200) % 4 > 0
+    parts = [(x, y, torch.zeros(200), group.where(known, -100))]
+    options = {"pooled": True, "data": tp.AgentData(parts)} if pooled else {}
+    report = evaluate(build(name, group_index=3, **options), parts)
+    assert report.max_violation == pytest.approx(excess(name, (x[known], y[known], group[known])))
+
+
 def test_groups_that_are_present_are_still_compared_when_one_is_missing():
     parts = shards([80, 80])
     parts[1] = tuple(column[parts[1][2] != 1] for column in parts[1])

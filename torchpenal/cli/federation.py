@@ -11,7 +11,7 @@ import pandas as pd
 from torchpenal.cli.bounds import Bound
 from torchpenal.cli.features import Encoding, label, labels
 from torchpenal.cli.shell import notify, read_options
-from torchpenal.cli.tables import Table, key, read_table
+from torchpenal.cli.tables import Table, key, read_table, refuse_unused
 from torchpenal.errors import listing
 
 NO_GROUP = -100  # the mark of a row that tp.constraints leaves out
@@ -48,6 +48,7 @@ class _Files:
         if repeated := [str(path) for path in paths if paths.count(path) > 1]:
             raise ValueError(f"{repeated[0]} is given twice. Each file is one agent.")
         self.tables: list[Table] = [read_table(p, self.reading, notify) for p in options.files]
+        refuse_unused(self.reading, self.tables)
         self.starts = np.cumsum([0, *map(len, self.tables)])
 
     def require(self, name: str, flag: str) -> str:
@@ -69,9 +70,8 @@ class _Files:
         for text in ignore:
             for name in [text] if key(text) in present else text.split(","):
                 if key(name) not in present:
-                    raise ValueError(
-                        f"--ignore names {name!r}, but the columns are {_quoted([*present.values()])}."
-                    )
+                    found = _quoted([*present.values()])
+                    raise ValueError(f"--ignore names {name!r}, but the columns are {found}.")
                 others = others | {key(name)}
         columns = sorted(set(present) - others)
         for table in self.tables:
@@ -100,14 +100,6 @@ def _positive_values(given: str | None, found: list[str], target: str) -> list[s
         raise ValueError(f"--positive {given!r} matches {kind} of the rows: {values}. Give some.")
     if absent:
         notify(f"no row has the positive value {_quoted(absent)}: {values}.")
-    stems = {value.strip(".!'\"") for value in positive}
-    if alike := [
-        value for value in found if value not in positive and value.strip(".!'\"") in stems
-    ]:
-        raise ValueError(
-            f"{target!r} holds {_quoted(alike)}, which differs from a positive value only by its "
-            "punctuation. Add it to --positive, or correct the file."
-        )
     return positive
 
 

@@ -4,7 +4,6 @@ import argparse
 import sys
 from pathlib import Path
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -75,7 +74,7 @@ class Job:
         batch_size = None if whole else min(_BATCH_SIZE, max(sizes))
         self._data = tp.AgentData(shards, batch_size, seed=options.seed)
         constraints = [self._constraint(bound, data) for bound in bounds]
-        problem = tp.Problem(_cost, constraints, agent_weights=np.divide(sizes, sum(sizes)))
+        problem = tp.Problem(_cost, constraints, agent_weights=[n / sum(sizes) for n in sizes])
         torch.manual_seed(options.seed)
         agents = tp.Agents(build_module(widths), len(sizes)).to(device)
         self._method = tp.ExactDiffusion(agents, network, problem)

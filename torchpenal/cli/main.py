@@ -12,7 +12,7 @@ from torchpenal.cli.bounds import SYNTAX
 from torchpenal.cli.shell import notify
 from torchpenal.errors import DivergenceError
 
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
 
 
 def _whole(low: int) -> Callable[[str], int]:
@@ -109,6 +109,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     options = _parser().parse_args(argv)
     name = f"torchpenal {options.command}"
+    notify.cache_clear()
     try:
         command = importlib.import_module(f"torchpenal.cli.{options.command}")
         with warnings.catch_warnings():
@@ -118,7 +119,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return status
     except BrokenPipeError:  # the reader, such as `head`, has all it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
+        return 0 if options.command == "predict" else BROKEN_PIPE  # train's 0 is a verdict
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
         notify(where + (error.strerror or str(error)), name)

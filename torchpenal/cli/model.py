@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from torchpenal.cli import store
 from torchpenal.cli.features import Encoding
-from torchpenal.cli.tables import ReadOptions, read_table
+from torchpenal.cli.tables import ReadOptions, read_table, refuse_unused
 from torchpenal.errors import warn
 
 if TYPE_CHECKING:
@@ -104,11 +104,13 @@ class TableModel:
         with tempfile.TemporaryDirectory() as folder:  # so that it is read exactly as a file is
             path = Path(folder, "DataFrame")
             table.assign(**{"(row)": "-row-"}).to_csv(path, index=False)  # keeps empty rows
-            options = ReadOptions(**{"separator": ",", "decimal": "."} | reading)
+            reading.setdefault("decimal", ".")
+            options = ReadOptions(separator=",", **reading)
             return self._features(path, options, warn)
 
     def _features(self, path: Path, options: ReadOptions, notify: Callable[[str], None]) -> Any:
         table = read_table(path, options, notify, may_lack=[self.target])
+        refuse_unused(options, [table])
         return self._encoding.transform(table, options, notify)
 
     def predict(self, table: str | os.PathLike[str] | pd.DataFrame, **reading: Any) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import functools
 import shlex
 import shutil
 import sys
@@ -20,6 +21,7 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
+@functools.cache  # so that each is said once
 def notify(text: str, prefix: str = "note") -> None:
     print(f"{prefix}: {printable(text)}", file=sys.stderr, flush=True)
 

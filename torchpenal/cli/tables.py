@@ -13,7 +13,7 @@ from torchpenal.cli.records import Records, text_records, workbook_records
 from torchpenal.cli.spellings import MISSING, key, shown
 from torchpenal.errors import choice, listing
 
-__all__ = ["ReadOptions", "Table", "key", "read_table"]
+__all__ = ["ReadOptions", "Table", "key", "read_table", "refuse_unused"]
 
 Notify = Callable[[str], None]
 
@@ -67,6 +67,16 @@ class Table:
                 f"{listing([shown(name) for name in self.names.values()], 20)}. "
                 "Give every file the same names."
             )
+
+
+def refuse_unused(options: ReadOptions, tables: Sequence[Table]) -> None:
+    """Refuse an option that applied to none of the files."""
+    workbooks = [table.separator is None for table in tables]
+    if options.sheet is not None and not any(workbooks):
+        raise ValueError("--sheet is given, but no file is an xlsx workbook. Leave it out.")
+    for name in ("encoding", "separator"):
+        if getattr(options, name) is not None and all(workbooks):
+            raise ValueError(f"--{name} is for text files, not xlsx workbooks. Leave it out.")
 
 
 def read_table(

@@ -71,10 +71,10 @@ def _open_folder(options: argparse.Namespace, data: Federation, bounds: list[rul
 
 def _introduce(data: Federation) -> None:
     print(table([("column", "what was done"), *data.encoding.describe()]))
-    rows = np.concatenate(data.train)
+    rows, positive = np.concatenate(data.train), ", ".join(data.positive)
     summary = (
         f"{len(data.names):,} agent{'s' * (len(data.names) > 1)} on {len(rows):,} rows. In "
-        f"{int(data.y[rows].sum()):,} of them {data.target} is positive ({', '.join(data.positive)})."
+        f"{int(data.y[rows].sum()):,} of them {data.target} is positive ({positive})."
     )
     print(f"\nTraining {printable(summary)}\n", flush=True)
 
@@ -117,6 +117,7 @@ def run(options: argparse.Namespace) -> int:
         for name, rows in splits.items()
     }
     message, *notes = _conclusion(report, parts)
+    (options.out / store.REPORT).unlink(missing_ok=True)  # it must never describe another model
     model._save(options.out)
     constraints = [
         dict(name=b.name, rate=b.rate, column=b.column, bound=float(b.limit), pooled=options.pooled)

@@ -249,7 +249,7 @@ class Checkpoints:
         numbers, world = self._method._bound.numbers, self._world
         if all(world.gather(torch.equal(parts[0]["agents"], numbers))):
             return parts[0]["source"]
-        states = sum(world.gather([part["stream"] for part in parts]), [])
+        states = [s for own in world.gather([part["stream"] for part in parts]) for s in own]
         if not all(identity.same_state(state, states[0]) for state in states):
             raise ValueError(
                 f"the processes' streams saved different states in {self._folder}, which cannot "
