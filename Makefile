@@ -20,7 +20,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/python -m mypy
 
 docs: $(VENV)/.installed-dev
-	$(BIN)/python -m mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict
 
 # For options: make bench ARGS="--device cuda"
 bench: $(VENV)/.installed-dev

@@ -22,7 +22,7 @@ from benchmarks.measuring import Disagreement, Options, Row, Unavailable
 BENCHMARKS = {
     run.__name__: run
     for run in (
-        *(rounds.hand, rounds.mlp, rounds.overhead, rounds.scaling, rounds.cnn),
+        *(rounds.hand, rounds.mlp, rounds.exact, rounds.overhead, rounds.scaling, rounds.cnn),
         *(memory.memory, ranks.ranks, curve.curve, accuracy.cooper),
     )
 }

@@ -1,6 +1,7 @@
 """The time of a round: against other code for the same round, and between the library's parts."""
 
 import copy
+import statistics
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -83,6 +84,27 @@ def scaling(options: Options) -> Iterator[Row]:
     yield Row(measure, times[large] / times[small], 15, 10, detail=milliseconds(times))
 
 
+def exact(options: Options) -> Iterator[Row]:
+    """The median round of ExactDiffusion, with automatic steps, against PenalizedDiffusion's."""
+
+    def median(method: tp.Method, batch: Any, rounds: int) -> float:
+        step = partial(method.step, batch)
+        return statistics.median(seconds(step, options.device) for _ in range(rounds))
+
+    for agents, rounds in [(options.size(100, 6), 100), (options.size(100_000, 12), 5)]:
+        task = LeastSquares.draw(agents, options.device)
+        for mode, compile in options.modes.items():
+            methods = task.exact(compile), task.penalized(compile)
+            timers = {
+                type(method).__name__: partial(median, method, task.batch, options.size(rounds, 2))
+                for method in methods
+            }
+            times = best_of(timers, options.size(15, 1))
+            ratio = times["ExactDiffusion"] / times["PenalizedDiffusion"]
+            measure = f"{agents:,} agents, {mode}: an exact round over a penalised one"
+            yield Row(measure, ratio, 1.3, 1, detail=milliseconds(times))
+
+
 class _Replay:
     """Times a run again and again from its second round, so each pays for measuring its steps."""
 
@@ -122,7 +144,13 @@ def overhead(options: Options) -> Iterator[Row]:
         times = best_of(timers, options.size(3, 1))
         exact, penalized = "ExactDiffusion", "PenalizedDiffusion"
         for measure, above, below, must, aim in [
-            (f"{exact} over {penalized}", exact, penalized, 1.3, 1),
+            (
+                "An exact run, with its measuring, over a penalised one",
+                exact,
+                penalized,
+                None,
+                None,
+            ),
             (
                 f"Logged fit over a bare loop, {penalized}",
                 f"fit of {penalized}",

@@ -113,7 +113,7 @@ def plain_round(copies, batch, lr, eta):
 @pytest.mark.parametrize("name", MODELS)
 def test_rounds_match_a_loop_over_real_copies(name, dtype, public, monkeypatch):
     if public:
-        monkeypatch.setattr(transforms, "_ENTERS_DIRECTLY", False)
+        monkeypatch.setattr(transforms, "TESTED_TORCH", False)
     agents, copies, batch = build(name, dtype)
     method = tp.PenalizedDiffusion(agents, tp.Network(GRAPH), PROBLEM, lr=0.05, eta=2)
     for _ in range(3):

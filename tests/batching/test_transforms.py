@@ -14,8 +14,8 @@ W, UNUSED, X = torch.randn(3, 4, 5, generator=torch.Generator().manual_seed(0))
 @pytest.fixture(autouse=True, params=["direct", "public"])
 def path(request, monkeypatch):
     if request.param == "public":
-        monkeypatch.setattr(transforms, "_ENTERS_DIRECTLY", False)
-    elif not transforms._ENTERS_DIRECTLY:
+        monkeypatch.setattr(transforms, "TESTED_TORCH", False)
+    elif not transforms.TESTED_TORCH:
         pytest.skip("this torch release takes only the public path")
 
 

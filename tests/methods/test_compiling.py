@@ -6,9 +6,12 @@ from functools import partial
 import pytest
 import torch
 from torch import nn
+from torch._inductor.utils import run_and_get_code
 
 import torchpenal as tp
 from tests.support import assert_close, regression, ring
+from torchpenal.batching.transforms import TESTED_TORCH
+from torchpenal.methods.compiling import Compiler
 
 PENALIZED = partial(tp.PenalizedDiffusion, lr=0.02, eta=3.0)
 EXACT = partial(tp.ExactDiffusion, lr=0.02, eta=3.0)
@@ -28,9 +31,8 @@ def graphs(monkeypatch):
         found.append(graph)  # only now, since the backend may ask for a fresh trace
         return compiled
 
-    def quick(fn, *, options, **settings):
-        guards = {"guard_filter_fn": options["guard_filter_fn"]}
-        return compile(fn, backend=backend, options=guards, **settings)
+    def quick(fn, **settings):
+        return compile(fn, **settings | {"backend": backend})
 
     monkeypatch.setattr(torch, "compile", quick)
     return found
@@ -253,3 +255,15 @@ def test_generated_code_follows_the_recursion():
     with torch._dynamo.config.patch(error_on_recompile=True):
         assert_close(method.step(zeros(4) + 2), [2] * 4)
     assert_close(method.agents.weight, [[3]] * 4)
+
+
+@pytest.mark.skipif(not shutil.which("c++") or not TESTED_TORCH, reason="reads generated C++")
+def test_threads_do_not_start_once_for_every_agent():
+    def gradient(_, x, residual):  # three parameters are fewer than any SIMD register holds
+        return (x * residual[..., None]).sum(1)
+
+    inputs = noise(500, 32, 3).float(), noise(500, 32).float()
+    with torch._inductor.config.patch({"cpp.threads": 2, "fx_graph_cache": False}):
+        found, [code] = run_and_get_code(Compiler(), gradient, None, *inputs)
+    assert_close(found, gradient(None, *inputs), 1e-4)
+    assert code.rindex("omp parallel") < code.index("for(int64_t x0")

@@ -17,8 +17,8 @@ PerAgent = Callable[..., tuple[Any, tuple[Tensor, ...]]]
 """Maps one agent's tensors to a scalar to differentiate, and tensors to hand back."""
 
 _functorch: Any = torch._C._functorch
-_ENTERS_DIRECTLY = torch.__version__.split(".")[:2] == ["2", "13"]
-if _ENTERS_DIRECTLY:
+TESTED_TORCH = torch.__version__.split(".")[:2] == ["2", "13"]
+if TESTED_TORCH:
     from torch._functorch.vmap import lazy_load_decompositions
 
 
@@ -59,7 +59,7 @@ def for_all_agents(
     fn: PerAgent, tensors: Sequence[Tensor], trainable: int, differentiate: bool
 ) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
     """The gradients for the first `trainable` tensors, if wanted, and what `fn` hands back."""
-    if _ENTERS_DIRECTLY and not torch.compiler.is_compiling():
+    if TESTED_TORCH and not torch.compiler.is_compiling():
         with _no_fallback_notice():
             return _directly(fn, tensors, trainable, differentiate)
 

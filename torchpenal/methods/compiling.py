@@ -1,13 +1,17 @@
 """Compiles the agents' local update, and falls back to eager mode where that cannot be done."""
 
+import dataclasses
 import re
 import types
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
+from unittest import mock
 
 import torch
 
+from torchpenal.batching.transforms import TESTED_TORCH
 from torchpenal.errors import warn
 
 _functorch: Any = torch._C._functorch
@@ -30,6 +34,32 @@ def _worth_checking(guards: Sequence[Any]) -> list[bool]:
         guard.guard_type != "FUNCTORCH_STACK_MATCH" and not _LIBRARY.match(guard.orig_guard.name)
         for guard in guards
     ]
+
+
+def _threads_over_agents() -> AbstractContextManager[Any]:
+    """Inductor counts a loop that is shorter than a SIMD register, such as one over ten
+    parameters, as no work. It then starts its CPU threads inside that loop, once for every agent.
+    """
+    if not TESTED_TORCH:
+        return nullcontext()
+    from torch._inductor.codegen.cpp import LoopNest
+
+    choose = LoopNest.max_parallel_depth
+
+    def outermost(nest: Any) -> Any:
+        found = choose(nest)
+        outer = (nest.loops or [])[: found.start_depth]
+        if all(loop.size // loop.steps != 0 for loop in outer):
+            return found
+        return dataclasses.replace(found, start_depth=0, parallel_depth=len(outer))
+
+    return mock.patch.object(LoopNest, "max_parallel_depth", outermost)
+
+
+def _inductor(graph: torch.fx.GraphModule, inputs: Any, **_: Any) -> Any:
+    with _threads_over_agents():
+        # The guards already check every shape.
+        return torch._inductor.compile(graph, inputs, {"size_asserts": False})
 
 
 def _cause(error: Exception) -> str:
@@ -69,10 +99,13 @@ class Compiler:
                 return self._functions[fn](*arguments)
             with warnings.catch_warnings():  # torch's compiler uses deprecated parts of torch
                 warnings.filterwarnings("ignore", category=DeprecationWarning, module="torch")
-                # The guards already check every shape.
-                options: Any = {"size_asserts": False, "guard_filter_fn": _worth_checking}
+                options: Any = {"guard_filter_fn": _worth_checking}
                 compiled = torch.compile(
-                    _private_copy(fn), fullgraph=True, dynamic=False, options=options
+                    _private_copy(fn),
+                    backend=_inductor,
+                    fullgraph=True,
+                    dynamic=False,
+                    options=options,
                 )
                 self._functions[fn] = compiled
                 return compiled(*arguments)

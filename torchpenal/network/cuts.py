@@ -14,11 +14,14 @@ def _orders(graph: sp.csr_array) -> Iterator[np.ndarray]:
     size = graph.shape[0]
     yield np.arange(size)
     yield csgraph.reverse_cuthill_mckee(sp.csr_matrix(graph), symmetric_mode=True)
-    if 3 < size <= _SPECTRAL_UP_TO:
+    if 4 < size <= _SPECTRAL_UP_TO:
         laplacian = sp.csc_array(csgraph.laplacian(graph))
         start = np.random.default_rng(0).normal(size=size)
-        values, vectors = linalg.eigsh(laplacian, k=2, sigma=-1e-6, v0=start, tol=1e-6)
-        yield vectors[:, values.argmax()].argsort(kind="stable")
+        values, vectors = linalg.eigsh(laplacian, k=3, sigma=-1e-6, v0=start, tol=1e-6)
+        _, first, second = vectors.T[values.argsort()]
+        # On a square grid these two tie, and the best line is some mixture of them.
+        for angle in np.linspace(0, np.pi, 16, endpoint=False):
+            yield (np.cos(angle) * first + np.sin(angle) * second).argsort(kind="stable")
 
 
 def _bisect(graph: sp.csr_array, first: int) -> np.ndarray:
