@@ -141,7 +141,8 @@ def overhead(options: Options) -> Iterator[Row]:
             replay.fit()
             require_close(f"fit against step, {name}", method.agents.weight, expected)
             timers |= {name: replay.bare, f"fit of {name}": replay.fit}
-        times = best_of(timers, options.size(3, 1))
+        # A whole run is too long to escape a busy spell, so each is set against its neighbour.
+        turns = [best_of(timers, 1) for _ in range(options.size(9, 1))]
         exact, penalized = "ExactDiffusion", "PenalizedDiffusion"
         for measure, above, below, must, aim in [
             (
@@ -160,5 +161,6 @@ def overhead(options: Options) -> Iterator[Row]:
             ),
             (f"Logged fit over a bare loop, {exact}", f"fit of {exact}", exact, 1.25, 1.05),
         ]:
-            detail = f"{rounds:,} rounds: {milliseconds(times, above, below)}"
-            yield Row(f"{measure}, {mode}", times[above] / times[below], must, aim, detail=detail)
+            ratios = sorted(times[above] / times[below] for times in turns)
+            detail = f"runs of {rounds:,} rounds gave {ratios[0]:.2f} to {ratios[-1]:.2f}"
+            yield Row(f"{measure}, {mode}", statistics.median(ratios), must, aim, detail=detail)
