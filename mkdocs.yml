@@ -59,6 +59,7 @@ nav:
       - guides/new-method.md
   - Background:
       - methods.md
+      - performance.md
       - paper.md
   - Reference:
       - reference/agents.md

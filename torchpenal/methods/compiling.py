@@ -44,7 +44,7 @@ def _threads_over_agents() -> AbstractContextManager[Any]:
         return nullcontext()
     from torch._inductor.codegen.cpp import LoopNest
 
-    choose = LoopNest.max_parallel_depth
+    choose: Any = LoopNest.max_parallel_depth
 
     def outermost(nest: Any) -> Any:
         found = choose(nest)

@@ -49,7 +49,7 @@ def fit(
         steps: The number of rounds.
         log_dir: Where TensorBoard events and checkpoints go. If it holds another run, `log_dir-2`
             is used, and so on. A second `fit` of the same method goes on in the same log.
-        log_every: The rounds between log entries. The default gives about 50 entries.
+        log_every: The rounds between log entries. The default gives a few dozen entries.
         tolerance: The largest violation that counts as met. It is also how close, relative to
             its size, the model must be to its limit to count as converged.
         callback: `callback(method.round)` runs before each round.

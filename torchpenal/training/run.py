@@ -20,7 +20,7 @@ from torchpenal.training.tensorboard import Log
 
 _STREAM_CHECK_EVERY = 10  # a stream's batches are kept until the next check
 _SHARE_SIGNALS_EVERY = 10
-_POINTS = 50
+_POINTS = 30
 
 
 class Run:

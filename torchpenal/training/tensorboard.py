@@ -66,15 +66,21 @@ class Log:
         if self._writer is None:
             return
         with self._surviving_a_full_disk():
-            for tag, value in scalars.items():
-                if value is not None:
-                    self._writer.add_scalar(tag, value, method.round)
+            self._scalars({tag: value for tag, value in scalars.items() if value is not None})
         if histograms:
             across_agents = {"cost": verdict.costs, "disagreement": distances}
             across_agents |= {f"violation/{f.held.name}": f.violations for f in verdict.findings}
             with self._surviving_a_full_disk():
                 for tag, values in across_agents.items():
                     self._histogram(f"within_network/{tag}", values[values.isfinite()].double())
+
+    def _scalars(self, scalars: dict[str, float]) -> None:
+        # One event for all, since each wakes a thread that competes with the rounds.
+        from tensorboard.compat.proto.summary_pb2 import Summary
+
+        if self._writer is not None and self._writer.file_writer is not None:
+            values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
+            self._writer.file_writer.add_summary(Summary(value=values), self._method.round)
 
     def _histogram(self, tag: str, values: Tensor) -> None:
         # add_histogram would sort the values into 1,500 fixed bins, at ten times the cost.
