@@ -14,6 +14,10 @@ theme:
   features:
     - content.code.copy
     - navigation.sections
+    - toc.integrate # one sidebar, which leaves the width to the page
+
+extra_css:
+  - stylesheets/manual.css
 
 plugins:
   - search
@@ -24,6 +28,7 @@ plugins:
           options:
             show_root_heading: true
             show_source: false
+            show_labels: false
             show_bases: false
             merge_init_into_class: true
             separate_signature: true
@@ -40,6 +45,7 @@ markdown_extensions:
   - pymdownx.superfences
   - toc:
       permalink: true
+      toc_depth: 3
 
 nav:
   - Overview: index.md
