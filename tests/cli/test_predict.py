@@ -92,6 +92,23 @@ def test_an_empty_row_of_a_frame_gets_a_prediction():
     assert found.probability.tolist() == pytest.approx(by_the_manual(rows), abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*unseen in training")
+def test_no_row_of_a_frame_is_taken_for_totals_or_breaks_a_line():
+    model = tp.TableModel.load("run")
+    rows = NEW[["ward", "age", "dose", "sex"]].copy()
+    rows.loc[3, "ward"], rows.loc[29, ["ward", "sex"]] = "a\rb", ["Total", None]
+    assert model.predict(rows).probability.tolist() == pytest.approx(by_the_manual(rows), abs=1e-6)
+    assert model.predict(rows[:0]).shape == (0, 2)
+
+
+def test_an_empty_line_among_the_rows_gets_a_notice():
+    lines = NEW.to_csv(index=False).splitlines()
+    Path("gaps.csv").write_text("\n".join(["", *lines[:3], ",,,,", *lines[3:], "", ""]))
+    _, out, error = command("predict", "run", "gaps.csv")
+    assert out == command("predict", "run", "new.csv")[1]
+    assert error == "note: gaps.csv: skipped the empty line 5 among the rows.\n"
+
+
 def refusal(*words):
     status, out, error = command("predict", *words)
     assert (status, out) == (2, "") and len(error.splitlines()) == 1

@@ -130,6 +130,15 @@ def test_a_row_of_missing_values_is_still_a_row(read):
     assert len(read("?,?,?,?\n" + BODY + "NA,,,\n", columns=NAMES)) == 5
 
 
+def test_a_comment_may_have_as_many_cells_as_a_row(read):
+    assert cells(read("# years,place,mg,outcome\n" + BODY, columns=NAMES)) == CELLS
+    assert cells(read("#,town\n1,Bern\n", columns=["town", "#"])) == {"#": ["1"], "town": ["Bern"]}
+
+
+def test_a_last_row_with_labels_is_no_row_of_totals(read):
+    assert len(read("firm,sales,listed\nShell,3,yes\nBP,2,no\nTotal,4,yes\n")) == 3
+
+
 def test_an_unnamed_index_is_left_out(read):
     assert cells(read(",a,b\n0,x,5\n1,y,6\n")) == {"a": ["x", "y"], "b": ["5", "6"]}
     assert "column 1" in read.notices[0]

@@ -1,3 +1,4 @@
+import errno
 import io
 import os
 import signal
@@ -80,6 +81,68 @@ def test_bounds_that_cannot_both_hold_end_with_status_3_and_a_model():
     assert len(predictions("run", "site0.csv")) == 120
 
 
+def test_a_full_run_that_just_misses_its_bound_has_its_threshold_moved(monkeypatch):
+    files = sites()
+    words = (*files, "--constraint", "recall>=0.8")
+    assert train(*words, steps=20)[0] == 3
+    monkeypatch.setattr("torchpenal.cli.job._WHOLE_STEPS", 20)
+    monkeypatch.setattr("torchpenal.cli.threshold._MOST_CHANGED", 0.9)
+    status, out, _ = train(*words, "--resume", steps=20)
+    assert status == 0 and "every logit was moved by +" in said(out)
+    assert min(metrics.recall_score(rows.y, rows.flagged) for rows in map(scored, files)) >= 0.8
+
+
+def said(out):
+    return " ".join(out.split())
+
+
+def test_notes_name_the_agents_whose_rows_weaken_a_bound():
+    rows = patients(400)
+    rows.loc[rows.ward == "east", "diagnosis"] = "well"
+    rows.loc[(rows.ward == "north") & (rows.sex == "f"), "diagnosis"] = "well"
+    rows.loc[:4, ["ward", "diagnosis"]] = "West End", None
+    rows.loc[5:9, ["ward", "diagnosis"]] = "Annex", "ill"
+    rows.to_csv("all.csv", index=False)
+    words = ("all.csv", "--agent-column", "ward", *RECALL, "--constraint", "equalized_odds(sex)<=1")
+    out = said(train(*words)[1])
+    assert "At agent 'east', recall binds nothing: there are no positive rows" in out
+    assert "'east' and 'north', equalized_odds(sex) compares only some groups" in out
+    assert "binds nothing" not in train(*words, "--pooled", "--overwrite")[1]
+
+
+def test_a_file_whose_target_is_empty_or_spelled_otherwise_is_named():
+    files = sites(count=3)
+    patients().assign(diagnosis=None).to_csv(files[1], index=False)
+    other = patients().replace({"ill": "sick", "f": "female", "m": "male"})
+    other.to_csv(files[2], index=False)
+    status, out, error = train(*files)
+    assert status == 0 and "No row has a 'diagnosis' at agent 'site1'" in out
+    assert "site2.csv has no positive row: 'diagnosis' holds 'sick' and 'well'" in error
+    assert "site2.csv: column 'sex' holds" in error and "'ward'" not in error
+
+
+def test_it_says_what_share_of_each_class_is_flagged():
+    out = train(sites()[0], steps=30)[1]
+    rows = scored("site0.csv")
+    recall = metrics.recall_score(rows.y, rows.flagged)
+    wrong = fair.false_positive_rate(rows.y, rows.flagged)
+    assert f"flags {recall:.1%} of the positive training rows, and {wrong:.1%} of" in said(out)
+
+
+def test_a_bound_met_by_a_constant_classifier_is_called_that():
+    rows = pd.DataFrame({"dose": [1, 2] * 20, "diagnosis": ["ill"] * 10 + ["well"] * 30})
+    rows.to_csv("all.csv", index=False)
+    status, out, _ = train("all.csv", "--constraint", "false_positive_rate<=0.1", steps=30)
+    assert status == 0 and "constant classifier: it predicts 0" in said(out)
+
+
+def test_agents_keep_their_spelling_and_count_upwards():
+    patients().replace({"east": "Ward 10", "north": "Ward 9", "south": "ICU"}).to_csv("all.csv")
+    train("all.csv", "--agent-column", "ward")
+    names = [agent["name"] for agent in saved("report")["train"]["agents"]]
+    assert names == ["ICU", "Ward 9", "Ward 10"]
+
+
 def test_rows_held_out_are_reported_and_do_not_enter_the_scaling():
     files = sites()
     _, out, _ = train(*files, "--holdout", 0.25)
@@ -122,6 +185,12 @@ def test_the_nodes_of_a_network_file_are_matched_to_the_agents_by_name():
     assert saved("report")["train"] == saved("report", "by order")["train"]
 
 
+def test_a_misspelled_node_does_not_undo_the_matching():
+    Path("links.txt").write_text("site2 site0\nsite0 stie1\n")
+    status, _, error = train(*sites(count=3), "--network", "links.txt")
+    assert status == 2 and "no node for 'site1'" in error
+
+
 @pytest.mark.parametrize("name", tp.topologies.__all__)
 def test_every_topology_can_be_named(name):
     assert train(*sites(count=3), "--network", name, steps=1)[0] == 0
@@ -150,13 +219,33 @@ def test_an_interrupted_run_resumes_to_the_same_model(monkeypatch):
     assert saved("model") == saved("model", "whole")
 
 
+def test_resume_says_when_it_starts_afresh_or_has_nothing_to_do():
+    files = sites()
+    assert "starts afresh" in train(*files, "--resume", steps=9)[2]
+    assert "at round 9, past --steps" in train(*files, "--resume", steps=3)[2]
+    assert saved("report")["rounds"] == 9
+
+
+def test_a_full_disk_is_not_bad_input_and_the_run_can_be_finished(monkeypatch):
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    files = sites()
+    train(*files, steps=3)
+    with monkeypatch.context() as patch:
+        patch.setattr("json.dump", full)
+        status, _, error = train(*files, "--resume")
+    assert status == 1 and "encoding.json: No space" in error and "--resume" in error
+    assert train(*files, "--resume")[0] == 0 and saved("report")["rounds"] == 5
+
+
 @pytest.mark.parametrize(
     "words, message",
     [
         ([], "holds an earlier run"),
         (["--resume", "--hidden", 3], "differs from this one in --hidden"),
         (["--resume", "--ignore", "dose"], "differs from this one in the rows"),
-        (["--resume", "--network", "star"], "network"),
+        (["--resume", "--network", "star"], "differs from this one in --network"),
         (["--resume", "--overwrite"], "Give one"),
         (["--overwrite", "--ignore", "weight"], "'weight'"),
         (["--overwrite", "--device", "abacus"], "abacus"),

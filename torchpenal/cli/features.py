@@ -1,6 +1,7 @@
 """From tables to features: numbers scaled, categories encoded and missing values filled."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from datetime import date, timedelta
@@ -246,8 +247,25 @@ def _fit(parts: list[Cells], picks: Sequence[Any], notify: Notify) -> _Step:
         if not np.isnan(values).any():
             return _Dropped(name, "dropped", "constant")
         # One value or none, as in a column of ticks, tells only whether it is there.
-    texts = np.concatenate([part.labels()[pick] for part, pick in zip(parts, picks, strict=True)])
-    return _categories(name, _filled(texts), notify)
+    by_table = [part.labels()[pick] for part, pick in zip(parts, picks, strict=True)]
+    step = _categories(name, _filled(np.concatenate(by_table)), notify)
+    if step.width:
+        _compare_spellings(parts, by_table, notify)
+    return step
+
+
+def _compare_spellings(parts: list[Cells], by_table: list[np.ndarray], notify: Notify) -> None:
+    """Notice a file that has 'm' and 'f' where the others have 'male' and 'female'."""
+    found = [pd.unique(texts[pd.notna(texts)]) for texts in by_table]
+    files = Counter(text for own in found for text in own)
+    for part, own in zip(parts[::-1], found[::-1], strict=True):
+        if 1 < len(own) < len(files) and all(files[text] == 1 for text in own):
+            notify(
+                f"{part.table.path}: column {shown(part.table.names[part.column])} holds "
+                f"{listing([shown(text) for text in own], 3)}, which no other file does. If they "
+                "mean the same as values there, spell them alike."
+            )
+            return
 
 
 def _kind(parts: list[Cells], name: str, notify: Notify) -> str:

@@ -1,9 +1,11 @@
 """From the files and options of `train` to each agent's rows."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -108,6 +110,12 @@ def _file_names(paths: Sequence[Path]) -> list[str]:
     return stems if len(set(stems)) == len(stems) else [str(path) for path in paths]
 
 
+def _natural(name: Any) -> list[Any]:
+    """Sorts 'site 2' before 'site 10'."""
+    parts = re.split(r"([0-9]{1,18})", name)
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)]
+
+
 def _agents(
     options: argparse.Namespace, files: _Files, usable: np.ndarray
 ) -> tuple[list[str], list[np.ndarray]]:
@@ -118,14 +126,16 @@ def _agents(
         )
     rows = np.flatnonzero(usable)
     if options.agent_column:
-        owners = files.labels(files.require(options.agent_column, "--agent-column"))[usable]
+        column = files.require(options.agent_column, "--agent-column")
+        owners = files.labels(column)[usable]
         if owners.isna().any():
             raise ValueError(
                 f"line {files.tables[0].lines[owners.index[owners.isna()][0]]} has no value for "
                 f"{options.agent_column!r}, so it belongs to no agent. Fill it in, or delete it."
             )
-        places = owners.groupby(owners, sort=True).indices
-        return [str(name) for name in places], [rows[place] for place in places.values()]
+        places = owners.groupby(owners).indices
+        parts = [rows[places[name]] for name in sorted(places, key=_natural)]
+        return [files.tables[0].cells[column].iloc[part[0]] for part in parts], parts
     if options.agents:
         if options.agents > len(rows):
             raise ValueError(f"--agents is {options.agents}, but there are {len(rows)} rows.")
@@ -171,6 +181,10 @@ def gather(options: argparse.Namespace, bounds: list[Bound]) -> Federation:
         options.positive, sorted(outcomes.dropna().unique()), options.target
     )
     y = outcomes.isin(positive).to_numpy(np.float32)
+    for table, start in zip(files.tables, files.starts, strict=False):
+        found = sorted(outcomes[start : start + len(table)].dropna().unique())
+        if found and set(found).isdisjoint(positive):  # it may spell the target another way
+            notify(f"{table.path} has no positive row: {options.target!r} holds {_quoted(found)}.")
     names, rows = _agents(options, files, usable)
     if len(names) > MOST_AGENTS:
         raise ValueError(f"there would be {len(names):,} agents, but the limit is {MOST_AGENTS:,}.")

@@ -25,7 +25,7 @@ def locate(
         raise ValueError("it is empty. Give a file with rows of data.")
     if columns is not None:
         _check_names(columns, "--columns")
-    start = _first_row(records.rows[:_SAMPLE], columns)
+    start = _first_row(records.rows[:_SAMPLE], columns, may_lack)
     if start:
         notify(
             f"skipped what stands above line {records.lines[start]} as a title or comment: "
@@ -120,7 +120,7 @@ def _looks_like_data(row: Row, below: Sequence[Row]) -> bool:
     return 2 * data > len(places)
 
 
-def _first_row(rows: list[Row], columns: Sequence[str] | None) -> int:
+def _first_row(rows: list[Row], columns: Sequence[str] | None, may_lack: Sequence[str]) -> int:
     """The index of the first row that is not a title or a comment."""
     body = rows[len(rows) // 2 :]
     length, filled = _usual_length(body), max(map(_filled, body))
@@ -139,7 +139,8 @@ def _first_row(rows: list[Row], columns: Sequence[str] | None) -> int:
                 continue
         elif not datum and key(row[place]) not in MISSING:
             data = any(_is_datum(row, at, below) for at, cell in enumerate(row) if cell)
-            if (sparse and not data) or 2 * len(row) <= length:
+            remark = comment and not _repeats(row, columns, may_lack)
+            if ((sparse or remark) and not data) or 2 * len(row) <= length:
                 continue
             if _repeats(below[0], columns, ()) and row != below[0]:
                 continue
@@ -168,7 +169,11 @@ def _drop_footer(records: Records, notify: Callable[[str], None]) -> None:
             end = len(rows)
     last = rows[end - 1]
     if end > 2 and key(last[0]).rstrip(":") in _TOTALS:
-        if not any(row[0] == last[0] for row in rows[: end - 1]):
+        # A row of data has labels, which come again in their columns. Totals have only figures.
+        words = [
+            at for at, cell in enumerate(last) if key(cell) not in _VOID and not is_value(cell)
+        ]
+        if not any(row[at : at + 1] == (last[at],) for at in words for row in rows[: end - 1]):
             end -= 1
     if end < len(rows):
         notify(

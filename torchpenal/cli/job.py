@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 import torchpenal as tp
 from torchpenal.cli.bounds import Bound
+from torchpenal.cli.features import label
 from torchpenal.cli.federation import Federation
 from torchpenal.cli.model import build_module
 from torchpenal.cli.shell import device_named, notify
-from torchpenal.cli.tables import key
 from torchpenal.errors import listing
 
 RIDGE = 1e-4
@@ -44,10 +44,16 @@ def _network(name: str, data: Federation, seed: int) -> tp.Network:
             f"{name} has {network.num_agents} nodes, but there are {count} agents. Give a network "
             "with one node an agent."
         )
-    place = {key(agent): k for k, agent in enumerate(data.names)}
-    nodes = [key(str(node)) for node in network.names]
+    place = {label(agent): k for k, agent in enumerate(data.names)}
+    nodes = [label(str(node)) for node in network.names]
+    strangers = [repr(data.names[place[agent]]) for agent in sorted(place.keys() - nodes)]
     if sorted(nodes) == sorted(place):
         data.reorder([place[node] for node in nodes])
+    elif strangers and any(node in place and not node.isdecimal() for node in nodes):
+        raise ValueError(
+            f"{name} names some of the agents, but has no node for {listing(strangers)}. Spell "
+            "the names alike."
+        )
     else:
         pairs = [f"{a} is {b}" for a, b in zip(data.names, network.names, strict=True)]
         notify(f"the nodes of {name} are not named as the agents, so in order {listing(pairs, 4)}.")
@@ -68,7 +74,8 @@ class Job:
         network = _network(options.network, data, options.seed)
         sizes = [len(rows) for rows in data.train]
         whole = sum(sizes) <= _WHOLE_ROWS and len(set(sizes)) <= _WHOLE_SIZES
-        self._steps = options.steps or (_WHOLE_STEPS if whole else _BATCH_STEPS)
+        self.default_steps = _WHOLE_STEPS if whole else _BATCH_STEPS
+        self._steps = options.steps or self.default_steps
         columns = [data.x, data.y, *data.groups.values()]
         shards = [tuple(torch.from_numpy(c[rows]) for c in columns) for rows in data.train]
         batch_size = None if whole else min(_BATCH_SIZE, max(sizes))
@@ -107,4 +114,6 @@ class Job:
             report = self._fit(factor * self._steps)
             if report.feasible and report.round == factor * self._steps:
                 break
+        if self._options.steps and self._method.round > self._steps:
+            notify(f"the run is at round {self._method.round:,}, past --steps, and stays there.")
         return report

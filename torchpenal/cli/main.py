@@ -1,18 +1,21 @@
 """Parses the command line. Nothing here imports torch, so that `--help` is instant."""
 
 import argparse
+import errno
 import importlib
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from torchpenal.cli.bounds import SYNTAX
-from torchpenal.cli.shell import notify
+from torchpenal.cli.shell import notify, resume_hint
 from torchpenal.errors import DivergenceError
 
 FAILED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
+_DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 
 
 def _whole(low: int) -> Callable[[str], int]:
@@ -105,11 +108,19 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _on_thread_error(failure: threading.ExceptHookArgs) -> None:
+    """TensorBoard's thread dies on a full disk, which `fit` then reports in a sentence."""
+    if not isinstance(failure.exc_value, OSError):
+        threading.__excepthook__(failure)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     options = _parser().parse_args(argv)
     name = f"torchpenal {options.command}"
+    going_on = f" To go on, give {resume_hint(options)}." if options.command == "train" else ""
     notify.cache_clear()
+    hook, threading.excepthook = threading.excepthook, _on_thread_error
     try:
         command = importlib.import_module(f"torchpenal.cli.{options.command}")
         with warnings.catch_warnings():
@@ -122,11 +133,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0 if options.command == "predict" else BROKEN_PIPE  # train's 0 is a verdict
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
-        notify(where + (error.strerror or str(error)), name)
-        return BAD_INPUT
+        on_disk = error.errno in _DISK_FAULTS
+        advice = f" Free some space.{going_on}" * on_disk
+        notify(f"{where}{error.strerror or str(error).rstrip('.')}.{advice}", name)
+        return FAILED if on_disk else BAD_INPUT
     except (ValueError, DivergenceError) as error:
         notify(str(error), name)
         return BAD_INPUT if isinstance(error, ValueError) else FAILED
     except KeyboardInterrupt:
-        notify("interrupted." + " Add --resume to go on." * (options.command == "train"), name)
+        notify(f"interrupted.{going_on}", name)
         return INTERRUPTED
+    finally:
+        threading.excepthook = hook

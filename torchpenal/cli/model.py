@@ -1,7 +1,6 @@
 """The model that `train` saves."""
 
 import os
-import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,7 +11,7 @@ from scipy.special import expit
 
 from torchpenal.cli import store
 from torchpenal.cli.features import Encoding
-from torchpenal.cli.tables import ReadOptions, read_table, refuse_unused
+from torchpenal.cli.tables import ReadOptions, frame_table, read_table, refuse_unused
 from torchpenal.errors import warn
 
 if TYPE_CHECKING:
@@ -101,12 +100,8 @@ class TableModel:
             return self._features(Path(table), ReadOptions(**reading), warn)
         if not all(name in ("decimal", "date_order") for name in reading):
             raise ValueError("a DataFrame takes only the options decimal and date_order.")
-        with tempfile.TemporaryDirectory() as folder:  # so that it is read exactly as a file is
-            path = Path(folder, "DataFrame")
-            table.assign(**{"(row)": "-row-"}).to_csv(path, index=False)  # keeps empty rows
-            reading.setdefault("decimal", ".")
-            options = ReadOptions(separator=",", **reading)
-            return self._features(path, options, warn)
+        options = ReadOptions(**{"decimal": "."} | reading)
+        return self._encoding.transform(frame_table(table), options, warn)
 
     def _features(self, path: Path, options: ReadOptions, notify: Callable[[str], None]) -> Any:
         table = read_table(path, options, notify, may_lack=[self.target])
@@ -119,6 +114,10 @@ class TableModel:
         return found.set_axis(table.index) if isinstance(table, pd.DataFrame) else found
 
     def _predict(self, x: np.ndarray) -> pd.DataFrame:
+        logits = self._logits(x)
+        return pd.DataFrame({"prediction": (logits > 0).astype(int), "probability": expit(logits)})
+
+    def _logits(self, x: np.ndarray) -> np.ndarray:
         # In float64, so that a row's prediction does not depend on the device or the other rows.
         logits = np.empty(len(x))
         for start in range(0, len(x), _BLOCK):
@@ -127,4 +126,4 @@ class TableModel:
                 output = hidden @ weight.T.astype(np.float64) + bias
                 hidden = np.maximum(output, 0)
             logits[start : start + _BLOCK] = output[:, 0]
-        return pd.DataFrame({"prediction": (logits > 0).astype(int), "probability": expit(logits)})
+        return logits

@@ -30,6 +30,7 @@ class Records:
     separator: str | None  # None for a workbook.
     rows: list[Row] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)
+    empty_lines: list[int] = field(default_factory=list)
     stored_numbers: set[str] = field(default_factory=set)  # Cells that a workbook typed as such.
 
     def fill(self, numbered: Iterable[tuple[int, list[str]]]) -> "Records":
@@ -43,6 +44,8 @@ class Records:
             if any(row):
                 self.rows.append(row)
                 self.lines.append(line)
+            else:
+                self.empty_lines.append(line)
         return self
 
 

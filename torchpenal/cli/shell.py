@@ -32,6 +32,10 @@ def table(rows: Iterable[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
+def resume_hint(options: argparse.Namespace) -> str:
+    return "--resume" + " in place of --overwrite" * options.overwrite
+
+
 def read_options(options: argparse.Namespace) -> "ReadOptions":
     from torchpenal.cli.tables import ReadOptions
 

@@ -13,7 +13,7 @@ from torchpenal.cli.records import Records, text_records, workbook_records
 from torchpenal.cli.spellings import MISSING, key, shown
 from torchpenal.errors import choice, listing
 
-__all__ = ["ReadOptions", "Table", "key", "read_table", "refuse_unused"]
+__all__ = ["ReadOptions", "Table", "frame_table", "key", "read_table", "refuse_unused"]
 
 Notify = Callable[[str], None]
 
@@ -98,6 +98,11 @@ def read_table(
         raise ValueError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    if gaps := [
+        line for line in records.empty_lines if records.lines[0] < line < records.lines[-1]
+    ]:
+        # Predictions pasted beside such a file would slip out of line.
+        tell(f"skipped the empty line{'s' * (len(gaps) > 1)} {listing(gaps, 5)} among the rows.")
     grid = np.array(records.rows, dtype=object)
     records.rows.clear()
     cells = {key(name): _with_missing(grid[:, place]) for place, name in names.items()}
@@ -109,6 +114,19 @@ def read_table(
         records.separator,
         records.stored_numbers,
     )
+
+
+def frame_table(frame: pd.DataFrame) -> Table:
+    """Every row of a frame is data, so no title, units or totals are looked for."""
+    names = {key(str(name)): str(name) for name in frame.columns}
+    if len(names) < frame.shape[1]:
+        raise ValueError("the DataFrame repeats a column's name. Give each column its own.")
+    cells = {
+        column: _with_missing(values.astype(str).where(values.notna(), "").to_numpy(object, True))
+        for column, (_, values) in zip(names, frame.items(), strict=True)
+    }
+    lines = np.arange(1, len(frame) + 1)
+    return Table(Path("DataFrame"), names, pd.DataFrame(cells, dtype=object), lines)
 
 
 def _records(path: Path, options: ReadOptions, may_lack: Sequence[str], notify: Notify) -> Records:
@@ -131,5 +149,5 @@ def _records(path: Path, options: ReadOptions, may_lack: Sequence[str], notify: 
 
 def _with_missing(cells: np.ndarray) -> np.ndarray:
     codes, texts = pd.factorize(cells)
-    texts[[text.lower() in MISSING for text in texts]] = np.nan
+    texts[[text.strip().lower() in MISSING for text in texts]] = np.nan
     return texts[codes]

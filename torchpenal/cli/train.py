@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from torchpenal.cli import bounds as rules
-from torchpenal.cli import evidence, store
+from torchpenal.cli import evidence, store, threshold
 from torchpenal.cli.federation import Federation, gather
 from torchpenal.cli.model import TableModel
-from torchpenal.cli.shell import printable, table, tensorboard_command
+from torchpenal.cli.shell import notify, printable, resume_hint, table, tensorboard_command
 from torchpenal.cli.tables import key
 from torchpenal.errors import listing
 
@@ -51,6 +51,7 @@ def _open_folder(options: argparse.Namespace, data: Federation, bounds: list[rul
         "--constraint": [str(bound) for bound in bounds],
         "--pooled": options.pooled,
         "--hidden": options.hidden,
+        "--network": options.network,
         "--seed": options.seed,
         "--holdout": options.holdout,
         "the rows, their target or their agents": digest.hexdigest(),
@@ -64,6 +65,8 @@ def _open_folder(options: argparse.Namespace, data: Federation, bounds: list[rul
                 "resume it, give the same files and options; or use --overwrite."
             )
         return
+    if options.resume:
+        notify(f"{options.out} holds no run to resume, so this one starts afresh.")
     options.out.mkdir(parents=True, exist_ok=True)
     store.clear(options.out)
     store.write(path, settings)
@@ -79,21 +82,38 @@ def _introduce(data: Federation) -> None:
     print(f"\nTraining {printable(summary)}\n", flush=True)
 
 
-def _conclusion(report: Any, parts: dict[str, Any]) -> list[str]:
-    """The library's report, in the command line's terms."""
-    constant = "constant classifier" in report.message
+def _move_threshold(
+    model: TableModel, data: Federation, bounds: list[rules.Bound], pooled: bool
+) -> list[str]:
+    """If that meets bounds which fail, shift the last bias, and return a note."""
+    logits = model._logits(data.x)
+
+    def meets(cut: float) -> bool:
+        return evidence.measure(data, data.train, logits > cut, bounds, pooled)["feasible"]
+
+    trained = logits[np.concatenate(data.train)]
+    if meets(0) or (cut := threshold.nearest(trained, meets)) is None:
+        return []
+    model._layers[-1][1][:] -= cut
+    changed = ((trained > 0) != (trained > cut)).sum()
+    return [
+        f"The rounds ended outside the bounds, so every logit was moved by {-cut:+.3g}. That "
+        f"changed {changed:,} of the {len(trained):,} predictions."
+    ]
+
+
+def _verdict(options: argparse.Namespace, parts: dict[str, Any], rounds: int) -> str:
     if not parts["train"]["feasible"]:
-        first = (
+        return (
             "The constraints do NOT hold. They may conflict, or need more rounds: loosen a bound, "
-            f"or run the same command with --resume --steps {2 * report.round}."
+            f"or run the same command with --steps {2 * rounds} and {resume_hint(options)}."
         )
-    elif constant and report.feasible:
-        first = report.message
-    else:
-        first = "Every constraint holds on the training rows." if report.violations else ""
+    if not options.constraint:
+        return "There are no constraints."
+    verdict = "Every constraint holds on the training rows."
     if "holdout" in parts and not parts["holdout"]["feasible"]:
-        first += " They do not all hold on the rows held out, as is usual for a bound that binds."
-    return [first, *(note for note in report.notes if "jitter" not in note)]
+        verdict += " Not all hold on the rows held out, as is usual for a bound that binds."
+    return verdict
 
 
 def run(options: argparse.Namespace) -> int:
@@ -110,13 +130,18 @@ def run(options: argparse.Namespace) -> int:
     arrays = [parameter.detach().cpu().numpy() for parameter in report.model.parameters()]
     layers = list(zip(arrays[::2], arrays[1::2], strict=True))
     model = TableModel(layers, data.encoding, data.target, data.positive)
+    assert report.round is not None
+    notes = []
+    if report.round >= job.default_steps:  # a shorter run needs more rounds first
+        notes += _move_threshold(model, data, bounds, options.pooled)
     flagged = model._predict(data.x).prediction.to_numpy()
     splits = {"train": data.train} | ({"holdout": data.holdout} if options.holdout else {})
     parts = {
         name: evidence.measure(data, rows, flagged, bounds, options.pooled)
         for name, rows in splits.items()
     }
-    message, *notes = _conclusion(report, parts)
+    message = _verdict(options, parts, report.round)
+    notes += evidence.remarks(data, flagged, bounds, options.pooled)
     (options.out / store.REPORT).unlink(missing_ok=True)  # it must never describe another model
     model._save(options.out)
     constraints = [
@@ -131,7 +156,7 @@ def run(options: argparse.Namespace) -> int:
     for name, measured in parts.items():
         rows = "the training rows" if name == "train" else "the rows held out"
         print(f"On {rows}, after {report.round:,} rounds:\n{evidence.show(measured, bounds)}\n")
-    for sentence in filter(None, [message, *notes]):
+    for sentence in [message, *notes]:
         print(textwrap.fill(printable(sentence), 88, break_on_hyphens=False))
     print(f"The model and report.json are in {printable(str(options.out))}.")
     print(f"See the curves with: {tensorboard_command(options.out)}")
