@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt
 # Those that need no outside file.
-EXPERIMENTS := tracking two_sided theorem1 theorem2 comparison topologies digits encoder
+EXPERIMENTS := tracking two_sided theorem1 theorem2 comparison topologies precision digits encoder
 
 .PHONY: demo test lint docs experiments bench
 .NOTPARALLEL:
