@@ -72,7 +72,7 @@ def test_by_group_orders_agents_by_value(groups):
     [
         (lambda: iid(-1, 2), ValueError, "num_rows is -1"),
         (lambda: iid(5, 0), ValueError, "num_agents is 0"),
-        (lambda: iid(torch.zeros(5), 2), TypeError, "num_rows is a Tensor"),
+        (lambda: iid(torch.zeros(5), 2), TypeError, "num_rows is tensor"),
         (lambda: dirichlet([0, 1], 2, 0), ValueError, "alpha is 0"),
         (lambda: dirichlet([0, 1], 2, math.nan), ValueError, "alpha is nan"),
         (lambda: dirichlet(torch.eye(3), 2, 1), ValueError, r"shape \[3, 3\]"),
@@ -85,3 +85,8 @@ def test_by_group_orders_agents_by_value(groups):
 def test_bad_input_is_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_a_split_without_a_seed_is_refused_since_it_would_not_repeat():
+    with pytest.raises(TypeError, match="seed is None"):
+        partition.iid(4, 2, seed=None)

@@ -119,7 +119,7 @@ def test_large_graphs_stay_sparse(build):
 def test_the_number_of_agents_must_be_a_positive_integer(name):
     with pytest.raises(ValueError, match="num_agents is 0"):
         getattr(topologies, name)(0)
-    with pytest.raises(TypeError, match="num_agents is a float"):
+    with pytest.raises(TypeError, match="num_agents is 2.5"):
         getattr(topologies, name)(2.5)
 
 

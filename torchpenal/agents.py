@@ -27,8 +27,8 @@ class Agents(nn.Module):
     statistics, belong to each agent and are never mixed; only a cost's forward pass updates them.
 
     Args:
-        template: Gives the dtype, the device and every agent's starting point. It is copied.
-        num_agents: N.
+        template: The model that all agents start as, in its dtype and on its device. It is copied.
+        num_agents: How many copies to hold.
 
     Attributes:
         weight: The only parameter, `[N, M]`. Row k holds agent k's trainable parameters,
@@ -58,8 +58,8 @@ class Agents(nn.Module):
             )
         row = torch.cat([tensor.flatten() for tensor in trainable])
         self.weight = nn.Parameter(row.repeat(num_agents, 1))
-        self.frozen = _shelf(self._template.frozen, [tensor.clone() for tensor in frozen])
-        self.statistics = _shelf(
+        self._frozen = _shelf(self._template.frozen, [tensor.clone() for tensor in frozen])
+        self._statistics = _shelf(
             self._template.buffers,
             [buffer.expand(num_agents, *buffer.shape).clone() for buffer in buffers],
         )
@@ -67,7 +67,7 @@ class Agents(nn.Module):
 
     @property
     def num_agents(self) -> int:
-        """N."""
+        """The number of rows in `weight`."""
         return self.weight.shape[0]
 
     def __len__(self) -> int:
@@ -113,4 +113,4 @@ class Agents(nn.Module):
     def _other_tensors(self) -> tuple[list[Any], list[Any]]:
         """The frozen parameters, and the buffers with one row an agent."""
         shelves: Any = self._modules
-        return [*shelves["frozen"]._buffers.values()], [*shelves["statistics"]._buffers.values()]
+        return [*shelves["_frozen"]._buffers.values()], [*shelves["_statistics"]._buffers.values()]

@@ -1,4 +1,4 @@
-"""The methods that the paper compares with, behind the same interface as its own."""
+"""The paper's rivals. Each is a `Method`, and runs under `fit`."""
 
 import math
 from collections.abc import Callable

@@ -5,21 +5,22 @@ exactly one agent, and the global random state is left alone.
 """
 
 import math
-from numbers import Integral
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchpenal.errors import whole
+
 __all__ = ["by_group", "dirichlet", "iid"]
 
 
 def iid(num_rows: int, num_agents: int, *, seed: int = 0) -> list[Tensor]:
     """Deal the rows at random into shards whose sizes differ by at most one."""
-    _check_count("num_rows", num_rows, minimum=0)
-    _check_count("num_agents", num_agents, minimum=1)
-    owners = np.random.default_rng(seed).permutation(num_rows) % num_agents
+    whole("num_rows", num_rows, low=0)
+    whole("num_agents", num_agents, low=1)
+    owners = np.random.default_rng(whole("seed", seed)).permutation(num_rows) % num_agents
     return _rows_of_each(owners, num_agents)
 
 
@@ -34,14 +35,14 @@ def dirichlet(
         alpha: Small values (0.1) give each class to a few agents; large ones (100) share it evenly.
         seed: The same seed gives the same shards.
     """
-    _check_count("num_agents", num_agents, minimum=1)
+    whole("num_agents", num_agents, low=1)
     if not 0 < alpha < math.inf:
         raise ValueError(
             f"alpha is {alpha!r}, but must be positive and finite. "
             "Try 0.1 for very uneven shards, or 100 for nearly even ones."
         )
     classes, num_classes = _encode("labels", labels)
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(whole("seed", seed))
     owners = np.empty_like(classes)
     for rows in _rows_of_each(classes, num_classes):
         shares = rng.dirichlet(np.full(num_agents, float(alpha)))
@@ -58,13 +59,6 @@ def by_group(groups: Tensor | ArrayLike) -> list[Tensor]:
         groups: Each row's group, of shape `[rows]`: numbers or strings.
     """
     return _rows_of_each(*_encode("groups", groups))
-
-
-def _check_count(name: str, value: int, *, minimum: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} is a {type(value).__name__}, but must be a count. Pass an int.")
-    if value < minimum:
-        raise ValueError(f"{name} is {value}, but must be at least {minimum}. Pass a larger count.")
 
 
 def _encode(name: str, values: Tensor | ArrayLike) -> tuple[np.ndarray, int]:

@@ -1,6 +1,6 @@
 """Penalties: elementwise functions of a constraint's violation.
 
-The violation `v` is `max(g, 0)` for an inequality and `|h|` for an equality. Each penalty here
+An inequality's violation is `v = max(g, 0)`, and an equality's is `v = |h|`. Each penalty here
 has value and slope zero at `v = 0`, so it never pulls on a constraint that is met.
 """
 

@@ -1,12 +1,11 @@
 """Connected graphs for `Network`.
 
-Each function takes the number of agents first, and returns a PyG `Data` on the CPU with
-`num_nodes` and an `edge_index` of shape `[2, 2 * links]`: every link once in each direction, and
-no self-loops. The random graphs leave the global random state alone.
+Each graph is a PyG `Data` on the CPU, with `num_nodes` and an `edge_index` of shape
+`[2, 2 * links]`: every link once in each direction, and no self-loops. The random graphs leave the
+global random state alone.
 """
 
 import math
-from numbers import Integral
 
 import numpy as np
 import torch
@@ -16,6 +15,8 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial import KDTree
 from torch import Tensor
 from torch_geometric.data import Data
+
+from torchpenal.errors import whole
 
 __all__ = ["complete", "erdos_renyi", "exponential", "geometric", "grid", "path", "ring", "star"]
 
@@ -91,7 +92,7 @@ def erdos_renyi(num_agents: int, p: float | None = None, *, seed: int = 0) -> Da
         p = default
     if not 0 <= p <= 1:
         raise ValueError(f"p is {p!r}, but must be between 0 and 1. Leave it out for a default.")
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(whole("seed", seed))
     num_pairs = n * (n - 1) // 2
     for _ in range(_MAX_DRAWS):
         pairs = rng.choice(num_pairs, rng.binomial(num_pairs, p), replace=False, shuffle=False)
@@ -153,15 +154,7 @@ def geometric(
 
 
 def _count(num_agents: int) -> int:
-    if isinstance(num_agents, bool) or not isinstance(num_agents, Integral):
-        raise TypeError(
-            f"num_agents is a {type(num_agents).__name__}, but must be a count. Pass an int."
-        )
-    if num_agents < 1:
-        raise ValueError(
-            f"num_agents is {num_agents}, but must be at least 1. Pass a larger count."
-        )
-    return int(num_agents)
+    return whole("num_agents", num_agents, low=1)
 
 
 def _graph(n: int, *parts: _Links) -> Data:
@@ -193,7 +186,7 @@ def _scatter(n: int, radius: float | None, seed: int) -> tuple[np.ndarray, _Link
     default = math.sqrt(2 * (1 + math.log(n)) / (math.pi * n))
     if radius is None:
         radius = default
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(whole("seed", seed))
     for _ in range(_MAX_DRAWS):
         points = rng.random((n, 2))
         links = _within(points, radius)

@@ -40,7 +40,7 @@ def _adapt(
 
 
 class ExactDiffusion(Method):
-    """Reaches the constrained optimum itself, and needs no tuning.
+    """Reaches the constrained optimum itself, with steps that it measures.
 
         s_k      = max(lambda_k + 2 eta g_k(w_k), 0)      (no max for equalities)
         lambda_k = (lambda_k + s_k) / 2
