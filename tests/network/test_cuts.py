@@ -31,6 +31,13 @@ def test_a_grid_is_cut_nearly_as_well_as_by_straight_lines(shape, count, straigh
     assert np.ptp(sizes) == 0 and cut <= 1.5 * straight
 
 
+def test_a_large_sparse_graph_is_parted_at_its_bridge():
+    halves = [nx.random_labeled_tree(1600, seed=seed) for seed in (0, 1)]
+    graph = nx.disjoint_union(*halves)
+    graph.add_edge(0, 1600)
+    assert split(graph, 2, shuffled=True)[1] <= 3
+
+
 def test_two_cliques_are_parted_at_their_bridge():
     assert split(nx.barbell_graph(10, 0), 2, shuffled=True)[1] == 1
 

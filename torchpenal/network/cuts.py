@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph, linalg
 
-_SPECTRAL_UP_TO = 3000  # nodes, beyond which the factors of a well-knit graph get too dense
+# The factors of a well-knit graph get too dense once it is beyond both of these.
+_SPECTRAL_NODES, _SPECTRAL_LINKS = 3000, 8000
 
 
 def _orders(graph: sp.csr_array) -> Iterator[np.ndarray]:
@@ -14,7 +15,7 @@ def _orders(graph: sp.csr_array) -> Iterator[np.ndarray]:
     size = graph.shape[0]
     yield np.arange(size)
     yield csgraph.reverse_cuthill_mckee(sp.csr_matrix(graph), symmetric_mode=True)
-    if 4 < size <= _SPECTRAL_UP_TO:
+    if size > 4 and (size <= _SPECTRAL_NODES or max(size, graph.nnz // 2) <= _SPECTRAL_LINKS):
         laplacian = sp.csc_array(csgraph.laplacian(graph))
         start = np.random.default_rng(0).normal(size=size)
         values, vectors = linalg.eigsh(laplacian, k=3, sigma=-1e-6, v0=start, tol=1e-6)
