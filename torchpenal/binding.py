@@ -28,6 +28,10 @@ def _require_tensor(label: str, value: Any) -> Tensor:
     return value
 
 
+def _where(numbers: Tensor, num_agents: int) -> str:
+    return " in this process" if len(numbers) < num_agents else ""
+
+
 class Held:
     """A constraint, and those of its holders that are in this process."""
 
@@ -39,6 +43,7 @@ class Held:
         self.rows: Tensor | None = None  # the holders' rows of the weights; None is all
         self.numbers = numbers  # the holders' global numbers
         self.args: tuple[Tensor, ...] = ()
+        self._where = _where(numbers, num_agents)
         if constraint._counted_alone and len(numbers) < num_agents:
             raise ValueError(
                 f"{self.label} counted only the rows in this process. Build its data with "
@@ -62,8 +67,8 @@ class Held:
             if not arg.ndim or arg.shape[0] != self.numbers.shape[0]:
                 raise ValueError(
                     f"{self.label}: args[{position}] has {len(arg) if arg.ndim else 'no'} rows, "
-                    f"but {len(self.numbers)} agents hold it. Give one row to each holder, or "
-                    "list the holders with agents=[...]."
+                    f"but {len(self.numbers)} agents{self._where} hold it. Give one row to each "
+                    f"holder{self._where}, or list the holders with agents=[...]."
                 )
         self.args = tuple(
             arg if arg.device == device and not arg.requires_grad else arg.detach().to(device)
@@ -144,8 +149,8 @@ class BoundProblem:
         q = problem.agent_weights
         if q is not None and len(q) not in (len(numbers), num_agents):
             raise ValueError(
-                f"agent_weights has {len(q)} entries, but there are {len(numbers)} agents. "
-                "Give one weight to each agent."
+                f"agent_weights has {len(q)} entries, but there are {len(numbers)} agents"
+                f"{_where(numbers, num_agents)}. Give one weight to each agent."
             )
         self.exact_weights = q if q is None or len(q) == len(numbers) else q[numbers]
         self._weights: tuple[Tensor, ...] = ()
@@ -160,6 +165,8 @@ class BoundProblem:
             self._placement = (device, w.dtype)
             self._weights = () if self.exact_weights is None else (self.exact_weights.to(w),)
             self.runner.forget_plans()
+        # Autocast would keep a copy of every round's weights until the user's block ends.
+        torch.clear_autocast_cache()
         self.runner.frozen, self.runner.buffers = frozen, buffers
         for held in self.constraints:
             held.read_args(device)

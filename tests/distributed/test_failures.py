@@ -69,6 +69,30 @@ def test_streams_with_states_of_their_own_resume_only_on_the_same_split(tmp_path
     assert_same_run(resumed(2, tmp_path, features), unbroken(features))
 
 
+def in_own_folder(folder, owners, **options):
+    """As if each rank were a machine with its own disk."""
+    (folder / str(rank())).mkdir(exist_ok=True)
+    os.chdir(folder / str(rank()))
+    return train(PLAIN, owners, log_dir=f"log-{rank()}", **options)
+
+
+def test_ranks_without_a_shared_folder_resume_on_the_same_split_and_lose_nothing(tmp_path):
+    results(2, in_own_folder, tmp_path, OWNERS[2], steps=9)
+    for outcome in launch(2, in_own_folder, tmp_path, None, steps=STEPS, resume=True):
+        assert "rank 0 needs log-0/checkpoints/round-000000009.part-1-of-2.pt" in outcome.error
+    assert not list(tmp_path.rglob("*.unusable"))
+    parts = results(2, in_own_folder, tmp_path, OWNERS[2], steps=STEPS, resume=True)
+    assert_same_run(parts, unbroken())
+
+
+def test_one_process_refuses_checkpoints_whose_other_parts_were_not_copied(tmp_path):
+    results(2, in_own_folder, tmp_path, OWNERS[2], steps=8, checkpoint_every=4)
+    with pytest.raises(ValueError, match="Copy every part"):
+        resumed(1, tmp_path / "0/log-0")
+    shutil.copytree(tmp_path / "1", tmp_path / "0", dirs_exist_ok=True)
+    assert_same_run(resumed(1, tmp_path / "0/log-0"), unbroken())
+
+
 def send(number):
     os.kill(os.getpid(), number)
 

@@ -69,11 +69,11 @@ def test_a_conflict_between_ranks_is_named_at_every_rank(more):
 def compiled(kinds):
     usual, graphs = torch.compile, []
 
-    def backend(graph, inputs):  # inductor would take a minute
+    def backend(graph, inputs, **_):  # inductor would take a minute
         graphs.append(graph)
         return torch._dynamo.lookup_backend("aot_eager")(graph, inputs)
 
-    torch.compile = lambda fn, options, **rest: usual(fn, backend=backend, **rest)
+    torch.compile = lambda fn, **settings: usual(fn, **settings | {"backend": backend})
     return [(train((kind, "compiled"), OWNERS[2], 10), len(graphs)) for kind in kinds]
 
 
@@ -93,6 +93,20 @@ def evaluated():
 
 def test_evaluate_gives_the_figures_of_the_whole_network():
     assert_same_run(results(2, evaluated), evaluated())
+
+
+def central(name):
+    method, data = build(("penalized", "unsorted", "uneven"))
+    method.agents.weight.detach().fill_(-0.01)  # inside every constraint
+    options = {"eta": 3} if name == "CentralPenalty" else {"t": 10}
+    parts = method.agents, method.network, method.problem
+    method = getattr(tp.baselines, name)(*parts, lr=0.01, **options)
+    return summary(method, tp.fit(method, data, steps=10))
+
+
+@pytest.mark.parametrize("name", ["CentralPenalty", "LogBarrier"])
+def test_a_central_baseline_sums_over_all_ranks(name):
+    assert_same_run(results(2, central, name), central(name))
 
 
 def dropout_masks():

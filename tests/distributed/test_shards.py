@@ -2,6 +2,8 @@
 
 import contextlib
 import io
+import time
+import warnings
 
 import pytest
 import torch
@@ -9,7 +11,7 @@ import torch.distributed as dist
 from torch import nn
 
 import torchpenal as tp
-from tests.distributed.launching import on_linux, rank, results
+from tests.distributed.launching import launch, on_linux, rank, results
 from tests.support import read_log
 
 pytestmark = on_linux
@@ -19,10 +21,16 @@ def ring(size=6, **options):
     return tp.Network(tp.topologies.ring(size), **options)
 
 
-def method_on(network, model=None, lr=0.1):
+def method_on(network, model=None, lr=0.1, constraints=(), **options):
     agents = tp.Agents(torch.zeros(5) if model is None else model, len(network.local_agents))
-    problem = tp.Problem(lambda w, _: (w - 1).square().sum())
-    return tp.PenalizedDiffusion(agents, network, problem, lr=lr)
+    problem = tp.Problem(lambda w, _: (w - 1).square().sum(), constraints)
+    return tp.PenalizedDiffusion(agents, network, problem, lr=lr, eta=1, **options)
+
+
+def labelled(agents, **options):
+    """Agent k has k + 1 rows, all with the label 1."""
+    shards = [(torch.ones(k + 1, 5), torch.ones(k + 1)) for k in agents]
+    return tp.AgentData(shards, **{"agents": agents} | options)
 
 
 def test_outside_torchrun_the_network_stays_whole():
@@ -80,6 +88,16 @@ def shard(network, **options):
     return tp.distributed.shard(network, **options)
 
 
+def fit_on_a_ring(model=None, data=lambda mine: None, **options):
+    network = shard(ring())
+    tp.fit(method_on(network, model, **options), data(network.local_agents), steps=1)
+
+
+def evaluate_on_a_ring(model, *constraints):
+    network, problem = shard(ring()), tp.Problem(lambda w, _: w.sum(), constraints)
+    tp.evaluate(model, problem, labelled(network.local_agents), network=network)
+
+
 REFUSED = {
     "3 ranks, but only 2 agents": lambda odd: shard(tp.Network(tp.topologies.path(2))),
     "number of agents: rank 0 has 6, but rank 2 has 7": lambda odd: shard(ring(6 + odd)),
@@ -93,6 +111,27 @@ REFUSED = {
     ),
     "the method's settings": lambda odd: method_on(shard(ring()), lr=0.1 + odd).step(),
     "fit's options": lambda odd: tp.fit(method_on(shard(ring())), steps=3 + odd),
+    "the method's order": lambda odd: fit_on_a_ring(order="cta" if odd else "atc"),
+    "the method's split": lambda odd: fit_on_a_ring(split="none" if odd else "all"),
+    "the optimizer": lambda odd: fit_on_a_ring(
+        optimizer=torch.optim.Adam if odd else torch.optim.SGD
+    ),
+    "training mode": lambda odd: fit_on_a_ring(nn.Linear(2, 1).train(not odd)),
+    "uses dropout": lambda odd: fit_on_a_ring(nn.Sequential(nn.Linear(2, 1), nn.Dropout(odd / 2))),
+    "the model's buffers": lambda odd: fit_on_a_ring(nn.BatchNorm1d(2, track_running_stats=odd)),
+    "bound of constraint 'recall': rank 0 has 0.5, but rank 2 has 0.75": lambda odd: fit_on_a_ring(
+        data=labelled, constraints=[tp.constraints.recall(0.5 + odd / 4)]
+    ),
+    "a pooled constraint": lambda odd: tp.constraints.class_loss(
+        1, classes=range(1 + odd), pooled=True, data=labelled(shard(ring()).local_agents)
+    ),
+    "the model to evaluate": lambda odd: evaluate_on_a_ring(torch.zeros(5) + odd),
+    "disagree on the constraints": lambda odd: evaluate_on_a_ring(
+        torch.zeros(5), *[tp.constraints.box(0)] * odd
+    ),
+    "has 6 rows, but 2 agents in this process": lambda odd: method_on(
+        shard(ring()), constraints=[tp.constraints.linear(torch.ones(6, 1, 5), 1)]
+    ),
 }
 
 
@@ -115,3 +154,43 @@ def refused():
 def test_a_run_that_cannot_work_is_refused_at_every_rank_with_the_cause(words, refused):
     for messages in refused:
         assert words in messages[words]
+
+
+def with_misnumbered_data():
+    network = shard(ring(4), ranks=[1, 1, 0, 0])
+    mine = network.local_agents
+    data = labelled(mine) if rank() else labelled(mine[::-1])
+    tp.fit(method_on(network), data, steps=1)
+
+
+def test_shards_in_another_order_than_the_agents_are_refused():
+    for outcome in launch(2, with_misnumbered_data):
+        assert "is for agents 3 and 2, but this process holds agents 2 and 3" in outcome.error
+
+
+def warnings_of_starts():
+    network, found = shard(ring(4)), []
+    numbers = torch.tensor(network.local_agents)[:, None]
+    for start in (7, rank(), numbers):
+        method = method_on(network)
+        method.agents.weight.detach().add_(start)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            tp.fit(method, steps=1)
+        found.append(sum("manual_seed" in str(warning.message) for warning in caught))
+    return found
+
+
+def test_a_start_that_depends_on_the_rank_and_not_the_agent_gets_a_warning():
+    assert results(2, warnings_of_starts) == [[0, 1, 0]] * 2
+
+
+def pooled_after_a_slow_load():
+    mine = shard(ring(4), ranks=[0, 0, 1, 1], timeout=2).local_agents
+    time.sleep(3 * rank())
+    return tp.constraints.recall(0.9, pooled=True, data=labelled(mine)).args[0].flatten().tolist()
+
+
+def test_a_pooled_rate_waits_for_a_rank_that_loads_slowly():
+    first, second = results(2, pooled_after_a_slow_load)
+    assert first + second == pytest.approx([4 * rows / 10 for rows in (1, 2, 3, 4)])

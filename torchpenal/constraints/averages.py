@@ -30,6 +30,7 @@ class Averages(Inequality):
         hard: The true score, if it differs.
         cells: Maps the labels, the groups and the model's output to a mask, `[rows, cells]`.
         compare: Maps the averages, `[..., cells]`, to the elements. It must be affine.
+        bound: The numbers inside `cells` and `compare`, on which processes must agree.
         num_groups: The number of groups, if the batch has a tensor of them.
         group_index: That tensor's place in the batch.
     """
@@ -41,6 +42,7 @@ class Averages(Inequality):
         cells: Callable[[Tensor, Any, Any], Tensor],
         compare: Callable[[Tensor], Tensor],
         *,
+        bound: Any,
         num_groups: int | None = None,
         group_index: int = 2,
         agents: Iterable[int] | None,
@@ -49,7 +51,7 @@ class Averages(Inequality):
         penalty: Any,
         name: str,
     ) -> None:
-        self._smooth, self._hard = smooth, hard
+        self._smooth, self._hard, self._bound = smooth, hard, bound
         self._cells, self._compare, self._num_groups = cells, compare, num_groups
         self._group_index = whole("group_index", group_index, low=2)
         super().__init__(
@@ -104,7 +106,7 @@ class Averages(Inequality):
         batch = data.whole()
         self.check_batch(batch)
         masks = [self._cells(*self._columns(part)[1:], None) for part in _parts(batch)]
-        counts = torch.zeros(data.num_agents, masks[0].shape[1], dtype=torch.float64)
+        counts = torch.zeros(data.num_agents, masks[0].shape[1], dtype=torch.float64, device="cpu")
         for group, mask in zip(data._layout.groups, masks, strict=True):
             counts[group] = mask.unflatten(0, (len(group), -1)).sum(1).cpu().double()
         rows = list(range(data.num_agents))
@@ -113,7 +115,10 @@ class Averages(Inequality):
             rows = [row_of[agent] for agent in self.agents if agent in row_of]
         sizes = data.sizes[rows].double()
         totals = torch.cat([counts[rows].sum(0), (sizes > 0).sum()[None]])
-        totals = data._world().sum(totals)
+        world = data._world()
+        # This also waits, without the run's timeout, for processes that are still loading data.
+        world.require_same({"a pooled constraint": (self.name, self._bound, self.agents)})
+        totals = world.sum(totals)
         return torch.where(totals[:-1] > 0, totals[-1] * sizes[:, None] / totals[:-1], -1.0)
 
     def _sums(self, score: Score, model: Any, batch: Batch) -> tuple[Tensor, Tensor]:

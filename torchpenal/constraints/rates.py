@@ -97,7 +97,8 @@ def class_loss(
         return torch.stack([y == label for label in labels], 1)
 
     options: dict[str, Any] = dict(agents=agents, pooled=pooled, data=data, penalty=penalty)
-    return Averages(_loss, None, cells, lambda loss: loss - maximum, name=name, **options)
+    bound = (maximum, labels)
+    return Averages(_loss, None, cells, lambda x: x - maximum, bound=bound, name=name, **options)
 
 
 def recall(
@@ -126,6 +127,7 @@ def recall(
         _hard,
         lambda y, *_: y[:, None] > 0,
         lambda r: minimum - r,
+        bound=minimum,
         name=name,
         **options,
     )
@@ -148,6 +150,7 @@ def false_positive_rate(
         _hard,
         lambda y, *_: y[:, None] == 0,
         lambda r: r - maximum,
+        bound=maximum,
         name=name,
         **options,
     )
@@ -166,7 +169,8 @@ def _parity(gap: float, labels: tuple[int, ...], num_groups: int, **options: Any
         differences = [rates - rates.roll(shift, -1) for shift in range(1, num_groups)]
         return torch.cat(differences, -1).reshape(*rates.shape[:-2], -1) - gap
 
-    return Averages(_sigmoid, _hard, cells, compare, num_groups=num_groups, **options)
+    bound = (gap, num_groups)
+    return Averages(_sigmoid, _hard, cells, compare, bound=bound, num_groups=num_groups, **options)
 
 
 def demographic_parity(

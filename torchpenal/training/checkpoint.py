@@ -2,6 +2,7 @@
 
 import copy
 import weakref
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
@@ -158,12 +159,20 @@ class Checkpoints:
 
     def resume(self) -> None:
         """Restore the newest usable checkpoint, if there is one."""
-        own = {(round, count) for round, count, _ in storage.listed(self._folder)}
+        files = set().union(*self._world.gather(set(storage.listed(self._folder))))
         spoilt, parts = [], None
-        for round, count in sorted(set().union(*self._world.gather(own)), reverse=True):
-            parts = self._read(round, count)
-            if all(self._world.gather(parts is not None)):
+        sizes = Counter((round, count) for round, count, _ in files)
+        for (round, count), size in sorted(sizes.items(), reverse=True):
+            parts, absent = self._read(round, count)
+            usable, absences = zip(*self._world.gather((parts is not None, absent)), strict=True)
+            if all(usable):
                 break
+            # A kill leaves only the newest one incomplete. Other parts are merely elsewhere.
+            if (absent := next(filter(None, absences), None)) and (spoilt or size == count):
+                raise ValueError(
+                    f"rank {absences.index(absent)} needs {absent}, but cannot find it. Copy "
+                    "every part of the checkpoint to every machine, or give another log_dir."
+                )
             spoilt.append(round)
             parts = None
         if parts is not None:
@@ -179,14 +188,14 @@ class Checkpoints:
         storage.set_aside_after(self._folder, -1 if parts is None else round)
         self._world.gather(None)
 
-    def _read(self, round: int, count: int) -> list[Content] | None:
-        """The parts that hold the agents of this process; or None, if one is unusable."""
+    def _read(self, round: int, count: int) -> tuple[list[Content] | None, Path | None]:
+        """The parts that hold the agents here, if all are usable; and the one that is absent."""
         numbers, parts = self._method._bound.numbers, []
         for rank in sorted(range(count), key=lambda rank: rank != self._world.rank):
             path = storage.path_of(self._folder, round, rank, count)
             part = storage.read(path)
             if part is None:
-                return None
+                return None, None if path.exists() else path
             if part["format"] > FORMAT:
                 raise ValueError(
                     f"{path} has format {part['format']}, which is newer than the format "
@@ -195,7 +204,7 @@ class Checkpoints:
             parts.append(part)
             if torch.isin(numbers, torch.cat([part["agents"] for part in parts])).all():
                 break
-        return parts
+        return parts, None
 
     def _refuse_strangers(self, saved: Content) -> None:
         found = identity.differences(saved["identity"], self._identity)

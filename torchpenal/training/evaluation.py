@@ -14,11 +14,11 @@ from torchpenal.errors import whole
 from torchpenal.network.network import Network
 from torchpenal.network.world import World
 from torchpenal.problem import Problem
-from torchpenal.training import consensus
+from torchpenal.training import consensus, identity
 from torchpenal.training.constant import constant_class, constant_warning
 from torchpenal.training.judge import Judge, Point
 from torchpenal.training.report import Report
-from torchpenal.training.source import as_one_batch
+from torchpenal.training.source import as_one_batch, require_own_shards
 
 
 def _agents_implied(problem: Problem, batch: Batch) -> int:
@@ -62,6 +62,8 @@ def evaluate(
         (9.0, 2.0, False)
     """
     with (World() if network is None else network._world).failing_together():
+        if network is not None:
+            require_own_shards(data, network.local_agents, draws=False)
         batch = as_one_batch(data, "data")
         return _evaluate(model_or_agents, problem, batch, network, tolerance, chunk_size)
 
@@ -87,6 +89,9 @@ def _evaluate(
         nothing = [tensor.new_empty(0) for tensor in frozen[:1]] or [torch.empty(0)]
         row = torch.cat([tensor.flatten() for tensor in trainable] or nothing)
         point, disagreement = Point(row, frozen, buffers), 0.0
+        if world.size > 1:
+            total = identity.checksum([row, *frozen, *buffers])
+            world.require_same({"the model to evaluate (checksum)": total})
     else:
         if len(agents) != len(numbers):
             raise ValueError(

@@ -8,12 +8,13 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch.optim.lr_scheduler import LRScheduler
 from tqdm.auto import tqdm
 
-from torchpenal.errors import whole
+from torchpenal.errors import warn, whole
 from torchpenal.methods.base import Method
-from torchpenal.training import tensorboard
+from torchpenal.training import identity, tensorboard
 from torchpenal.training.checkpoint import Checkpoints
 from torchpenal.training.monitor import Monitor
 from torchpenal.training.report import Report
@@ -100,14 +101,21 @@ def fit(
                 "the scheduler": type(scheduler).__name__,
             }
         )
+        if world.size > 1:
+            facts = identity.of_method(method) | identity.of_options(method)
+            world.require_same({f"the {what}": value for what, value in facts.items()})
         monitor = Monitor(method, source, tolerance)
-        folder = None if log_dir is None else _folder_for(method, Path(log_dir), resume)
+        # The first process names the folder, so that a resume looks where the run wrote.
+        asked = None if log_dir is None else world.gather(Path(log_dir))[0]
+        folder = None if asked is None else _folder_for(method, asked, resume)
         if folder is not None:
             checkpoints = Checkpoints(folder, method, monitor, scheduler, source)
             if resume or checkpoint_every:
                 checkpoints.require_storable()
             if resume:
                 checkpoints.resume()
+        if world.size > 1 and not method.round:
+            _warn_of_other_starts(method)
         run = Run(method, source, monitor, steps if resume else method.round + steps)
         if folder is not None:
             stack.enter_context(run.signals)
@@ -125,8 +133,8 @@ def fit(
             stack.close()  # delivers the signal, which usually ends the process here
             run.log = None
         report = run.finish(folder)
-    if log_dir is not None and folder is not None:
-        _last_log[method] = (Path(log_dir), folder, method.round)
+    if asked is not None and folder is not None:
+        _last_log[method] = (asked, folder, method.round)
     return report
 
 
@@ -149,7 +157,20 @@ def _check_scheduler(scheduler: Any, method: Method) -> None:
         )
 
 
+def _warn_of_other_starts(method: Method) -> None:
+    """One model in each process, but not the same one, is the mark of a forgotten seed."""
+    w = method.agents.weight.detach()
+    own = identity.checksum([w[0]]) if torch.equal(w, w[0].expand_as(w)) else None
+    starts = method.network._world.gather(own)
+    if None not in starts and len(set(starts)) > 1:
+        warn(
+            "the ranks start from different models, so the run will differ from one in a single "
+            "process. Unless that is meant, call torch.manual_seed before building the model."
+        )
+
+
 def _folder_for(method: Method, log_dir: Path, resume: bool) -> Path:
+    world = method.network._world
     asked, used, ended = _last_log.get(method, (None, None, None))
     if used is not None and log_dir in (asked, used) and ended == method.round:
         return used
@@ -157,7 +178,6 @@ def _folder_for(method: Method, log_dir: Path, resume: bool) -> Path:
         raise NotADirectoryError(f"log_dir is the file {log_dir}. Give a folder.")
     if resume:
         return log_dir
-    world = method.network._world
     folder = world.gather(tensorboard.unused(log_dir))[0]
     if folder != log_dir and world.rank == 0:
         print(f"{log_dir} holds another run, so this one logs to {folder}.", file=sys.stderr)

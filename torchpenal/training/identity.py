@@ -67,6 +67,17 @@ def of_method(method: Method) -> dict[str, Any]:
     }
 
 
+def of_options(method: Method) -> dict[str, Any]:
+    """What processes must share besides, though a run may resume with others."""
+    first = getattr(method, "_first_network", None)
+    return {
+        "method's order": getattr(method, "_order", None),
+        "method's split": getattr(method, "_split", None),
+        "use of first_network": first is not None,
+        "model's training mode": method.agents.training,
+    }
+
+
 def differences(saved: dict[str, Any], here: dict[str, Any]) -> list[str]:
     def brief(value: Any) -> str:
         text = str(value)

@@ -76,7 +76,7 @@ class Verdict:
     def unmet(self) -> str:
         """The constraints that fail, their agents, and by how much."""
         unmet = [finding for finding in self.findings if not finding.met]
-        worst = float(torch.tensor([finding.worst for finding in unmet]).max())
+        worst = float(torch.cat([finding.violations for finding in unmet]).max())
         return f"{listing([finding.at_fault() for finding in unmet])} by up to {worst:.3g}"
 
 
@@ -98,6 +98,14 @@ class Judge:
     def __init__(self, bound: BoundProblem, world: World, tolerance: float) -> None:
         self.bound, self.world = bound, world
         self.tolerance = number("tolerance", tolerance)
+        # Each process judges every holder, so it must know the bounds that the others have.
+        facts: dict[str, Any] = {"the constraints": bound.problem.names}
+        for held in bound.constraints:
+            c = held.constraint
+            facts[f"the holders of {held.label}"] = c.agents
+            facts[f"the kind of {held.label}"] = (type(c).__name__, c.pooled, bool(c.strict))
+            facts[f"the bound of {held.label}"] = c._bound if isinstance(c, Averages) else None
+        world.require_same(facts)
 
     def spread(self, point: Point, batch: Batch) -> tuple[Tensor, Batch]:
         """The model as every agent's row, without copies, and the checked batch."""
@@ -116,7 +124,7 @@ class Judge:
         with bound.runner.template.evaluating(), randomness.keeping_random_state(w.device):
             found = bound.runner.values(terms, w, batch)
         costs, *values = (None if value is None else _exact(value) for value in found)
-        costs = torch.zeros(len(w), dtype=torch.float64) if costs is None else costs
+        costs = _exact(w.new_zeros(len(w))) if costs is None else costs
         q = bound.exact_weights
         shares = [(held.numbers, v) for held, v in zip(bound.constraints, values, strict=True)]
         total = float((costs if q is None else q * costs).sum())
@@ -183,7 +191,7 @@ def _by_holder(held: Held, shares: list[tuple[Tensor, Tensor | None]]) -> tuple[
             *(value[0].numel() for _, value in shares if value is not None),
         ]
     )
-    table = torch.full((len(holders), width), held.missing, dtype=torch.float64)
+    table = torch.full((len(holders), width), held.missing, dtype=torch.float64, device="cpu")
     blocks = table.split([len(numbers) for numbers, _ in shares])
     for block, (_, value) in zip(blocks, shares, strict=True):
         if value is not None:
@@ -192,7 +200,7 @@ def _by_holder(held: Held, shares: list[tuple[Tensor, Tensor | None]]) -> tuple[
         return holders, table
     order = holders.argsort()
     if held.constraint.agents is not None:
-        order = order[torch.tensor(held.constraint.agents).argsort().argsort()]
+        order = order[order.new_tensor(held.constraint.agents).argsort().argsort()]
     return holders[order], table[order]
 
 

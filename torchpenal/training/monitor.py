@@ -43,7 +43,9 @@ class Monitor:
         self._row_before: Tensor | None = None
         self._earlier: dict[str, Any] | None = None  # the best average that met the constraints
         self._strict = any(constraint.strict for constraint in method.problem.constraints)
-        noisy = source.varies or any(map(_drops_out, trained.template.modules()))
+        drops_out = any(map(_drops_out, trained.template.modules()))
+        network._world.require_same({"whether the model uses dropout": drops_out})
+        noisy = source.varies or drops_out
         self._jitters = noisy or self._strict or network._faults is not None
         self._chooses = (noisy or self._strict) and bool(method.problem.constraints)
         passes = self._passes = source.rounds_per_pass(network._world)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpenal.batching.batches import Batch, RaggedBatch, checked, map_tensors
 from torchpenal.data import AgentData
+from torchpenal.errors import agents_in_words
 from torchpenal.network.world import World
 
 
@@ -44,6 +45,19 @@ def as_one_batch(data: Any, role: str) -> Batch:
     return data
 
 
+def require_own_shards(data: Any, agents: list[int], draws: bool = True) -> None:
+    """Shards need no numbers unless minibatches are drawn from them, but those given must fit."""
+    if not isinstance(data, AgentData) or data.num_agents != len(agents):
+        return
+    assumed = list(range(len(agents))) if draws and data.batch_size else agents
+    if (numbers := data.agents or assumed) != agents:
+        raise ValueError(
+            f"the AgentData is for {agents_in_words(numbers)}, but this process holds "
+            f"{agents_in_words(agents)}. Give it their shards in that order, and "
+            "agents=network.local_agents."
+        )
+
+
 class Source:
     """The batches of one call of `fit`."""
 
@@ -55,7 +69,8 @@ class Source:
         self._device = device
         self._minibatches: AgentData | None = None
         self._iterator: Iterator[Batch] | None = None
-        self._agrees_with(data, agents)
+        require_own_shards(data, agents)
+        require_own_shards(eval_data, agents, draws=False)
         if isinstance(data, AgentData):
             data.to(device)
             self._minibatches = data if data.batch_size else None
@@ -75,16 +90,6 @@ class Source:
             self._judged = as_one_batch(eval_data, "eval_data")
             checked(self._judged, len(agents), device)  # now, and not after the last round
         self._drawn = False
-
-    @staticmethod
-    def _agrees_with(data: Any, agents: list[int]) -> None:
-        if isinstance(data, AgentData) and data.batch_size and data.num_agents == len(agents):
-            numbers = data.agents or list(range(len(agents)))
-            if numbers != agents:
-                raise ValueError(
-                    "the AgentData's agents are not those of this process, so its minibatches "
-                    "would be another agent's. Build it with agents=network.local_agents."
-                )
 
     @property
     def varies(self) -> bool:
