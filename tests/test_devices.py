@@ -1,3 +1,4 @@
+import weakref
 from functools import partial
 
 import pytest
@@ -148,6 +149,54 @@ def test_fit_under_autocast_reaches_the_optimum_with_automatic_steps():
         report = tp.fit(method, batch, steps=200, tolerance=0.01, progress=False)
     assert report.model.weight.dtype == torch.float32
     assert_close(report.model.weight, [[1, 1]], atol=0.01)
+
+
+def test_autocast_keeps_no_weights_of_earlier_rounds():
+    casts = []
+
+    class Casts(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            result = func(*args, **(kwargs or {}))
+            if func is torch.ops.aten._to_copy.default and result.dtype == torch.bfloat16:
+                casts.append(weakref.ref(result.untyped_storage()))
+            return result
+
+    model = nn.Sequential(nn.Linear(2, 2), nn.Linear(2, 2))
+    problem, batch = tp.Problem(lambda model, x: model(x).sum()), torch.ones(4, 3, 2)
+    method = METHODS["penalized"](tp.Agents(model, 4), ring(4), problem)
+    with torch.autocast("cpu", torch.bfloat16):
+        with Casts():
+            method.step(batch)
+        method.step(batch)
+        assert casts and not any(cast() is not None for cast in casts)
+
+
+@pytest.mark.parametrize("norm", [nn.BatchNorm1d, nn.LayerNorm, partial(nn.GroupNorm, 2)])
+def test_norm_layers_stay_vectorised_under_autocast(norm):
+    def cost(model, x):
+        return (model(x).float() - x).square().mean()
+
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        model, x = nn.Sequential(nn.Linear(8, 8), norm(8)), torch.randn(16, 8)
+    agents = tp.Agents(model, 4)
+    with torch.autocast("cpu", torch.bfloat16):  # a loop would warn
+        tp.PenalizedDiffusion(agents, ring(4), tp.Problem(cost), lr=1).step(x.expand(4, -1, -1))
+        cost(model, x).backward()
+    torch.optim.SGD(model.parameters(), lr=1).step()
+    torch.testing.assert_close(agents[0].state_dict(), model.state_dict(), rtol=0, atol=0.005)
+
+
+def test_a_default_device_does_not_draw_tensors_away_from_the_agents(tmp_path):
+    shards = [(torch.ones(k + 1, 1), torch.ones(k + 1)) for k in range(4)]
+    agents, network = tp.Agents(torch.zeros(1), 4), faulty_ring()
+    with torch.device("meta"):
+        data = tp.AgentData(shards, 2, agents=range(4))
+        recall = tp.constraints.recall(0.9, pooled=True, data=data)
+        problem = tp.Problem(lambda w, _: (w - 1).square().sum(), [recall])
+        method = tp.ExactDiffusion(agents, network, problem)
+        report = tp.fit(method, data, steps=50, log_dir=tmp_path)
+    assert_close(report.model, [1], atol=0.01)
 
 
 def test_the_network_combines_bfloat16_rows():

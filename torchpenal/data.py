@@ -126,7 +126,7 @@ class AgentData:
         self._rows = map_tensors(lambda tensor: tensor.to(device), self._rows)
         if self.batch_size is not None:
             present = self._drawn_layout.groups[0]
-            numbers = present if self.agents is None else torch.tensor(self.agents)[present]
+            numbers = present if self.agents is None else present.new_tensor(self.agents)[present]
             sizes = self.sizes[present, None]
             slots = torch.arange(self.batch_size + 1, device="cpu")
             edges = slots * sizes // self.batch_size

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpenal.batching.batches import Batch, RaggedBatch, layout_key, map_tensors, take
 from torchpenal.batching.plans import Index, Job, Term, plan
 from torchpenal.batching.template import Template
-from torchpenal.batching.transforms import for_all_agents, without_onednn
+from torchpenal.batching.transforms import PerAgent, for_all_agents, with_norms_in, without_onednn
 from torchpenal.errors import warn
 
 
@@ -67,6 +67,7 @@ class Runner:
         self.warned: set[str] = set()
         self._guarded: set[str] = set()
         self._has_lstm = any(isinstance(module, torch.nn.LSTM) for module in template.modules())
+        self._has_norm = any("Norm" in type(module).__name__ for module in template.modules())
         self._plans: dict[tuple[Any, ...], list[Job]] = {}
 
     def guard(self, label: str) -> None:
@@ -222,7 +223,10 @@ class Runner:
             total, values, written = self._one_agent(team, *_put_back(places, tensors))
             return total, (*values, *written, total) if guarded else (*values, *written)
 
-        pieces, rest = for_all_agents(objective, flat, len(inputs.parameters), differentiate)
+        fn: PerAgent = objective
+        if self._has_norm and torch.is_autocast_enabled("cpu"):
+            fn = with_norms_in(flat[0].dtype, objective)
+        pieces, rest = for_all_agents(fn, flat, len(inputs.parameters), differentiate)
         if not differentiate:
             return Outputs(None, [value.detach() for value in rest], [], None)
         values, written = rest[: len(team)], rest[len(team) : len(rest) - guarded]

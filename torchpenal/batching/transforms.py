@@ -10,8 +10,10 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.func import grad, vjp, vmap
+from torch.overrides import TorchFunctionMode
 
 PerAgent = Callable[..., tuple[Any, tuple[Tensor, ...]]]
 """Maps one agent's tensors to a scalar to differentiate, and tensors to hand back."""
@@ -44,6 +46,26 @@ def without_onednn() -> Iterator[None]:
         yield
     finally:
         backend.enabled = enabled
+
+
+class _NormsIn(TorchFunctionMode):
+    def __init__(self, dtype: torch.dtype) -> None:
+        self._dtype = dtype
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if args and func in (F.batch_norm, F.group_norm, F.instance_norm, F.layer_norm):
+            return func(args[0].to(self._dtype), *args[1:], **(kwargs or {})).to(args[0].dtype)
+        return func(*args, **(kwargs or {}))
+
+
+def with_norms_in(dtype: torch.dtype, fn: PerAgent) -> PerAgent:
+    """Autocast hands norm layers bfloat16 rows with float32 weights, which vmap cannot mix."""
+
+    def converting(*tensors: Tensor) -> Any:
+        with _NormsIn(dtype):
+            return fn(*tensors)
+
+    return converting
 
 
 def vectorised(fn: Callable[..., Any], *inputs: Any) -> Any:

@@ -270,7 +270,7 @@ class Network(MessagePassing):
         mixed = randomness.random_integers(0, torch.from_numpy(ends)) * 2**31 + torch.from_numpy(
             weights
         )
-        totals = torch.stack([torch.tensor(links.nnz), randomness.random_integers(1, mixed).sum()])
+        totals = mixed.new_tensor([links.nnz, int(randomness.random_integers(1, mixed).sum())])
         count, checksum = self._world.sum(totals).tolist()
         return count // 2 if self.symmetric else count, checksum
 

@@ -14,7 +14,9 @@ from torchpenal.network.faults import Faults
 def _csr(crow: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta state")
-        return torch.sparse_csr_tensor(crow, columns, values, shape, check_invariants=False)
+        return torch.sparse_csr_tensor(
+            crow, columns, values, shape, device=values.device, check_invariants=False
+        )
 
 
 def with_diagonal(incoming: sp.csr_array) -> sp.csr_array:
