@@ -191,6 +191,16 @@ def test_a_misspelled_node_does_not_undo_the_matching():
     assert status == 2 and "no node for 'site1'" in error
 
 
+@pytest.mark.parametrize(
+    "links", ["source,target\na,b\nc,d", "a b\nc d", "a,b\nb,c\nc,", '{"nodes": []}']
+)
+def test_a_bad_network_file_gets_advice_that_needs_no_python(links):
+    Path("links.txt").write_text(links)
+    status, _, error = train(*sites(count=4), "--network", "links.txt")
+    assert status == 2 and "links.txt" in error and "--network takes" in error
+    assert "=" not in error and "tp." not in error
+
+
 @pytest.mark.parametrize("name", tp.topologies.__all__)
 def test_every_topology_can_be_named(name):
     assert train(*sites(count=3), "--network", name, steps=1)[0] == 0
@@ -286,6 +296,7 @@ def test_overwrite_replaces_the_run_and_nothing_else():
         ("site0.csv --constraint recall>=0.8 --constraint recall>=0.9", "twice"),
         ("site0.csv --constraint demographic_parity(age)<=0.1", "2 to 50 groups"),
         ("site0.csv --constraint demographic_parity(diagnosis)<=0.1", "is the target"),
+        ("site0.csv --agent-column sex --constraint equal_opportunity(sex)<=0.1", "Add --pooled"),
         ("site0.csv --network torus", "is no file"),
         ("site0.csv --hidden 20000,20000", "limit"),
         ("site0.csv --holdout 0.001", "holds out no row"),

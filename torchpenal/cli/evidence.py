@@ -11,6 +11,7 @@ from torchpenal.cli.shell import table
 from torchpenal.errors import agents_in_words
 
 _MOST_SHOWN = 40
+_NO_PAIR = "binds nothing: no two groups have the rows to compare"
 
 
 def _share(flagged: np.ndarray) -> Fraction | None:
@@ -68,6 +69,16 @@ def _fails(entry: dict[str, Any]) -> bool:
     return False in entry["met"].values()
 
 
+def refuse_idle(data: Federation, bounds: list[Bound], pooled: bool) -> None:
+    """A gap that no one can measure would pass for met."""
+    for bound in bounds:
+        scopes = [np.concatenate(data.train)] if pooled else data.train
+        if all(_shortage(bound, data, rows) == _NO_PAIR for rows in scopes):
+            advice = "Give another column" if pooled else "Add --pooled to compare across agents"
+            where = "" if pooled else " at any one agent"
+            raise ValueError(f"--constraint '{bound}' {_NO_PAIR}{where}. {advice}.")
+
+
 def remarks(data: Federation, flagged: np.ndarray, bounds: list[Bound], pooled: bool) -> list[str]:
     """What the table of the training rows does not show."""
     everyone = np.concatenate(data.train)
@@ -109,7 +120,7 @@ def _shortage(bound: Bound, data: Federation, rows: np.ndarray) -> str | None:
     group, count = data.groups[bound.column][rows], data.groups[bound.column].max() + 1
     sizes = [np.bincount(group[kind & (group >= 0)], minlength=count) for kind in _kinds(bound, y)]
     if all(np.count_nonzero(size) < 2 for size in sizes):
-        return "binds nothing: no two groups have the rows to compare"
+        return _NO_PAIR
     if not np.all(sizes):
         return "compares only some groups: the others lack the rows that it counts"
     if 0 < bound.limit * int(np.min(sizes)) < 1:

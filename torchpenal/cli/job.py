@@ -1,6 +1,7 @@
 """The agents, network and problem that `train` runs."""
 
 import argparse
+import re
 import sys
 from pathlib import Path
 
@@ -21,6 +22,8 @@ MOST_WEIGHTS = 10**8  # at all agents together
 # Whole shards give exact counts, which small groups need. Each distinct size costs a call.
 _WHOLE_ROWS, _WHOLE_SIZES, _WHOLE_STEPS = 20_000, 24, 1000
 _BATCH_SIZE, _BATCH_STEPS = 256, 6000
+# The reader's messages end with keywords and calls that the command line does not have.
+_PYTHON_ADVICE = re.compile(r"\. (?:Pass|If the columns|Load its|Open it with) |, or pass ")
 
 
 def _cost(model: nn.Sequential, batch: tuple[Tensor, ...]) -> Tensor:
@@ -38,7 +41,14 @@ def _network(name: str, data: Federation, seed: int) -> tp.Network:
         raise ValueError(
             f"--network {name!r} is no file, nor one of {listing(tp.topologies.__all__)}."
         )
-    network = tp.Network.read(name)
+    try:
+        network = tp.Network.read(name)
+    except ValueError as error:
+        cause = _PYTHON_ADVICE.split(str(error))[0].rstrip(".")
+        raise ValueError(
+            f"{cause}. --network takes GraphML, GML, or a list of links under the header "
+            "'source,target'."
+        ) from None
     if network.num_agents != count:
         raise ValueError(
             f"{name} has {network.num_agents} nodes, but there are {count} agents. Give a network "

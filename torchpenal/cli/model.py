@@ -100,8 +100,8 @@ class TableModel:
             return self._features(Path(table), ReadOptions(**reading), warn)
         if not all(name in ("decimal", "date_order") for name in reading):
             raise ValueError("a DataFrame takes only the options decimal and date_order.")
-        options = ReadOptions(**{"decimal": "."} | reading)
-        return self._encoding.transform(frame_table(table), options, warn)
+        reading.setdefault("decimal", ".")
+        return self._encoding.transform(frame_table(table), ReadOptions(**reading), warn)
 
     def _features(self, path: Path, options: ReadOptions, notify: Callable[[str], None]) -> Any:
         table = read_table(path, options, notify, may_lack=[self.target])

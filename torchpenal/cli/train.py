@@ -120,6 +120,7 @@ def run(options: argparse.Namespace) -> int:
     bounds = _bounds(options)
     _check_folder(options)
     data = gather(options, bounds)
+    evidence.refuse_idle(data, bounds, options.pooled)
 
     from torchpenal.cli.job import Job  # torch loads slowly, so bad files are refused first
 
