@@ -89,4 +89,4 @@ def test_bad_input_is_named(call, error, message):
 
 def test_a_split_without_a_seed_is_refused_since_it_would_not_repeat():
     with pytest.raises(TypeError, match="seed is None"):
-        partition.iid(4, 2, seed=None)
+        iid(4, 2, seed=None)
