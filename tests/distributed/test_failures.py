@@ -8,6 +8,7 @@ from functools import cache, partial
 
 import pytest
 import torch
+import torch.distributed as dist
 
 import torchpenal as tp
 from tests.distributed.launching import launch, on_linux, rank, results
@@ -118,6 +119,20 @@ def test_a_kill_in_the_middle_of_a_save_leaves_the_checkpoint_before(tmp_path):
         assert_same_run(resumed(1, tmp_path), unbroken())
 
 
+def restarted(port, attempt):
+    """What torchrun gives the ranks of one machine: the same store in every attempt."""
+    os.environ.update(MASTER_PORT=str(port), TORCHELASTIC_USE_AGENT_STORE="True")
+    os.environ.update(GROUP_WORLD_SIZE="1", TORCHELASTIC_RESTART_COUNT=str(attempt))
+    time.sleep(0.5 * (attempt == rank() + 1))  # so the other looks for its address first
+    return train(PLAIN, OWNERS[2], STEPS)
+
+
+def test_restarted_ranks_do_not_call_the_addresses_of_the_dead():
+    store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
+    for attempt in range(3):
+        assert_same_run(results(2, restarted, store.port, attempt), unbroken())
+
+
 def at_rank_1(when, action, round):
     if rank() == 1 and round == when:
         action()
@@ -176,16 +191,19 @@ def given_bad_data(call):
     try:
         if call == "fit":
             tp.fit(method, data, steps=3)
+        elif call == "step":
+            method.step(data.batch(0) if data else ["age"])
         else:
             tp.evaluate(method.agents, method.problem, data, network=method.network)
     except TypeError:
         time.sleep(600)
 
 
-@pytest.mark.parametrize("call", ["fit", "evaluate"])
+@pytest.mark.parametrize("call", ["fit", "step", "evaluate"])
 def test_an_argument_that_one_rank_refuses_stops_the_others(call):
     outcome = launch(2, given_bad_data, call, abandon=1)[0]
-    assert "rank 1 raised TypeError" in outcome.error and "is a list" in outcome.error
+    assert "rank 1 raised TypeError" in outcome.error
+    assert ("holds a str" if call == "step" else "is a list") in outcome.error
 
 
 def diverging():

@@ -36,11 +36,22 @@ def join(timeout: float) -> "Ranks":
     if not dist.is_initialized():
         if torch.cuda.is_available():
             torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
-        dist.init_process_group(_backend())
+        store, rank, size = next(dist.rendezvous("env://"))
+        store = dist.PrefixStore(f"torchpenal/{_attempt()}", store)
+        dist.init_process_group(_backend(), store=store, rank=rank, world_size=size)
         atexit.register(_leave)
     if not _joined or _joined[-1].timeout != timeout or _joined[-1].group is None:
         _joined.append(Ranks(timeout, name=f"torchpenal/{len(_joined)}"))
     return _joined[-1]
+
+
+def _attempt() -> str:
+    """torchrun's store outlives a restart, and still holds the dead processes' addresses.
+
+    Several machines may count their restarts differently, and would then never meet.
+    """
+    alone = os.environ.get("GROUP_WORLD_SIZE") == "1"
+    return os.environ.get("TORCHELASTIC_RESTART_COUNT", "0") if alone else "0"
 
 
 def _backend() -> str:
