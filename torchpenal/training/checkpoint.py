@@ -160,7 +160,8 @@ class Checkpoints:
     def resume(self) -> None:
         """Restore the newest usable checkpoint, if there is one."""
         files = set().union(*self._world.gather(set(storage.listed(self._folder))))
-        spoilt, parts = [], None
+        spoilt: list[int] = []
+        parts = None
         sizes = Counter((round, count) for round, count, _ in files)
         for (round, count), size in sorted(sizes.items(), reverse=True):
             parts, absent = self._read(round, count)
