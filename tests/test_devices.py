@@ -256,3 +256,11 @@ def test_fit_on_cuda_reaches_the_optimum():
     report = tp.fit(method, batch, steps=200, progress=False)
     assert report.model.weight.is_cuda
     assert_close(report.model.weight.cpu(), [[1, 1]], atol=1e-3)
+
+
+def test_automatic_steps_work_on_bfloat16_weights():
+    problem = tp.Problem(lambda w, _: (w - 1).square().sum(), [tp.constraints.box(high=0.5)])
+    method = tp.ExactDiffusion(tp.Agents(torch.zeros(3).bfloat16(), 4), ring(4), problem)
+    for _ in range(100):
+        method.step()
+    assert_close(method.agents.average().double(), [0.5] * 3, atol=0.02)

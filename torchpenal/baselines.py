@@ -24,6 +24,7 @@ def _tolerance(w: Tensor) -> float:
 
 class _Projected(Method):
     supports = frozenset()
+    _fixed = ("projection", "decay")
     _onto: str
 
     def __init__(
@@ -74,7 +75,7 @@ class _Projected(Method):
         tolerance = _tolerance(w)
         for held, value in zip(self._bound.constraints, self._bound.values(w, batch), strict=True):
             if value is not None:
-                outside = (held.constraint.violation(value) > tolerance).reshape(len(value), -1)
+                outside = (held.constraint._violation(value) > tolerance).reshape(len(value), -1)
                 if faulty := held.numbers[outside.any(1).cpu()].tolist():
                     raise ValueError(
                         f"after the projection, {held.label} is still violated at "

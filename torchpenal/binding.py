@@ -65,6 +65,11 @@ class Held:
     def read_args(self, device: torch.device) -> None:
         for position, arg in enumerate(self.constraint.args):
             if not arg.ndim or arg.shape[0] != self.numbers.shape[0]:
+                if self.constraint._counted_alone:
+                    raise ValueError(
+                        f"{self.label} counted the rows of {len(arg)} shards, but "
+                        f"{len(self.numbers)} agents hold it. Build it with their data as data=."
+                    )
                 raise ValueError(
                     f"{self.label}: args[{position}] has {len(arg) if arg.ndim else 'no'} rows, "
                     f"but {len(self.numbers)} agents{self._where} hold it. Give one row to each "
@@ -94,7 +99,7 @@ class Held:
         if self.constraint.strict is None:
             smooth = self.smooth(model, batch, args)
             return smooth, smooth
-        smooth, true = self.constraint.smooth_and_strict(model, batch, *args)
+        smooth, true = self.constraint._smooth_and_strict(model, batch, *args)
         smooth = _require_tensor(self.label, smooth)
         true = _require_tensor(f"{self.label}: strict", true)
         if true.shape != smooth.shape:

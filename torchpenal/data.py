@@ -10,7 +10,7 @@ from torch.utils.data import Dataset, IterableDataset, default_collate
 from torchpenal import randomness
 from torchpenal.batching.batches import Batch, Layout, RaggedBatch, map_tensors, take, tensors_in
 from torchpenal.distributed import ranks
-from torchpenal.errors import whole
+from torchpenal.errors import Fixing, whole
 from torchpenal.network.world import World
 
 _MINIBATCHES = 1  # keeps these draws apart from others with the same seed
@@ -25,6 +25,10 @@ def _in_memory(shard: Any) -> Batch:
     else:
         items = [shard[row] for row in range(len(shard))]  # type: ignore[arg-type]
     return default_collate(items) if items else None
+
+
+def _item(value: Any) -> Any:
+    return value.item() if isinstance(value, Tensor) else value
 
 
 def _count_rows(shard: Batch, agent: int) -> int:
@@ -53,18 +57,17 @@ def _concatenate(shards: dict[int, Batch]) -> Batch:
     return map_tensors(lambda *tensors: torch.cat(tensors).detach(), *shards.values())
 
 
-class AgentData:
+class AgentData(Fixing):
     """One shard of rows an agent. It yields batches without end, and never pads them.
 
-    An agent with an empty shard has no cost, skips the constraints that read the batch, and
-    still relays.
+    A shard may be empty. Its agent then skips the cost and the constraints that read the batch,
+    and only relays.
 
     Args:
-        shards: For each agent a tensor, a tuple or dict of tensors, or a `Dataset`, which is
-            read into memory once. Sizes may differ.
-        batch_size: The rows that every agent draws in a round; it repeats a row only if its
-            shard is smaller. With None every agent gets its whole shard, in one vectorised call
-            for each distinct size.
+        shards: Each agent's rows: one tensor, several in a tuple or a dict, or a `Dataset`, which
+            is read into memory once. Sizes may differ.
+        batch_size: The rows that every agent draws in a round; it repeats a row only if it
+            has too few. None serves whole shards, at the price of a call for each size of shard.
         seed: A minibatch depends only on this, the round and the agent's global number.
         agents: The shards' global numbers, when a process holds only some: give
             `network.local_agents`.
@@ -79,6 +82,12 @@ class AgentData:
         >>> next(data).shape
         torch.Size([2, 4, 3])
     """
+
+    _fixed = ("batch_size", "seed", "sizes", "agents")
+    batch_size: int | None
+    seed: int
+    sizes: Tensor
+    agents: list[int] | None
 
     def __init__(
         self,
@@ -97,15 +106,18 @@ class AgentData:
         sizes = [_count_rows(nest, agent) for agent, nest in enumerate(nests)]
         if not any(sizes):
             raise ValueError(f"none of the {len(sizes)} shards has a row. Give at least one.")
-        self.batch_size = None if batch_size is None else whole("batch_size", batch_size, low=1)
-        self.seed = whole("seed", seed)
-        self.sizes = torch.tensor(sizes, device="cpu")
-        self.agents = None if agents is None else [int(agent) for agent in agents]
-        if self.agents is not None and len(self.agents) != len(sizes):
+        numbers = None if agents is None else [whole("an agent's number", _item(k)) for k in agents]
+        if numbers is not None and not len(numbers) == len(set(numbers)) == len(sizes):
             raise ValueError(
-                f"agents lists {len(self.agents)} numbers, but there are {len(sizes)} shards. "
-                "Give one number to each shard."
+                f"agents lists {len(set(numbers))} different numbers, but there are {len(sizes)} "
+                "shards. Give each shard its own."
             )
+        vars(self).update(
+            batch_size=None if batch_size is None else whole("batch_size", batch_size, low=1),
+            seed=whole("seed", seed),
+            sizes=torch.tensor(sizes, device="cpu"),
+            agents=numbers,
+        )
         self._round = 0
         self._layout = Layout(self.sizes)
         self._drawn_layout = Layout(self.sizes.clamp(max=1))
@@ -135,7 +147,7 @@ class AgentData:
         return self
 
     def whole(self) -> Batch:
-        """Every agent's whole shard, as one batch."""
+        """Every agent's whole shard, as one batch for `step`, `fit` or `evaluate`."""
         parts = []
         for group in self._layout.groups:
             start, size = int(self._starts[group[0]]), int(self.sizes[group[0]])
@@ -174,9 +186,9 @@ class AgentData:
         """How far iteration has come. `fit` goes by the method's round, and needs no state."""
         return {"round": self._round}
 
-    def load_state_dict(self, state: Mapping[str, int]) -> None:
+    def load_state_dict(self, state_dict: Mapping[str, int]) -> None:
         """Go on from where `state_dict` was taken."""
-        self._round = state["round"]
+        self._round = state_dict["round"]
 
 
 def _as_batch(layout: Layout, parts: list[Batch]) -> Batch:

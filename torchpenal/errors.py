@@ -16,6 +16,24 @@ class DivergenceError(RuntimeError):
     """A run blew up or met a NaN. The agents hold a recent finite state."""
 
 
+class Fixing:
+    """Refuses to set the attributes in `_fixed`, since a new value would have no proper effect."""
+
+    _fixed: Collection[str] = ()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._fixed:
+            raise AttributeError(f"{name} cannot be changed. Build a new {type(self).__name__}.")
+        super().__setattr__(name, value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """`value`, which must be True or False."""
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} is {value!r}. Give True or False.")
+    return value
+
+
 def number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> float:
     """`value` as a finite float from `low` to `high`, both included."""
     if getattr(value, "ndim", None) == 0:

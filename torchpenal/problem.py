@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpenal.errors import listing
+from torchpenal.errors import Fixing, flag, listing
 
 
 def name_of(fn: Any, fallback: str) -> str:
@@ -19,9 +19,15 @@ def _require_callable(role: str, value: Any, signature: str) -> None:
         raise TypeError(f"{role} is {value!r}, but it must be a function {signature}.")
 
 
-class Constraint:
+class Constraint(Fixing):
     """What inequalities and equalities share."""
 
+    _fixed = ("fn", "agents", "penalty", "strict", "pooled", "name")
+    fn: Callable[..., Tensor]
+    agents: list[int] | None
+    penalty: Callable[[Tensor], Tensor] | None
+    pooled: bool
+    name: str
     strict: Callable[..., Tensor] | None = None
     _counted_alone = False  # whether it pools by the rows of one process
 
@@ -38,13 +44,11 @@ class Constraint:
         _require_callable("the constraint", fn, "fn(model, batch, *args)")
         if name is not None and not (isinstance(name, str) and name):
             raise ValueError(f"name is {name!r}. Give a string that is not empty.")
-        self.fn = fn
-        self.name = name or name_of(fn, type(self).__name__.lower())
+        vars(self).update(fn=fn, name=name or name_of(fn, type(self).__name__.lower()))
         if penalty is not None:
             _require_callable("penalty", penalty, "of the violation, like tp.penalties.Cubic()")
-        self.penalty = penalty
-        self.pooled = pooled
-        self.agents = None if agents is None else self._holders(agents)
+        holders = None if agents is None else self._holders(agents)
+        vars(self).update(penalty=penalty, pooled=flag("pooled", pooled), agents=holders)
         self.args = tuple(args) if isinstance(args, list) else args  # type: ignore[assignment]
 
     def _holders(self, agents: Any) -> list[int]:
@@ -66,7 +70,7 @@ class Constraint:
 
     @property
     def args(self) -> tuple[Tensor, ...]:
-        """The holders' private tensors. Assign or change them to move the constraint."""
+        """The holders' own tensors. Assign or change them to move the constraint."""
         return self._args
 
     @args.setter
@@ -81,16 +85,16 @@ class Constraint:
             )
         self._args = tuple(args)
 
-    def violation(self, value: Tensor) -> Tensor:
+    def _violation(self, value: Tensor) -> Tensor:
         """How far each element is from being met."""
         raise NotImplementedError
 
-    def smooth_and_strict(self, model: Any, batch: Any, *args: Tensor) -> tuple[Any, Any]:
+    def _smooth_and_strict(self, model: Any, batch: Any, *args: Tensor) -> tuple[Any, Any]:
         """`fn` and `strict` together, for subclasses that can share a forward pass."""
         assert self.strict is not None
         return self.fn(model, batch, *args), self.strict(model, batch, *args)
 
-    def check_batch(self, batch: Any) -> None:
+    def _check_batch(self, batch: Any) -> None:
         """Refuse data that the constraint would misread. Called outside the rounds."""
 
     def __repr__(self) -> str:
@@ -104,14 +108,14 @@ class Inequality(Constraint):
 
     Args:
         fn: Written for one agent, in plain PyTorch.
-        args: The holders' private tensors, one row a holder, in the order of `agents`. They are
-            read in every round.
+        args: Tensors whose row i goes to the i-th of `agents`. Every round reads them, and only
+            they can be changed later.
         agents: Who holds the constraint. The default is everyone.
         penalty: An elementwise function of the violation `max(g, 0)`, for penalty methods. The
             default is `tp.penalties.Quadratic()`.
-        strict: The true value, if it has no gradient, such as a rate of hard predictions. `fn` is
-            then its smooth stand-in, and gives gradients only.
-        pooled: Bound the mean over the holders, not each holder's own value.
+        strict: The value that must really hold, where that has no gradient, as a count has none.
+            `fn` then approximates it, and only shows the way.
+        pooled: Whether it is enough for the holders' values to meet the bound on average.
         name: For logs, reports and errors. The default is the function's name.
 
     Examples:
@@ -135,9 +139,9 @@ class Inequality(Constraint):
         super().__init__(fn, args=args, agents=agents, penalty=penalty, pooled=pooled, name=name)
         if strict is not None:
             _require_callable("strict", strict, "strict(model, batch, *args)")
-        self.strict = strict
+        vars(self).update(strict=strict)
 
-    def violation(self, value: Tensor) -> Tensor:
+    def _violation(self, value: Tensor) -> Tensor:
         """`max(g, 0)`."""
         return value.relu()
 
@@ -148,22 +152,25 @@ class Equality(Constraint):
     It takes the arguments of `Inequality`, without `strict`. The violation is `|h|`.
     """
 
-    def violation(self, value: Tensor) -> Tensor:
+    def _violation(self, value: Tensor) -> Tensor:
         """`|h|`."""
         return value.abs()
 
 
-class Problem:
+class Problem(Fixing):
     """Minimise `sum_k q_k J_k(w)` subject to every agent's constraints.
 
     Args:
         cost: `cost(model, batch)`, written for one agent. It returns the scalar `J_k`.
         constraints: `Inequality` and `Equality` objects.
-        agent_weights: The `q_k`: 1 by default, not normalised, and applied to costs only.
+        agent_weights: Each cost's factor `q_k`, taken as it is. The default is all ones.
 
     Attributes:
         names: The constraints' names, made unique with a suffix such as `_2`.
     """
+
+    _fixed = ("names",)
+    names: tuple[str, ...]
 
     def __init__(
         self,
@@ -190,7 +197,7 @@ class Problem:
                 copies += 1
                 name = f"{constraint.name}_{copies}"
             names[name] = None
-        self.names = tuple(names)
+        vars(self).update(names=tuple(names))
         self._agent_weights = None
         if agent_weights is not None:
             q = torch.as_tensor(agent_weights, dtype=torch.float64, device="cpu").detach().clone()

@@ -214,6 +214,38 @@ def test_a_checkpoint_of_another_run_is_refused(features, options, difference, u
     assert saved_rounds(tmp_path) == [10, 20]
 
 
+def small_run(folder, steps, rows=3, batch_size=2, seed=0, agent_weights=None, **options):
+    problem = tp.Problem(lambda w, x: (w - x).square().mean(), agent_weights=agent_weights)
+    agents = tp.Agents(torch.zeros(()), 4)
+    method = tp.PenalizedDiffusion(agents, ring(4), problem, lr=0.1, **options)
+    data = tp.AgentData(torch.ones(4, rows), batch_size, seed=seed)
+    return tp.fit(method, data, steps=steps, log_dir=folder, resume=True)
+
+
+@pytest.mark.parametrize(
+    "change", [{"order": "cta"}, {"split": "none"}, {"first_network": ring(4)}]
+)
+def test_another_recursion_is_refused(change, tmp_path):
+    small_run(tmp_path, 2)
+    with pytest.raises(ValueError, match=f"differs in .*{[*change][0]}"):
+        small_run(tmp_path, 4, **change)
+
+
+@pytest.mark.parametrize(
+    "change, words",
+    [
+        ({"rows": 4}, "sizes"),
+        ({"batch_size": None}, "batch_size"),
+        ({"seed": 1}, "seed"),
+        ({"agent_weights": [1, 2, 3, 4]}, "agent_weights"),
+    ],
+)
+def test_other_inputs_are_taken_with_a_warning(change, words, tmp_path):
+    small_run(tmp_path, 2)
+    with pytest.warns(UserWarning, match=f"resumes with a change in .*{words}"):
+        assert small_run(tmp_path, 4, **change).round == 4
+
+
 def test_another_optimiser_is_refused(tmp_path):
     run(built=build(optimizer=torch.optim.Adam), steps=2, log_dir=tmp_path)
     with pytest.raises(ValueError, match="Adam there, RMSprop here"):

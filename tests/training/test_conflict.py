@@ -121,6 +121,13 @@ def test_a_short_or_slow_run_is_never_infeasible(case, dtype, options):
     assert (report.status, report.feasible) == ("unfinished", False)
 
 
+@pytest.mark.parametrize("slope", [1e-5, 1e-6])
+def test_the_floor_of_a_thin_wedge_is_no_conflict(slope):
+    problem = tp.Problem(lambda w, _: w @ w, wedge(slope))
+    method = tp.ExactDiffusion(tp.Agents(torch.zeros(3), 4), ring(4), problem)
+    assert tp.fit(method, steps=5).status == "unfinished"
+
+
 @DTYPES
 def test_a_penalty_that_settles_outside_is_not_a_conflict(dtype):
     report = fitted(FEASIBLE["near"](), dtype, steps=300, penalized={"lr": 0.05, "eta": 1})

@@ -82,7 +82,7 @@ class Averages(Inequality):
         group = batch[self._group_index].flatten() if self._num_groups else None
         return batch[0], batch[1].flatten(), group
 
-    def check_batch(self, batch: Batch) -> None:
+    def _check_batch(self, batch: Batch) -> None:
         """Refuse rows that would silently fall in no cell."""
         for part in _parts(batch):
             _, y, group = self._columns(part)
@@ -104,7 +104,7 @@ class Averages(Inequality):
     def _pooling_weights(self, data: AgentData) -> Tensor:
         """Weights that make the holders' plain mean the average over all their rows."""
         batch = data.whole()
-        self.check_batch(batch)
+        self._check_batch(batch)
         masks = [self._cells(*self._columns(part)[1:], None) for part in _parts(batch)]
         counts = torch.zeros(data.num_agents, masks[0].shape[1], dtype=torch.float64, device="cpu")
         for group, mask in zip(data._layout.groups, masks, strict=True):
@@ -130,11 +130,11 @@ class Averages(Inequality):
         mask = self._cells(y, group, output).to(scores.dtype)
         return (scores[..., None] * mask).sum(-2), mask.sum(0)
 
-    def tallies(self, model: Any, batch: Batch) -> Tensor:
+    def _tallies(self, model: Any, batch: Batch) -> Tensor:
         """Each cell's sum and count, `[2, cells]`, from which a report's figures are exact."""
         return torch.stack(self._sums(self._hard or self._smooth, model, batch))
 
-    def excess(self, sums: Tensor, counts: Tensor) -> Tensor:
+    def _excess(self, sums: Tensor, counts: Tensor) -> Tensor:
         """The elements, from the cells' sums and counts."""
         return self._where_defined(sums / counts.clamp(min=1), counts > 0)
 
@@ -149,7 +149,7 @@ class Averages(Inequality):
         assert self._hard is not None
         return self._excess_of(self._hard, model, batch, weights)
 
-    def smooth_and_strict(self, model: Any, batch: Batch, *weights: Tensor) -> tuple[Any, Any]:
+    def _smooth_and_strict(self, model: Any, batch: Batch, *weights: Tensor) -> tuple[Any, Any]:
         """Both from one forward pass."""
         hard = self._hard
         assert hard is not None
@@ -164,6 +164,6 @@ class Averages(Inequality):
     ) -> Tensor:
         sums, counts = self._sums(score, model, batch)
         if not weights:
-            return self.excess(sums, counts)
+            return self._excess(sums, counts)
         shares = sums * weights[0].to(sums.dtype) / batch[1].numel()
         return self._where_defined(shares, weights[0] >= 0)

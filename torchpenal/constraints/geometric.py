@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpenal.errors import number
+from torchpenal.errors import flag, number
 from torchpenal.problem import Equality, Inequality
 
 
@@ -44,8 +44,8 @@ def linear(
     """`a @ w <= b`, or `a @ w == b`.
 
     Args:
-        a: `[M]` or `[K, M]`, the same at every holder; or `[holders, K, M]`, private to each.
-            Private rows become the constraint's `args`, `(a, b)`.
+        a: `[M]` or `[K, M]`, the same at every holder; or `[holders, K, M]`, one set for each.
+            These then become the constraint's `args`, `(a, b)`.
         b: `a`'s shape without the last dimension, or one number.
         equality: Whether to require `==`.
         agents: The holders. The default is everyone.
@@ -65,7 +65,7 @@ def linear(
         return a.to(w) @ w - b.to(w)
 
     args = (rows, bounds.expand(rows.shape[:-1]).contiguous()) if rows.ndim == 3 else ()
-    kind = Equality if equality else Inequality
+    kind = Equality if flag("equality", equality) else Inequality
     return kind(residual, args=args, agents=agents, penalty=penalty, name=name)
 
 

@@ -14,7 +14,7 @@ from torchpenal.agents import Agents
 from torchpenal.batching.batches import Batch, layout_key, take
 from torchpenal.batching.runner import Runner
 from torchpenal.binding import BoundProblem, Held
-from torchpenal.errors import number, positive, whole
+from torchpenal.errors import Fixing, flag, number, positive, whole
 from torchpenal.methods.compiling import Compiler
 from torchpenal.methods.gradients import Gradients
 from torchpenal.methods.inspection import inspect
@@ -39,7 +39,7 @@ def _description(method: "Method") -> dict[str, Any]:
     }
 
 
-class Method(torch.optim.Optimizer):
+class Method(Fixing, torch.optim.Optimizer):
     """The base class of methods. A subclass writes `update`, and gets the rest.
 
     Args:
@@ -86,7 +86,7 @@ class Method(torch.optim.Optimizer):
         self._bound = BoundProblem(problem, runner, network._local_numbers(), network.num_agents)
         for held in self._bound.constraints:
             held.read_args(agents.weight.device)
-            for option in sorted({"penalty", "strict", "pooled"} - self.supports):
+            for option in sorted({"penalty", "strict", "pooled"}.difference(self.supports)):
                 if getattr(held.constraint, option):
                     other = "Penalized" if option == "penalty" else "Exact"
                     raise ValueError(
@@ -164,8 +164,8 @@ class Method(torch.optim.Optimizer):
         """Run one round, and return each agent's own cost, `[N]`, detached and unweighted.
 
         Args:
-            batch: None, a tensor, a tuple or dict of tensors whose first dimension is the agent,
-                or what an `AgentData` yields.
+            batch: What an `AgentData` yields; or None; or tensors `[N, ...]`, alone or in a tuple
+                or a dict.
         """
         world = self._network._world
         if world.size == 1:
@@ -187,10 +187,11 @@ class Method(torch.optim.Optimizer):
             costs = self._gradients.costs
             costs = self._bound.costs(w, batch).clone() if costs is None else costs
             if new is not w:
-                if new.shape != w.shape:
+                if not isinstance(new, Tensor) or new.shape != w.shape:
+                    found = f"shape {tuple(new.shape)}" if isinstance(new, Tensor) else repr(new)
                     raise ValueError(
-                        f"update returned shape {tuple(new.shape)}, but the agents' weights have "
-                        f"shape {tuple(w.shape)}. Return one row an agent."
+                        f"update returned {found}, but the agents' weights have shape "
+                        f"{tuple(w.shape)}. Return one row an agent."
                     )
                 w.copy_(new)
         finally:
@@ -205,7 +206,7 @@ class Method(torch.optim.Optimizer):
         batch = bound.prepare(w, *self._agents._other_tensors(), batch)
         if not self._inspected:
             settings = {k: v for k, v in self.param_groups[0].items() if k != "params"}
-            self._network._world.require_same({"the method's settings": settings})
+            self._network._world.require_same({"the method's settings": settings | self._options()})
             inspect(bound, w, batch)
             self._inspected = True
         if self._compiler is not None and self._planned != (layout_key(batch), bound.runner.epoch):
@@ -217,9 +218,7 @@ class Method(torch.optim.Optimizer):
 
     def _compile_if(self, compile: bool, teams: Sequence[Sequence[Held | None]]) -> None:
         """`teams` lists the terms of each gradient that a round takes. None is the cost."""
-        if not isinstance(compile, bool):
-            raise TypeError(f"compile is {compile!r}. Give True or False.")
-        self._compiler, self._teams = Compiler() if compile else None, teams
+        self._compiler, self._teams = Compiler() if flag("compile", compile) else None, teams
 
     def _locally(self, fn: Callable[..., Tensor], *arguments: Any) -> Tensor:
         """`fn(gradients, *arguments)`, compiled if that was asked for."""
@@ -349,6 +348,10 @@ class Method(torch.optim.Optimizer):
         if self.param_groups:
             raise ValueError("a method has one parameter group. Put the parameters in the agents.")
         super().add_param_group(param_group)
+
+    def _options(self) -> dict[str, Any]:
+        """Choices that shape the recursion, on which processes and a resumed run must agree."""
+        return {}
 
     def _resettle(self, settings: dict[str, Any]) -> None:
         """Take new values of `lr` and its like."""

@@ -29,7 +29,7 @@ def _penalty_term(held: Held) -> Term:
         if value is not smooth:  # the true value, with the stand-in's gradient
             smooth = smooth.clamp(min=torch.finfo(smooth.dtype).min)
             value = value + (smooth - smooth.detach())
-        penalties = penalty(held.constraint.violation(value))
+        penalties = penalty(held.constraint._violation(value))
         return penalties.sum() if penalties.ndim else penalties, value
 
     return held.term(penalised)

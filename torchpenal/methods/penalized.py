@@ -14,7 +14,7 @@ from torchpenal.methods.base import Method
 from torchpenal.methods.cost_step import CostStep
 from torchpenal.methods.gradients import Gradients, descend
 from torchpenal.network.network import Network
-from torchpenal.problem import Problem
+from torchpenal.problem import Problem, name_of
 
 
 def _adapt(
@@ -89,6 +89,8 @@ class PenalizedDiffusion(Method):
         >>> agents.average()
         tensor(1.1000)
     """
+
+    _fixed = ("theta", "order", "first_network", "split", "momentum", "optimizer")
 
     def __init__(
         self,
@@ -189,6 +191,14 @@ class PenalizedDiffusion(Method):
                 self.memory["velocity"] = torch.zeros_like(phi)
             momentum = (self._scalar("momentum", group["momentum"]), self.memory["velocity"])
         return self._locally(_adapt, phi, batch, lr, momentum, penalty)
+
+    def _options(self) -> dict[str, Any]:
+        return {
+            "method's order": self._order,
+            "method's split": self._split,
+            "use of first_network": self._first_network is not None,
+            "optimizer": self._cost_step and name_of(self._cost_step._factory, "a function"),
+        }
 
     def _logged(self) -> dict[str, Any]:
         return {"lr": self.lr, "eta": self.eta}

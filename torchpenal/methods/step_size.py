@@ -56,11 +56,11 @@ class StepRule:
             idle &= dual.held.is_inequality
             # A slope seen once may come back, above all where the constraint is slack now.
             known = dual.state["sensitivity"]
-            fading = 0.1 if exact else torch.where(idle, 1.0, 0.7)
+            fading = 0.1 if exact else torch.where(idle, self.one, 0.7)
             norm = torch.maximum(norm, fading * known)
             if self.notes["age"]:  # the start, often all zeros, is no guide
                 known.copy_(norm)
-            spring = torch.where(idle & exact & (not dual.pooled), _IDLE_WEIGHT, 1) / norm
+            spring = torch.where(idle & exact & (not dual.pooled), _IDLE_WEIGHT, self.one) / norm
             springs.append(finite(1 / self._common(norm) if dual.pooled else spring))
         return self._uncrowded(springs, scale, least=_IDLE_WEIGHT if exact else 1.0)
 
@@ -121,6 +121,10 @@ class StepRule:
         annealed = notes["first_curvature"] * (1 + notes["age"] / 1000)
         slope = self._typical(torch.linalg.vector_norm(probe.gradient(terms), dim=1))
         omega = max(min(annealed, 2 * self._largest(curvatures)), slope / (0.07 * self.length))
+        # Multipliers that last need a stable step. A model that swings would break two opposed
+        # bounds in turn, and their multipliers would feed the swing.
+        pulls = probe.curvature(probe.terms(cost=False, pulls=True), one, wide=True)
+        omega = max(omega, min(notes["age"] / 1000, 1) ** 2 * self._largest(pulls))
         omega = notes["omega"] = max(omega, notes.get("omega", 0.0) / 1.5) or 1.0
         springs = []
         for dual, norm in zip(self.duals, probe.sensitivities(one, 6)[0], strict=True):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpenal import randomness
-from torchpenal.errors import number, whole
+from torchpenal.errors import Fixing, number, whole
 from torchpenal.network.faults import Faults
 from torchpenal.network.files import read_graph
 from torchpenal.network.operators import Operators, with_diagonal
@@ -23,19 +23,20 @@ with warnings.catch_warnings():
     from torch_geometric.nn import MessagePassing
 
 
-class Network(MessagePassing):
+class Network(Fixing, MessagePassing):
     """Who talks to whom: `network(x)[k] = sum_l a[l, k] * x[l]`.
 
     It is a PyG layer on the fused sparse path, and builds nothing of size N x N. Messages flow
-    both ways along every link. Parallel links and self-loops collapse.
+    both ways along every link. Parallel links and self-loops collapse, and a graph's own weights
+    and directions are not used.
 
     Args:
-        graph: One of `tp.topologies`, a networkx graph, a PyG `Data` or an `edge_index`. Nodes
+        graph: One of `tp.topologies`, or a graph from networkx or PyG (`Data`, `edge_index`). Nodes
             labelled `0..N-1` are those rows; other labels keep the graph's order.
         weights: `"metropolis"` gives a link `1 / (1 + the larger degree of its ends)`.
             `"max_degree"` gives every link `1 / (1 + the largest degree)`.
-        link_failure: The chance that a link is lost for a round. Its weight returns to both ends,
-            so the round's matrix stays doubly stochastic.
+        link_failure: The chance that a link is lost for a round. Each end then keeps that weight
+            for itself, so averages are preserved.
         agent_dropout: The chance that an agent loses all its links for a round. It goes on
             learning alone.
         seed: Faults depend only on this, the round and the agents' numbers.
@@ -49,6 +50,8 @@ class Network(MessagePassing):
         >>> network(torch.tensor([3.0, 0.0, 0.0]))
         tensor([2., 1., 0.])
     """
+
+    _fixed = ("weights", "link_failure", "agent_dropout", "seed")
 
     def __init__(
         self,
@@ -85,8 +88,8 @@ class Network(MessagePassing):
         """A network with given weights.
 
         Args:
-            matrix: `A`, dense or sparse, from torch, NumPy or SciPy. `A[l, k]` is the weight that
-                agent k gives to agent l, so each column sums to one. If the rows do not, the
+            matrix: `A`, dense or sparse, from torch, NumPy or SciPy. Column k holds agent k's
+                weights for its neighbours and itself, and sums to one. If the rows do not, the
                 agents minimise a reweighted sum, and this warns.
             link_failure: As for `Network`. Faults need a symmetric matrix.
             agent_dropout: Likewise.

@@ -113,7 +113,7 @@ def _as_sparse(matrix: Any) -> tuple[sp.csr_array, float]:
 
 
 def links_of_matrix(matrix: Any) -> Links:
-    """`matrix[l, k]` is the weight that agent k gives to agent l."""
+    """`matrix[l, k]` is agent k's weight for agent l."""
     a, rounding = _as_sparse(matrix)
     faulty = a.data[~(np.isfinite(a.data) & (a.data >= 0))]
     if len(faulty):

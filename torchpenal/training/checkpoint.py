@@ -77,6 +77,7 @@ class Checkpoints:
         self._stream = source.stream if source.can_resume else None
         self._world = method.network._world
         self._identity = identity.of_method(method)
+        self._inputs = identity.of_inputs(method, source)
         self._last_round: int | None = None
         kind = None if scheduler is None else type(scheduler).__name__
         start = _starts.get(method)
@@ -117,6 +118,7 @@ class Checkpoints:
             "format": FORMAT,
             "round": method.round,
             "identity": self._identity,
+            "inputs": self._inputs,
             "start": {"network": start.network, "settings": start.settings},
             "agents": bound.numbers,
             "holders": {held.name: held.numbers for held in bound.constraints},
@@ -179,6 +181,8 @@ class Checkpoints:
         if parts is not None:
             self._refuse_strangers(parts[0])
             self._restore(parts)
+            if changed := identity.differences(parts[0]["inputs"], self._inputs):
+                warn(f"the run resumes with a change in {listing(changed)}.")
         if spoilt:
             instead = "starts afresh" if parts is None else f"resumes from round {round}"
             warn(

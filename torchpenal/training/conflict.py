@@ -113,7 +113,7 @@ class _Search:
     def within_tolerance(self, values: list[Tensor]) -> bool:
         return not self._total(
             [
-                (held.constraint.violation(value) > self.judge.tolerance) & (unit > 0)
+                (held.constraint._violation(value) > self.judge.tolerance) & (unit > 0)
                 for held, value, unit in zip(self.held, values, self.units, strict=True)
             ]
         )
@@ -155,7 +155,15 @@ class _Search:
             minimize(
                 objective, np.zeros(len(self.start)), jac=True, method="L-BFGS-B", options=options
             )
-        return best
+        return None if best is None or self._falls_far_off(best[0]) else best
+
+    def _falls_far_off(self, row: Tensor) -> bool:
+        """A slope too gentle for the line search shows where its tangent reaches zero."""
+        loss, gradient, _ = self.evaluate(row)
+        steepness = float(gradient.square().sum())
+        if not steepness:
+            return False
+        return self.evaluate(row - (loss / steepness * gradient).to(row.dtype))[0] < 0.99 * loss
 
     def looks_convex(self, row: Tensor, values: list[Tensor]) -> bool:
         """Whether the weighted constraints stay positive, and bend upwards, along a few rays."""

@@ -45,8 +45,8 @@ def fit(
 
     Args:
         method: The method, which holds the agents, the network and the problem.
-        data: One batch, used in every round; an `AgentData`; or any other iterable of batches.
-            A run ends when its stream does.
+        data: An `AgentData`; a batch, which every round then gets; or a stream, which is any other
+            iterable and may end the run early.
         steps: The number of rounds.
         log_dir: Where TensorBoard events and checkpoints go. If it holds another run, `log_dir-2`
             is used, and so on. A second `fit` of the same method goes on in the same log.
@@ -59,8 +59,8 @@ def fit(
             is all of `data`, or a stream's last batch.
         checkpoint_every: The rounds between checkpoints in `log_dir`. One is also saved at the
             end, and on Ctrl-C or SIGTERM.
-        resume: Finish the run whose newest checkpoint is in `log_dir`, to `steps` rounds in all.
-            If there is none, start it there.
+        resume: Go on from the latest checkpoint in `log_dir`, if there is one. `steps` then counts
+            from the start of the run.
         stop_early: End the run before `steps` once it has converged.
         progress: Whether to show a progress bar. The default shows one on a terminal.
 
@@ -102,7 +102,7 @@ def fit(
             }
         )
         if world.size > 1:
-            facts = identity.of_method(method) | identity.of_options(method)
+            facts = identity.of_method(method) | {"model's training mode": method.agents.training}
             world.require_same({f"the {what}": value for what, value in facts.items()})
         monitor = Monitor(method, source, tolerance)
         # The first process names the folder, so that a resume looks where the run wrote.

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_flatten
 
 from torchpenal.methods.base import Method
 from torchpenal.network.network import Network
-from torchpenal.problem import name_of
+from torchpenal.training.source import Source
 
 
 def checksum(tensors: Iterable[Tensor]) -> int:
@@ -46,10 +46,9 @@ def of_method(method: Method) -> dict[str, Any]:
     agents = method.agents
     template, (frozen, buffers) = agents._template, agents._other_tensors()
     names = [aliases[0] for aliases in template.trainable] or ["tensor"]
-    cost_step = getattr(method, "_cost_step", None)
     return {
         "method": type(method).__name__,
-        "optimizer": cost_step and name_of(cost_step._factory, "a function"),
+        **method._options(),
         "number of agents": method.network.num_agents,
         "model's parameters": dict(zip(names, template.shapes, strict=True)),
         "model's layers": [type(m).__name__ for m in template.modules() if not any(m.children())],
@@ -67,14 +66,20 @@ def of_method(method: Method) -> dict[str, Any]:
     }
 
 
-def of_options(method: Method) -> dict[str, Any]:
-    """What processes must share besides, though a run may resume with others."""
-    first = getattr(method, "_first_network", None)
+def of_inputs(method: Method, source: Source) -> dict[str, Any]:
+    """What a run may resume without, though it is then no longer the same run."""
+    bound, data = method._bound, source.shards
+
+    def over_agents(values: Tensor | None) -> str | None:
+        """It does not depend on which process holds whom."""
+        own = None if values is None else float((values.double() * (bound.numbers + 1)).sum())
+        parts = [part for part in method.network._world.gather(own) if part is not None]
+        return f"{sum(parts):.9g}" if parts else None
+
     return {
-        "method's order": getattr(method, "_order", None),
-        "method's split": getattr(method, "_split", None),
-        "use of first_network": first is not None,
-        "model's training mode": method.agents.training,
+        "agent_weights (checksum)": over_agents(bound.exact_weights),
+        "shards' sizes (checksum)": over_agents(None if data is None else data.sizes),
+        "data's batch_size and seed": data and data.batch_size and (data.batch_size, data.seed),
     }
 
 

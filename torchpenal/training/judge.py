@@ -89,7 +89,7 @@ def _term(held: Held) -> Term:
     constraint = held.constraint
     if not isinstance(constraint, Averages):
         return held.value_term()
-    return Term(held.label, lambda *given: (None, constraint.tallies(*given)), (), held.rows)
+    return Term(held.label, lambda *given: (None, constraint._tallies(*given)), (), held.rows)
 
 
 class Judge:
@@ -120,7 +120,7 @@ class Judge:
         w, batch = self.spread(point, batch)
         terms = [bound.cost_term(), *map(_term, bound.constraints)]
         for held in bound.constraints:
-            held.constraint.check_batch(batch)
+            held.constraint._check_batch(batch)
         with bound.runner.template.evaluating(), randomness.keeping_random_state(w.device):
             found = bound.runner.values(terms, w, batch)
         costs, *values = (None if value is None else _exact(value) for value in found)
@@ -148,7 +148,7 @@ class Judge:
             tallies = values.clamp(min=0).view(len(values), 2, -1)  # no rows, nothing counted
             if constraint.pooled:
                 tallies = tallies.sum(0).expand_as(tallies)
-            values = constraint.excess(tallies[:, 0], tallies[:, 1])
+            values = constraint._excess(tallies[:, 0], tallies[:, 1])
             values = values.masked_fill(values.abs() < 1e-15, 0)  # 0.4 - 0.3 rounds to above 0.1
             skipped = values.isneginf().any(1)
         else:
@@ -160,7 +160,7 @@ class Judge:
         return Finding(
             held,
             holders,
-            constraint.violation(values).amax(1),
+            constraint._violation(values).amax(1),
             holders[skipped].tolist(),
             0.0 if constraint.strict else self.tolerance,
         )

@@ -199,8 +199,10 @@ class Monitor:
         if verdict.feasible:
             return "unfinished", f"{holds}, but the model is still moving: run more steps."
         if conflict := self._conflict(verdict):
-            return "infeasible", f"No model can meet {conflict}: loosen or drop one of these."
+            return "infeasible", f"No model can meet {conflict}: loosen or drop at least one."
         advice = self._method._advice_when_outside()
+        if self._source.has_eval_data:
+            advice = "eval_data is not trained on, so leave it out to judge the training rows"
         if not settled:
             advice = f"it is still moving, so run more steps; if that is not enough, {advice}"
         return "unfinished", f"The model violates {verdict.unmet()}: {advice}."

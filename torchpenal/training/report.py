@@ -17,15 +17,14 @@ class Report:
     Attributes:
         model: The model to deploy, in evaluation mode. The cost, the violations and `feasible`
             describe this model.
-        cost: `sum_k q_k J_k`.
-        violations: For each constraint's name, each holder's largest violation: zero when met.
+        cost: The agents' costs, weighted and summed.
+        violations: By name, how far outside its bound each holder is, or else zero.
             A pooled constraint has the same figure at every holder.
         holders: For each constraint's name, the agents that those figures belong to.
         met: For each constraint's name, whether it holds.
         max_violation: The largest of the violations.
-        feasible: Whether every violation is within the tolerance. A `strict` inequality gets no
-            tolerance.
-        disagreement: The largest distance of an agent from the average.
+        feasible: Whether every violation is within the tolerance. A `strict` one must be zero.
+        disagreement: How far the farthest agent's weights are from the agents' average.
         status: `"converged"`, `"unfinished"` or `"infeasible"`. None from `evaluate`.
         message: One sentence on what to do next, which names the constraints and agents at fault.
         notes: Further things to know, such as a rate that an agent has no rows for.

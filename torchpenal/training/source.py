@@ -67,6 +67,7 @@ class Source:
             map_tensors(len, data)  # raises: an array would otherwise pass for a stream
         self.stream: Any = None
         self._device = device
+        self.shards = data if isinstance(data, AgentData) else None
         self._minibatches: AgentData | None = None
         self._iterator: Iterator[Batch] | None = None
         require_own_shards(data, agents)
@@ -84,11 +85,13 @@ class Source:
                 f"data is a {type(data).__name__}. Give one batch, a tp.AgentData, or an iterable "
                 "of batches."
             )
-        self._has_eval_data = eval_data is not None
+        self.has_eval_data = eval_data is not None
         self._judged = self.latest
         if eval_data is not None:
             self._judged = as_one_batch(eval_data, "eval_data")
             checked(self._judged, len(agents), device)  # now, and not after the last round
+        if isinstance(data, AgentData):
+            checked(self.latest, len(agents), device)
         self._drawn = False
 
     @property
@@ -107,7 +110,7 @@ class Source:
 
     @property
     def judges_training_data(self) -> bool:
-        return self.stream is None and not self._has_eval_data
+        return self.stream is None and not self.has_eval_data
 
     @property
     def can_resume(self) -> bool:
@@ -116,12 +119,12 @@ class Source:
 
     @property
     def can_judge(self) -> bool:
-        return self.stream is None or self._has_eval_data or self._drawn
+        return self.stream is None or self.has_eval_data or self._drawn
 
     @property
     def judged(self) -> Batch:
         """The data that reports describe."""
-        return self.latest if self.stream is not None and not self._has_eval_data else self._judged
+        return self.latest if self.stream is not None and not self.has_eval_data else self._judged
 
     def draw(self, round: int) -> Batch:
         """The round's batch. Raises StopIteration when a stream has ended."""
@@ -135,7 +138,7 @@ class Source:
 
     def state_dict(self) -> dict[str, Any]:
         """A stream's last batch, which a run that resumes with no round left reports on."""
-        if not (self._drawn and self.can_resume) or self._has_eval_data:
+        if not (self._drawn and self.can_resume) or self.has_eval_data:
             return {}
         return {"batch": self.latest} if _survives_saving(self.latest) else {}
 
@@ -147,7 +150,7 @@ class Source:
             )
 
     def notes(self) -> list[str]:
-        if self._has_eval_data:
+        if self.has_eval_data:
             return ["The figures describe eval_data."]
         if self.stream is not None:
             return ["The figures describe the stream's last batch; pass eval_data= for others."]
