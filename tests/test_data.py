@@ -86,7 +86,7 @@ def test_a_saved_state_goes_on_with_the_same_batches():
         ([np.ones(3)], {}, TypeError, "ndarray.*as_tensor"),
         (TensorDataset(torch.ones(3)), {}, TypeError, "tp.partition"),
         ([torch.ones(3)], {"batch_size": 0}, ValueError, "batch_size is 0"),
-        ([torch.ones(3)], {"agents": [0, 1]}, ValueError, "2 numbers.*1 shards"),
+        ([torch.ones(3)], {"agents": [0, 1]}, ValueError, "2 different numbers.*1 shards"),
     ],
 )
 def test_bad_shards_are_refused(shards, options, error, message):
