@@ -57,9 +57,13 @@ def _threads_over_agents() -> AbstractContextManager[Any]:
 
 
 def _inductor(graph: torch.fx.GraphModule, inputs: Any, **_: Any) -> Any:
+    options: dict[str, Any] = {"size_asserts": False}  # the guards already check every shape
+    if TESTED_TORCH:
+        from torchpenal.methods.rewrites import Rewrites  # it imports the compiler, which is slow
+
+        options["post_grad_custom_post_pass"] = Rewrites()
     with _threads_over_agents():
-        # The guards already check every shape.
-        return torch._inductor.compile(graph, inputs, {"size_asserts": False})
+        return torch._inductor.compile(graph, inputs, options)
 
 
 def _cause(error: Exception) -> str:
