@@ -1,9 +1,8 @@
 """Measure torchpenal's speed and memory. Use a machine that is doing nothing else.
 
-Every speed is a ratio within this run: the sides take turns, and each keeps its best time. Whole
-runs give the median ratio instead. Sides that should compute the same rounds are first checked to
-do so. The exit status is 1 if a benchmark fails or misses a "must". The bounds were set for two CPU
-cores.
+Every speed is a ratio within this run: the sides take turns, and the median ratio counts. Sides
+that should compute the same rounds are first checked to do so. The exit status is 1 if a benchmark
+fails or misses a "must". The bounds were set for two CPU cores.
 """
 
 import argparse

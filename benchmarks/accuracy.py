@@ -21,7 +21,7 @@ from benchmarks.measuring import (
     Row,
     Side,
     Unavailable,
-    best_of,
+    in_turns,
     milliseconds,
     repeat,
     seconds,
@@ -107,7 +107,7 @@ def cooper(options: Options) -> Iterator[Row]:
                 needed[name], timers[name] = rounds, partial(timed, build, rounds)
         if name not in needed:
             raise Disagreement(f"{name} is not within {tolerance:g} after {MOST_ROUNDS:,} rounds")
-    times = best_of(timers, options.size(5, 1))
+    times = in_turns(timers, options.size(5, 1))
     detail = ", ".join(f"{milliseconds(times, name)} ({needed[name]} rounds)" for name in times)
     measure = f"{agents} agents: time to {tolerance:g} of the optimum over central Cooper"
     yield Row(measure, times["ExactDiffusion"] / times[rival], detail=detail)

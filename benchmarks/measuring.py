@@ -1,6 +1,6 @@
 """What every benchmark shares: the options, the clock, the check of agreement and a result."""
 
-import math
+import statistics
 import subprocess
 import sys
 import time
@@ -101,16 +101,21 @@ def seconds(run: Callable[[], object], device: torch.device) -> float:
     return now() - start
 
 
-def best_of(timers: Mapping[str, Callable[[], float]], turns: int) -> dict[str, float]:
-    """Each timer's least result. They take turns, so that a busy spell falls on all alike."""
-    best = dict.fromkeys(timers, math.inf)
-    for _ in range(turns):
-        for name, timer in timers.items():
-            best[name] = min(best[name], timer())
-    return best
+def in_turns(timers: Mapping[str, Callable[[], float]], turns: int) -> dict[str, float]:
+    """Each timer's usual result: the first one's median, times the median ratio to it.
+
+    A shared machine's speed comes and goes, so only results of the same turn are compared. Best
+    times would favour whichever side caught a short fast spell.
+    """
+    results = [[timer() for timer in timers.values()] for _ in range(turns)]
+    first = statistics.median(turn[0] for turn in results)
+    return {
+        name: first * statistics.median(turn[place] / turn[0] for turn in results)
+        for place, name in enumerate(timers)
+    }
 
 
-def round_times(sides: Mapping[str, Side], options: Options, turns: int = 20) -> dict[str, float]:
+def round_times(sides: Mapping[str, Side], options: Options, turns: int = 41) -> dict[str, float]:
     """The seconds a round of each side, from blocks of about 30 ms and at least two rounds."""
 
     def timer(side: Side) -> Callable[[], float]:
@@ -118,7 +123,7 @@ def round_times(sides: Mapping[str, Side], options: Options, turns: int = 20) ->
         rounds = options.size(max(2, round(0.03 / once)), 1)
         return lambda: seconds(lambda: repeat(side.step, rounds), options.device) / rounds
 
-    return best_of({name: timer(side) for name, side in sides.items()}, options.size(turns, 1))
+    return in_turns({name: timer(side) for name, side in sides.items()}, options.size(turns, 1))
 
 
 def milliseconds(times: Mapping[str, float], *names: str) -> str:

@@ -13,7 +13,7 @@ from benchmarks.measuring import (
     Options,
     Row,
     Unavailable,
-    best_of,
+    in_turns,
     last_line_of,
     milliseconds,
     repeat,
@@ -49,7 +49,7 @@ def _compare(name: str, task: LeastSquares | Classifier, options: Options) -> Ro
         return seconds(run, options.device) / rounds
 
     turns, before = options.size(8, 1), network.bytes_sent
-    times = best_of({"one": lambda: timed(alone), "two": lambda: timed(together)}, turns)
+    times = in_turns({"one": lambda: timed(alone), "two": lambda: timed(together)}, turns)
     sent = (network.bytes_sent - before) / (turns * rounds)
     detail = f"{milliseconds(times)}; rank 0 sends {sent:,.0f} bytes a round"
     measure = f"{agents:,} {name}: speed of two ranks over one"

@@ -12,7 +12,7 @@ from benchmarks import problems
 from benchmarks.measuring import (
     Options,
     Row,
-    best_of,
+    in_turns,
     milliseconds,
     repeat,
     require_close,
@@ -99,7 +99,7 @@ def exact(options: Options) -> Iterator[Row]:
                 type(method).__name__: partial(median, method, task.batch, options.size(rounds, 2))
                 for method in methods
             }
-            times = best_of(timers, options.size(15, 1))
+            times = in_turns(timers, options.size(15, 1))
             ratio = times["ExactDiffusion"] / times["PenalizedDiffusion"]
             measure = f"{agents:,} agents, {mode}: an exact round over a penalised one"
             yield Row(measure, ratio, 1.3, 1, detail=milliseconds(times))
@@ -141,8 +141,7 @@ def overhead(options: Options) -> Iterator[Row]:
             replay.fit()
             require_close(f"fit against step, {name}", method.agents.weight, expected)
             timers |= {name: replay.bare, f"fit of {name}": replay.fit}
-        # A whole run is too long to escape a busy spell, so each is set against its neighbour.
-        turns = [best_of(timers, 1) for _ in range(options.size(9, 1))]
+        turns = [in_turns(timers, 1) for _ in range(options.size(9, 1))]
         exact, penalized = "ExactDiffusion", "PenalizedDiffusion"
         for measure, above, below, must, aim in [
             (

@@ -8,7 +8,7 @@ import torch
 
 from benchmarks import __main__ as command
 from benchmarks import curve, problems
-from benchmarks.measuring import Disagreement, Row, Side, Unavailable, require_same_rounds
+from benchmarks.measuring import Disagreement, Row, Side, Unavailable, in_turns, require_same_rounds
 from benchmarks.problems import Classifier, LeastSquares, stepping
 
 CPU = torch.device("cpu")
@@ -64,3 +64,9 @@ def test_a_tiny_run_prints_the_table(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert "| 6 agents, eager: time over hand-written" in printed
     assert "| 6 agents, eager: an exact round over a penalised one" in printed
+
+
+def test_a_fast_spell_that_one_side_catches_does_not_move_a_ratio():
+    results = {"first": iter([2.0, 4.0, 0.5]), "second": iter([6.0, 12.0, 6.0])}
+    timers = {name: values.__next__ for name, values in results.items()}
+    assert in_turns(timers, 3) == {"first": 2.0, "second": 6.0}
