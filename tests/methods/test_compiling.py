@@ -258,12 +258,14 @@ def test_generated_code_follows_the_recursion():
 
 
 @pytest.mark.skipif(not shutil.which("c++") or not TESTED_TORCH, reason="reads generated C++")
-def test_threads_do_not_start_once_for_every_agent():
+@pytest.mark.parametrize("count", [100, 1000])
+def test_threads_start_only_for_a_long_loop_and_not_once_for_every_agent(count):
     def gradient(_, x, residual):  # three parameters are fewer than any SIMD register holds
         return (x * residual[..., None]).sum(1)
 
-    inputs = noise(500, 32, 3).float(), noise(500, 32).float()
+    inputs = noise(count, 32, 3).float(), noise(count, 32).float()
     with torch._inductor.config.patch({"cpp.threads": 2, "fx_graph_cache": False}):
         found, [code] = run_and_get_code(Compiler(), gradient, None, *inputs)
     assert_close(found, gradient(None, *inputs), 1e-4)
-    assert code.rindex("omp parallel") < code.index("for(int64_t x0")
+    assert ("omp parallel" in code) == (count == 1000)
+    assert code.rfind("omp parallel") < code.index("for(int64_t x0")

@@ -16,6 +16,8 @@ from torchpenal.errors import warn
 
 _functorch: Any = torch._C._functorch
 _set_fallback_notice = _functorch._set_vmap_fallback_warning_enabled
+# Like torch's own operators, a shorter loop starts no threads: they stall it if a core is busy.
+_GRAIN = 32_768
 _LIBRARY = re.compile(
     r"(\w+\()*G\['(__import_torch(penal)?(_dot_\w+)?|__builtins_dict_\w+)'\]"
     r"|(\w+\()*__import__\('torch'\)"
@@ -57,7 +59,10 @@ def _threads_over_agents() -> AbstractContextManager[Any]:
 
 
 def _inductor(graph: torch.fx.GraphModule, inputs: Any, **_: Any) -> Any:
-    options: dict[str, Any] = {"size_asserts": False}  # the guards already check every shape
+    options: dict[str, Any] = {
+        "size_asserts": False,  # the guards already check every shape
+        "cpp.min_chunk_size": max(_GRAIN // torch.get_num_threads(), 512),
+    }
     if TESTED_TORCH:
         from torchpenal.methods.rewrites import Rewrites  # it imports the compiler, which is slow
 
