@@ -120,3 +120,15 @@ def test_faults_need_a_chance_and_a_symmetric_matrix(fault):
         tp.Network(GRAPH, **{fault: 50})
     with pytest.raises(ValueError, match="not symmetric"):
         tp.Network.from_matrix(directed_ring(4), **{fault: 0.1})
+
+
+@pytest.mark.parametrize("width", [2, 4000])  # one on each side of the choice of a sparse layout
+def test_narrow_and_wide_rows_combine_by_the_matrix_of_the_round(width):
+    network = tp.Network(tp.topologies.grid(9), link_failure=0.4)
+    x = torch.randn(9, width, dtype=torch.float64)
+    for round in range(3):
+        network._advance(round)
+        expected = network.matrix().T @ x
+        assert_close(network(x), expected)
+        assert_close(network(x, out=torch.full_like(x, torch.nan)), expected)
+        assert_close(network.differences(x), x - expected)

@@ -13,7 +13,7 @@ from torchpenal import randomness
 from torchpenal.errors import Fixing, number, whole
 from torchpenal.network.faults import Faults
 from torchpenal.network.files import read_graph
-from torchpenal.network.operators import Operators, with_diagonal
+from torchpenal.network.operators import Operators, is_small, with_diagonal
 from torchpenal.network.spectrum import spectral_gap
 from torchpenal.network.weights import Links, links_of_graph, links_of_matrix
 from torchpenal.network.world import World
@@ -79,7 +79,7 @@ class Network(Fixing, MessagePassing):
                 "ends alike. Leave out link_failure and agent_dropout, or give a symmetric matrix."
             )
         self._round: int | None = None
-        self._operators: dict[tuple[torch.dtype, torch.device], Operators] = {}
+        self._operators: dict[tuple[torch.dtype, torch.device, bool], Operators] = {}
 
     @classmethod
     def from_matrix(
@@ -177,7 +177,8 @@ class Network(Fixing, MessagePassing):
 
         With faults, it is the matrix of the latest round.
         """
-        return self._on(torch.float64, torch.device("cpu")).mixing().to_dense().T.contiguous()
+        column = torch.empty(0, 1, dtype=torch.float64, device="cpu")
+        return self._on(column).mixing().to_dense().T.contiguous()
 
     def spectral_gap(self) -> float:
         """One minus the second largest modulus of `A`'s eigenvalues. Larger mixes faster.
@@ -192,7 +193,7 @@ class Network(Fixing, MessagePassing):
         if x.is_meta:  # that device has no sparse tensors, and no values to combine
             return torch.empty_like(x) if out is None else out
         direct = out is not None and rows is x and out.data_ptr() != x.data_ptr()
-        adjacency = self._on(rows.dtype, rows.device).mixing()
+        adjacency = self._on(rows).mixing()
         if direct and not (self._propagate_forward_pre_hooks or self._propagate_forward_hooks):
             # A round's hot path: what `propagate` would call, without its look-ups.
             return self.message_and_aggregate(adjacency, self._with_neighbours(rows), out)
@@ -224,7 +225,7 @@ class Network(Fixing, MessagePassing):
         rows = self._rows(x)
         if x.is_meta:
             return torch.empty_like(x)
-        found = self._on(rows.dtype, rows.device).differences(self._with_neighbours(rows))
+        found = self._on(rows).differences(self._with_neighbours(rows))
         return found if rows is x else found.to(x.dtype).view(x.shape)
 
     def _rows(self, x: Tensor) -> Tensor:
@@ -251,11 +252,12 @@ class Network(Fixing, MessagePassing):
         """Another network on the same agents, spread over the processes as this one is."""
         return whole
 
-    def _on(self, dtype: torch.dtype, device: torch.device) -> Operators:
-        operators = self._operators.get((dtype, device))
+    def _on(self, rows: Tensor) -> Operators:
+        incoming = self._links.incoming
+        kind = rows.dtype, rows.device, is_small(incoming, rows)
+        operators = self._operators.get(kind)
         if operators is None:
-            operators = Operators(self._links.incoming, self._numbers, dtype, device)
-            self._operators[dtype, device] = operators
+            operators = self._operators[kind] = Operators(incoming, self._numbers, *kind)
         if self._faults is not None and self._round is not None:
             operators.draw(self._faults, self._round)
         return operators

@@ -19,6 +19,24 @@ def _csr(crow: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, ...]) 
         )
 
 
+def _with_values(matrix: Tensor, values: Tensor) -> Tensor:
+    if not matrix.is_sparse:
+        return _csr(matrix.crow_indices(), matrix.col_indices(), values, matrix.shape)
+    return torch.sparse_coo_tensor(
+        matrix._indices(), values, matrix.shape, device=values.device, check_invariants=False
+    )
+
+
+def is_small(incoming: sp.csr_array, x: Tensor) -> bool:
+    """Whether to combine `x` on one thread.
+
+    MKL's CSR product wakes its threads for any size. That keeps a second core spinning through a
+    small round, and stalls the round if the core is busy. Torch's COO product wakes none.
+    """
+    entries = len(incoming.data) + len(incoming.indptr)
+    return x.is_cpu and entries <= 512 and entries * x.shape[1] <= 32_768
+
+
 def with_diagonal(incoming: sp.csr_array) -> sp.csr_array:
     """The transposed combination matrix. Its diagonal is stored even where it is zero."""
     size = incoming.shape[0]
@@ -33,9 +51,14 @@ class Operators:
     """Rows are the agents here. Columns are the same agents, then their neighbours elsewhere."""
 
     def __init__(
-        self, incoming: sp.csr_array, numbers: np.ndarray, dtype: torch.dtype, device: torch.device
+        self,
+        incoming: sp.csr_array,
+        numbers: np.ndarray,
+        dtype: torch.dtype,
+        device: torch.device,
+        small: bool,
     ) -> None:
-        self._numbers, self._round = numbers, -1
+        self._numbers, self._round, self._small = numbers, -1, small
         self._incoming, self._dtype, self._device = incoming, dtype, device
         self._alive: Tensor | None = None
         self._mixing: Tensor | None = None
@@ -48,7 +71,8 @@ class Operators:
             for a in (matrix.indptr, matrix.indices)
         )
         values = torch.tensor(matrix.data, dtype=self._dtype, device=self._device)
-        return _csr(crow, columns, values, matrix.shape)
+        csr = _csr(crow, columns, values, matrix.shape)
+        return csr.to_sparse_coo() if self._small else csr
 
     @cached_property
     def ends(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -90,10 +114,9 @@ class Operators:
         if self._alive is None:
             return self._whole
         if self._mixing is None:
-            whole = self._whole
             identity, gains = self._gains
             values = identity.clone().addmm_(gains, self._alive)[:, 0]
-            self._mixing = _csr(whole.crow_indices(), whole.col_indices(), values, whole.shape)
+            self._mixing = _with_values(self._whole, values)
         return self._mixing
 
     @cached_property
