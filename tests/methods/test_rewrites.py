@@ -85,3 +85,18 @@ def test_generated_code_for_a_perceptron_agrees_with_eager(build, options):
             method.step(batch)
         weights.append(agents.weight.detach())
     assert_close(*weights, atol=1e-5)
+
+
+@pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")
+def test_an_out_of_place_write_to_a_piece_of_a_join_leaves_weights_and_batch_alone():
+    index = torch.tensor([0])
+
+    def first_replaced(rows):
+        a, b = torch.cat([rows[:2], rows[2:].exp()]).split([2, 3])
+        return a.index_put((index,), b[:1]).square().sum()
+
+    problem = tp.Problem(lambda w, x: first_replaced(w) + first_replaced(x) * w[4])
+    agents, batch = tp.Agents(torch.ones(5), 4), torch.ones(4, 5, 2)
+    tp.PenalizedDiffusion(agents, ring(4), problem, lr=0.05, compile=True).step(batch)
+    assert_close(agents.weight[:, :2], [[1, 0.9]] * 4, atol=1e-6)
+    assert (batch == 1).all()

@@ -132,3 +132,17 @@ def test_narrow_and_wide_rows_combine_by_the_matrix_of_the_round(width):
         assert_close(network(x), expected)
         assert_close(network(x, out=torch.full_like(x, torch.nan)), expected)
         assert_close(network.differences(x), x - expected)
+
+
+@pytest.mark.parametrize("width", [2, 4000])
+@pytest.mark.parametrize("link_failure", [0.0, 0.4])
+def test_hooks_and_gradients_work_after_a_call_in_inference_mode(width, link_failure):
+    network = tp.Network(tp.topologies.ring(6), link_failure=link_failure)
+    network._advance(0)
+    totals, x = [], torch.ones(6, width, requires_grad=True)
+    network.register_propagate_forward_pre_hook(lambda _, a: totals.append(a[0].values().sum()))
+    with torch.inference_mode():
+        network(x)
+    network(x).sum().backward()
+    assert_close(x.grad, torch.ones(6, width), atol=1e-6)
+    assert_close(torch.stack(totals), [6, 6], atol=1e-6)

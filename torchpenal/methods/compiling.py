@@ -64,9 +64,10 @@ def _inductor(graph: torch.fx.GraphModule, inputs: Any, **_: Any) -> Any:
         "cpp.min_chunk_size": max(_GRAIN // torch.get_num_threads(), 512),
     }
     if TESTED_TORCH:
-        from torchpenal.methods.rewrites import Rewrites  # it imports the compiler, which is slow
+        from torchpenal.methods import rewrites  # it imports the compiler, which is slow
 
-        options["post_grad_custom_post_pass"] = Rewrites()
+        options["post_grad_custom_pre_pass"] = rewrites.EarlySkips()
+        options["post_grad_custom_post_pass"] = rewrites.Rewrites()
     with _threads_over_agents():
         return torch._inductor.compile(graph, inputs, options)
 

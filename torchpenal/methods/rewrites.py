@@ -66,8 +66,13 @@ def _join_later(node: Node) -> None:
 
 def _skip_join(split: Any) -> None:
     """`split(cat(pieces))` becomes the pieces."""
-    pieces = _pieces(split.args[0])
-    if not pieces or split.args[1:] not in [(_widths(pieces), 1), (_widths(pieces), -1)]:
+    joined, dim = split.args[0], (*split.args, 0)[2]
+    if joined.target is not aten.cat.default:
+        return
+    pieces, whole = joined.args[0], _example(joined)
+    parts = [(part.shape, part.dtype) for part in _example(split)]
+    same_dim = ((*joined.args, 0)[1] - dim) % whole.ndim == 0
+    if not same_dim or parts != [(_example(p).shape, _example(p).dtype) for p in pieces]:
         return
     for item in [*split.users]:
         _replace(item, pieces[item.args[1]])
@@ -107,3 +112,14 @@ class Rewrites(CustomGraphPass):
     def uuid(self) -> bytes:
         """What torch's cache of compiled code knows these rewrites by."""
         return get_hash_for_files((__file__,))
+
+
+class EarlySkips(Rewrites):
+    """Torch skips such joins too, but only after it has chosen which tensors to write over. An
+    out-of-place `index_put` on a piece would then change the weights or the batch.
+    """
+
+    def __call__(self, graph: Graph) -> None:
+        for split in graph.find_nodes(op="call_function", target=aten.split_with_sizes.default):
+            _skip_join(split)
+        graph.eliminate_dead_code()

@@ -23,7 +23,12 @@ def _with_values(matrix: Tensor, values: Tensor) -> Tensor:
     if not matrix.is_sparse:
         return _csr(matrix.crow_indices(), matrix.col_indices(), values, matrix.shape)
     return torch.sparse_coo_tensor(
-        matrix._indices(), values, matrix.shape, device=values.device, check_invariants=False
+        matrix.indices(),
+        values,
+        matrix.shape,
+        device=values.device,
+        check_invariants=False,
+        is_coalesced=True,
     )
 
 
@@ -63,6 +68,7 @@ class Operators:
         self._alive: Tensor | None = None
         self._mixing: Tensor | None = None
 
+    @torch.inference_mode(False)  # it is kept, and a later call may need gradients
     def _sparse(self, matrix: sp.csr_array) -> Tensor:
         # 32-bit indices are what MKL takes; torch would convert others in every product.
         index = torch.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else torch.int64
@@ -115,8 +121,9 @@ class Operators:
             return self._whole
         if self._mixing is None:
             identity, gains = self._gains
-            values = identity.clone().addmm_(gains, self._alive)[:, 0]
-            self._mixing = _with_values(self._whole, values)
+            with torch.inference_mode(False):
+                values = identity.clone().addmm_(gains, self._alive)[:, 0]
+                self._mixing = _with_values(self._whole, values)
         return self._mixing
 
     @cached_property
