@@ -101,17 +101,21 @@ def seconds(run: Callable[[], object], device: torch.device) -> float:
     return now() - start
 
 
+def one_turn(timers: Mapping[str, Callable[[], float]]) -> dict[str, float]:
+    return {name: timer() for name, timer in timers.items()}
+
+
 def in_turns(timers: Mapping[str, Callable[[], float]], turns: int) -> dict[str, float]:
     """Each timer's usual result: the first one's median, times the median ratio to it.
 
     A shared machine's speed comes and goes, so only results of the same turn are compared. Best
     times would favour whichever side caught a short fast spell.
     """
-    results = [[timer() for timer in timers.values()] for _ in range(turns)]
-    first = statistics.median(turn[0] for turn in results)
+    results, first = [one_turn(timers) for _ in range(turns)], next(iter(timers))
+    usual = statistics.median(turn[first] for turn in results)
     return {
-        name: first * statistics.median(turn[place] / turn[0] for turn in results)
-        for place, name in enumerate(timers)
+        name: usual * statistics.median(turn[name] / turn[first] for turn in results)
+        for name in timers
     }
 
 

@@ -14,6 +14,7 @@ from benchmarks.measuring import (
     Row,
     in_turns,
     milliseconds,
+    one_turn,
     repeat,
     require_close,
     require_same_rounds,
@@ -141,7 +142,7 @@ def overhead(options: Options) -> Iterator[Row]:
             replay.fit()
             require_close(f"fit against step, {name}", method.agents.weight, expected)
             timers |= {name: replay.bare, f"fit of {name}": replay.fit}
-        turns = [in_turns(timers, 1) for _ in range(options.size(9, 1))]
+        turns = [one_turn(timers) for _ in range(options.size(9, 1))]
         exact, penalized = "ExactDiffusion", "PenalizedDiffusion"
         for measure, above, below, must, aim in [
             (
