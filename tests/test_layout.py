@@ -25,6 +25,7 @@ LAYERS = """
     network
     batching
     topologies partition penalties randomness text errors
+    devices
 """.split()
 
 # The only parts that may import each of these.
