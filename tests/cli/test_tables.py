@@ -102,6 +102,13 @@ def test_names_are_keyed_and_rows_keep_their_lines(read):
     assert key("Cafe\u0301") == key(" CAFÉ ")
 
 
+def test_a_missing_cell_keeps_its_spelling(read):
+    table = read("region,dose\nEU,1\nNA,\n,3\n")
+    assert cells(table)["region"] == ["EU", "", ""]
+    assert list(table.written("region")) == ["EU", "NA", ""]
+    assert list(table.written("dose")) == ["1", "", "3"]
+
+
 def test_decimal_commas_are_not_separators(read):
     assert cells(read("1,5;2,5\n3,5;4,5\n", columns=["a", "b"]))["b"] == ["2,5", "4,5"]
     assert cells(read("dose\n1,5\n2,5\n3\n")) == {"dose": ["1,5", "2,5", "3"]}

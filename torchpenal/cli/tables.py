@@ -55,9 +55,20 @@ class Table:
     stored_numbers: set[str] = field(default_factory=set, repr=False)
     # The conventions that the whole file bears out, by flag, once a column has had to ask.
     evidence: dict[str, set[str]] = field(default_factory=dict, repr=False)
+    # The cells as written, of the columns in which a word such as NA was taken for missing.
+    originals: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    # The columns that the file declares to be categories, each with the values that it lists.
+    nominal: dict[str, set[str]] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
         return len(self.cells)
+
+    def written(self, column: str) -> np.ndarray:
+        """A column's cells as the file spells them, `NA` and `?` included. A blank is ''."""
+        if column in self.originals:
+            return self.originals[column]
+        cells = self.cells[column].to_numpy(dtype=object)
+        return np.where(pd.isna(cells), "", cells)
 
     def require(self, columns: Sequence[str]) -> None:
         """Refuse a table that lacks any of the columns."""
@@ -105,14 +116,15 @@ def read_table(
         tell(f"skipped the empty line{'s' * (len(gaps) > 1)} {listing(gaps, 5)} among the rows.")
     grid = np.array(records.rows, dtype=object)
     records.rows.clear()
-    cells = {key(name): _with_missing(grid[:, place]) for place, name in names.items()}
+    cells, originals = _with_missing({key(name): grid[:, place] for place, name in names.items()})
     return Table(
         Path(path),
         {key(name): name for name in names.values()},
-        pd.DataFrame(cells, dtype=object),
+        cells,
         np.array(records.lines),
         records.separator,
         records.stored_numbers,
+        originals=originals,
     )
 
 
@@ -121,12 +133,13 @@ def frame_table(frame: pd.DataFrame) -> Table:
     names = {key(str(name)): str(name) for name in frame.columns}
     if len(names) < frame.shape[1]:
         raise ValueError("the DataFrame repeats a column's name. Give each column its own.")
-    cells = {
-        column: _with_missing(values.astype(str).where(values.notna(), "").to_numpy(object, True))
-        for column, (_, values) in zip(names, frame.items(), strict=True)
-    }
-    lines = np.arange(1, len(frame) + 1)
-    return Table(Path("DataFrame"), names, pd.DataFrame(cells, dtype=object), lines)
+    cells, originals = _with_missing(
+        {
+            column: values.astype(str).where(values.notna(), "").to_numpy(object, True)
+            for column, (_, values) in zip(names, frame.items(), strict=True)
+        }
+    )
+    return Table(Path("DataFrame"), names, cells, np.arange(1, len(frame) + 1), originals=originals)
 
 
 def _records(path: Path, options: ReadOptions, may_lack: Sequence[str], notify: Notify) -> Records:
@@ -147,7 +160,14 @@ def _records(path: Path, options: ReadOptions, may_lack: Sequence[str], notify: 
     return text_records(bytes(data), options.encoding, options.separator, widths, notify)
 
 
-def _with_missing(cells: np.ndarray) -> np.ndarray:
-    codes, texts = pd.factorize(cells)
-    texts[[text.strip().lower() in MISSING for text in texts]] = np.nan
-    return texts[codes]
+def _with_missing(columns: dict[str, np.ndarray]) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+    """The cells with NaN for missing, and the columns in which that replaced any text."""
+    cells, originals = {}, {}
+    for column, written in columns.items():
+        codes, texts = pd.factorize(written)
+        missing = [text.strip().lower() in MISSING for text in texts]
+        if any(texts[missing]):
+            originals[column] = written.copy()
+        texts[missing] = np.nan
+        cells[column] = texts[codes]
+    return pd.DataFrame(cells, dtype=object), originals
