@@ -1,17 +1,20 @@
 """Where the table lies among a file's rows, and which column has which name."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 
 from torchpenal.cli import limits
+from torchpenal.cli.quotes import unquoted
 from torchpenal.cli.records import Records, Row
 from torchpenal.cli.spellings import MISSING, PLACEHOLDERS, is_value, key, number_readings, shown
-from torchpenal.errors import listing
 
 _SAMPLE = 200
 _VOID = MISSING | PLACEHOLDERS
 _COMMENTS = ("#", "//", "|", "%")
 _TOTALS = {"total", "totals", "grand total", "sum"}
+# A reading such as <0.1, 3+ or about 3, as opposed to a unit such as m2 or 1/min.
+_AMOUNT = re.compile(r"[<>≤≥~].*|[\d.,]+ ?\+|[a-z.]+ [\d.,]+")
 
 
 def locate(
@@ -20,11 +23,22 @@ def locate(
     may_lack: Sequence[str],
     notify: Callable[[str], None],
 ) -> dict[int, str]:
-    """The name at each position. Only rows of data stay in `records`, all equally long."""
+    """The name at each position, where one may come twice.
+
+    Only rows of data stay in `records`, all equally long.
+    """
     if not records.rows:
         raise ValueError("it is empty. Give a file with rows of data.")
     if columns is not None:
         _check_names(columns, "--columns")
+    if records.names is not None:
+        _check_names(records.names, "an @attribute line")
+        if columns is not None and not _repeats(tuple(records.names), columns, may_lack):
+            raise ValueError(
+                f"it declares other names than --columns: {shown(', '.join(records.names))}. "
+                "Leave out --columns."
+            )
+        return dict(enumerate(map(unquoted, records.names)))
     start = _first_row(records.rows[:_SAMPLE], columns, may_lack)
     if start:
         notify(
@@ -60,11 +74,8 @@ def locate(
 
 
 def _check_names(names: Sequence[str], source: str) -> None:
-    counts = Counter(map(key, names))
-    if not names or "" in counts:
+    if not names or not all(map(key, names)):
         raise ValueError(f"{source} holds an empty name. Give every column a name.")
-    if twice := [shown(name) for name, count in counts.items() if count > 1]:
-        raise ValueError(f"{source} repeats {listing(twice)}. Give each column its own name.")
 
 
 def _filled(row: Row) -> int:
@@ -99,13 +110,15 @@ def _looks_like_names(row: Row, below: Sequence[Row]) -> bool:
 
 
 def _holds_units(row: Row, below: Sequence[Row]) -> bool:
-    """Whether a row is dashes, or words of its own in brackets or above two numeric columns."""
+    """Whether a row is dashes, or words of its own above numbers: two, one alone, or bracketed."""
     if below and not "".join(row).strip("-") and _filled(row) > 1:
         return any(_is_numeric(below, place) for place, cell in enumerate(row) if cell)
     places = [place for place, cell in enumerate(row) if key(cell) not in _VOID]
     if any(_is_datum(row, place, below) for place in places):
         return False
     numeric = [place for place in places if _is_numeric(below, place)]
+    if len(places) == len(numeric) == 1 and _usual_length(below) > 1:
+        return not _AMOUNT.fullmatch(key(row[places[0]]))
     return len(numeric) > 1 or any(
         row[place][0] + row[place][-1] in ("()", "[]") for place in numeric
     )

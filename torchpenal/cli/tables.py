@@ -1,6 +1,6 @@
-"""Read a table as people save it: delimited text or xlsx, into trimmed text by column."""
+"""Read a table as people save it: delimited text, ARFF or xlsx, into trimmed text by column."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from torchpenal.cli import limits
+from torchpenal.cli.arff import arff_records, is_arff
 from torchpenal.cli.header import locate
-from torchpenal.cli.records import Records, text_records, workbook_records
-from torchpenal.cli.spellings import MISSING, key, shown
+from torchpenal.cli.quotes import unquoted
+from torchpenal.cli.records import Records, decoded, text_records
+from torchpenal.cli.spellings import MISSING, key, number_readings, shown
+from torchpenal.cli.workbook import Layout, workbook_records
 from torchpenal.errors import choice, listing
 
 __all__ = ["ReadOptions", "Table", "frame_table", "key", "read_table", "refuse_unused"]
@@ -57,8 +60,9 @@ class Table:
     evidence: dict[str, set[str]] = field(default_factory=dict, repr=False)
     # The cells as written, of the columns in which a word such as NA was taken for missing.
     originals: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
-    # The columns that the file declares to be categories, each with the values that it lists.
-    nominal: dict[str, set[str]] = field(default_factory=dict, repr=False)
+    # The columns that the file declares to be categories.
+    nominal: set[str] = field(default_factory=set, repr=False)
+    is_arff: bool = False
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -88,12 +92,21 @@ def refuse_unused(options: ReadOptions, tables: Sequence[Table]) -> None:
     for name in ("encoding", "separator"):
         if getattr(options, name) is not None and all(workbooks):
             raise ValueError(f"--{name} is for text files, not xlsx workbooks. Leave it out.")
+    if options.separator is not None and all(t.is_arff or t.separator is None for t in tables):
+        raise ValueError("--separator is for delimited text, not ARFF. Leave it out.")
 
 
 def read_table(
-    path: str | Path, options: ReadOptions, notify: Notify, *, may_lack: Sequence[str] = ()
+    path: str | Path,
+    options: ReadOptions,
+    notify: Notify,
+    *,
+    may_lack: Sequence[str] = (),
+    single_quotes: bool = True,
 ) -> Table:
     """Read one file. Under --columns, it may be short by exactly the `may_lack` columns.
+
+    Without `single_quotes`, they stay part of a cell, as version 1 of the encoding stored them.
 
     Raises:
         ValueError: If the file cannot be read as one table, or is past a limit.
@@ -103,8 +116,12 @@ def read_table(
         notify(f"{path}: {message}")
 
     try:
-        records = _records(Path(path), options, may_lack, tell)
+        records, layout = _records(Path(path), options, may_lack, single_quotes, tell)
         names = locate(records, options.columns, may_lack, tell)
+        layout.apply(records, names, tell)
+        grid, lines = np.array(records.rows, dtype=object), np.array(records.lines)
+        records.rows.clear()
+        columns = _distinct(((name, grid[:, at]) for at, name in names.items()), lines, tell)
     except OSError as error:
         raise ValueError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
     except ValueError as error:
@@ -114,35 +131,76 @@ def read_table(
     ]:
         # Predictions pasted beside such a file would slip out of line.
         tell(f"skipped the empty line{'s' * (len(gaps) > 1)} {listing(gaps, 5)} among the rows.")
-    grid = np.array(records.rows, dtype=object)
-    records.rows.clear()
-    cells, originals = _with_missing({key(name): grid[:, place] for place, name in names.items()})
+    cells, originals = _with_missing(columns)
     return Table(
         Path(path),
-        {key(name): name for name in names.values()},
+        {key(name): name for name in columns},
         cells,
-        np.array(records.lines),
+        lines,
         records.separator,
         records.stored_numbers,
         originals=originals,
+        nominal={key(names[place]) for place in records.nominal},
+        is_arff=records.names is not None,
     )
 
 
-def frame_table(frame: pd.DataFrame) -> Table:
+def frame_table(frame: pd.DataFrame, *, single_quotes: bool = True) -> Table:
     """Every row of a frame is data, so no title, units or totals are looked for."""
-    names = {key(str(name)): str(name) for name in frame.columns}
-    if len(names) < frame.shape[1]:
-        raise ValueError("the DataFrame repeats a column's name. Give each column its own.")
-    cells, originals = _with_missing(
-        {
-            column: values.astype(str).where(values.notna(), "").to_numpy(object, True)
-            for column, (_, values) in zip(names, frame.items(), strict=True)
-        }
-    )
-    return Table(Path("DataFrame"), names, cells, np.arange(1, len(frame) + 1), originals=originals)
+    lines = np.arange(1, len(frame) + 1)
+    clean: Callable[[str], str] = unquoted if single_quotes else str
+    named = ((clean(str(name)), _texts(values, clean)) for name, values in frame.items())
+    try:
+        columns = _distinct(named, lines, lambda message: None)
+    except ValueError as error:
+        raise ValueError(f"DataFrame: {error}") from None
+    cells, originals = _with_missing(columns)
+    names = {key(name): name for name in columns}
+    return Table(Path("DataFrame"), names, cells, lines, originals=originals)
 
 
-def _records(path: Path, options: ReadOptions, may_lack: Sequence[str], notify: Notify) -> Records:
+def _texts(values: pd.Series, clean: Callable[[str], str]) -> np.ndarray:
+    if values.dtype == object:  # SciPy's ARFF reader gives bytes.
+        cells = [v.decode(errors="replace") if isinstance(v, bytes) else v for v in values]
+        values = pd.Series(cells, dtype=object)
+    codes, texts = pd.factorize(values.astype(str).where(values.notna(), "").to_numpy(object))
+    return np.array([clean(text) for text in texts], dtype=object)[codes]
+
+
+def _distinct(
+    named: Iterable[tuple[str, np.ndarray]], lines: np.ndarray, notify: Notify
+) -> dict[str, np.ndarray]:
+    """The columns by name. One that comes again must hold the same values, and is kept once."""
+    columns: dict[str, tuple[str, np.ndarray]] = {}
+    repeated = {}
+    for name, cells in named:
+        if key(name) not in columns:
+            columns[key(name)] = name, cells
+            continue
+        name, first = columns[key(name)]
+        for row in np.flatnonzero(first != cells):
+            if not _mean_the_same(key(first[row]), key(cells[row])):
+                raise ValueError(
+                    f"it repeats the column {shown(name)} with other values: line {lines[row]} "
+                    f"has {shown(first[row])} and {shown(cells[row])}. Give each column its own "
+                    "name, or remove one."
+                )
+        repeated[name] = shown(name)
+    if repeated:
+        notify(f"read once what is repeated with equal values: {listing([*repeated.values()], 5)}.")
+    return dict(columns.values())
+
+
+def _mean_the_same(one: str, other: str) -> bool:
+    if one == other or {one, other} <= MISSING:
+        return True
+    first, second = (set(number_readings(text).values()) for text in (one, other))
+    return len(first) == 1 and first == second
+
+
+def _records(
+    path: Path, options: ReadOptions, may_lack: Sequence[str], single_quotes: bool, notify: Notify
+) -> tuple[Records, Layout]:
     advice = "Use a sample of the rows"
     limits.check(path.stat().st_size, limits.FILE_BYTES, "bytes", advice)
     data = bytearray()
@@ -151,19 +209,23 @@ def _records(path: Path, options: ReadOptions, may_lack: Sequence[str], notify: 
             data += block
             limits.check(len(data), limits.FILE_BYTES, "bytes", advice)
     if data.startswith(b"PK\x03\x04"):
-        return workbook_records(bytes(data), options.sheet)
+        return workbook_records(bytes(data), options.sheet, single_quotes)
     for mark, kind in _OTHER_FORMATS.items():
         if data.startswith(mark):
             raise ValueError(f"it is {kind}. Save it as plain CSV or xlsx.")
-    given = set(map(key, options.columns or ()))
-    widths = {len(given), len(given - set(map(key, may_lack)))} - {0}
-    return text_records(bytes(data), options.encoding, options.separator, widths, notify)
+    text = decoded(bytes(data), options.encoding, notify)
+    if is_arff(text):
+        return arff_records(text), Layout()
+    given, lacking = list(map(key, options.columns or ())), set(map(key, may_lack))
+    widths = {len(given), sum(name not in lacking for name in given)} - {0}
+    return text_records(text, options.separator, widths, single_quotes), Layout()
 
 
 def _with_missing(columns: dict[str, np.ndarray]) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     """The cells with NaN for missing, and the columns in which that replaced any text."""
     cells, originals = {}, {}
-    for column, written in columns.items():
+    for name, written in columns.items():
+        column = key(name)
         codes, texts = pd.factorize(written)
         missing = [text.strip().lower() in MISSING for text in texts]
         if any(texts[missing]):
