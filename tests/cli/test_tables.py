@@ -132,6 +132,7 @@ def test_only_the_named_columns_may_be_lacking(read):
     "extra",
     [
         ",,mg,\n",
+        ",,-,\n",
         "years\n",
         "-,-,1/min,-\n",
         "years,,mg,\n",

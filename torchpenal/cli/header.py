@@ -111,7 +111,7 @@ def _looks_like_names(row: Row, below: Sequence[Row]) -> bool:
 
 def _holds_units(row: Row, below: Sequence[Row]) -> bool:
     """Whether a row is dashes, or words of its own above numbers: two, one alone, or bracketed."""
-    if below and not "".join(row).strip("-") and _filled(row) > 1:
+    if below and not "".join(row).strip("-") and _usual_length(below) > 1:
         return any(_is_numeric(below, place) for place, cell in enumerate(row) if cell)
     places = [place for place, cell in enumerate(row) if key(cell) not in _VOID]
     if any(_is_datum(row, place, below) for place in places):

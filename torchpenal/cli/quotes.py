@@ -26,7 +26,7 @@ def protected(text: str, separator: str) -> str:
     end = rf"{padding}(?:{mark}|$)"
     apostrophe = rf"(?<![{mark}' ])'(?!'|{end})"
     single = rf"'(?:[^'\\\n]|\\.|''|{apostrophe})*'(?={end})"
-    cell = re.compile(rf'(?<![^{mark}\n]){padding}(?:"(?:[^"]|"")*"|({single}))', re.MULTILINE)
+    cell = re.compile(rf'(?<![^{mark}\n]){padding}(?:(?:"[^"]*")+|({single}))', re.MULTILINE)
 
     def protect(found: re.Match[str]) -> str:
         if found[1] is None or separator not in found[1]:
