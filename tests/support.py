@@ -1,10 +1,12 @@
 """Builders that several test files share."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+from tensorboard.util.tensor_util import make_ndarray
 
 import torchpenal as tp
 
@@ -116,5 +118,21 @@ def tracking(num_agents=4, lr=0.1, dtype=torch.float64):
     return tp.PenalizedDiffusion(agents, ring(num_agents), problem, lr=lr)
 
 
+class Logged(NamedTuple):
+    step: int
+    value: float | np.ndarray
+
+
+class ServedLog(EventAccumulator):
+    """The reader that TensorBoard's server uses. The older one purges where this one does not."""
+
+    def Scalars(self, tag):
+        return [Logged(e.step, make_ndarray(e.tensor_proto).item()) for e in self.Tensors(tag)]
+
+    def Histograms(self, tag):
+        """Each has a row for every bin: its left edge, its right edge and its count."""
+        return [Logged(e.step, make_ndarray(e.tensor_proto)) for e in self.Tensors(tag)]
+
+
 def read_log(folder):
-    return EventAccumulator(str(folder), {"scalars": 0, "histograms": 0}).Reload()
+    return ServedLog(str(folder), {"tensors": 0}).Reload()

@@ -1,5 +1,9 @@
+from functools import partial
+
 import numpy as np
 import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.backend.event_processing.event_file_loader import EventFileLoader
 
 import torchpenal as tp
 from tests.support import assert_close, capped, read_log
@@ -27,9 +31,9 @@ def test_more_agents_fill_the_histograms_and_add_no_tags(tmp_path):
         report = tp.fit(capped(num_agents=n, holders=[0]), steps=20, log_dir=tmp_path / str(n))
         log = read_log(report.log_dir)
         tags.append(log.Tags())
-        histogram = log.Histograms("within_network/disagreement")[-1].histogram_value
-        assert histogram.num == sum(histogram.bucket) == n
-        assert histogram.max == pytest.approx(report.disagreement)
+        _, edges, counts = log.Histograms("within_network/disagreement")[-1].value.T
+        assert counts.sum() == n
+        assert edges[-1] == pytest.approx(report.disagreement)
     assert tags[0] == tags[1]
 
 
@@ -44,6 +48,24 @@ def test_a_second_fit_goes_on_in_the_same_curves(tmp_path):
     for _ in range(2):
         assert tp.fit(method, steps=4, log_dir=tmp_path, log_every=2).log_dir == tmp_path
     assert [event.step for event in read_log(tmp_path).Scalars("cost")] == [0, 2, 4, 6, 8]
+
+
+def test_every_resume_hides_what_was_logged_after_the_checkpoint(tmp_path):
+    def crash(last, round):
+        if round == last:
+            raise ZeroDivisionError
+
+    options = {"steps": 12, "log_dir": tmp_path, "log_every": 1, "checkpoint_every": 4}
+    for last in (7, 10):
+        with pytest.raises(ZeroDivisionError):
+            tp.fit(capped(), resume=True, callback=partial(crash, last), **options)
+        if last == 7:  # a first file has no START, whichever release wrote it
+            events = EventFileLoader(str(next(tmp_path.glob("events.*")))).Load()
+            assert not any(event.HasField("session_log") for event in events)
+        assert [event.step for event in read_log(tmp_path).Scalars("cost")] == [*range(last + 1)]
+    tp.fit(capped(), resume=True, **options)
+    for log in (read_log(tmp_path), EventAccumulator(str(tmp_path)).Reload()):
+        assert [event.step for event in log.Scalars("cost")] == [*range(13)]
 
 
 def test_the_log_of_a_run_that_blew_up_is_kept(tmp_path):

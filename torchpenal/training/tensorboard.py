@@ -42,11 +42,22 @@ class Log:
             # Readers order the files by name, which holds the time in whole seconds.
             if any(folder.glob(f"events.out.tfevents.{int(time.time()):010d}.*")):
                 time.sleep(1 - time.time() % 1)
-            # purge_step hides what an earlier process logged after its last checkpoint.
-            purge = method.round if earlier else None
-            self._writer = SummaryWriter(
-                str(folder), purge_step=purge, max_queue=1000, flush_secs=10
-            )
+            self._writer = SummaryWriter(str(folder), max_queue=1000, flush_secs=10)
+            if earlier:
+                self._purge()
+
+    def _purge(self) -> None:
+        """Hide what an earlier process logged from this round on, after its last checkpoint.
+
+        TensorBoard's server purges at every START but a run's first, and the earlier files may
+        hold none. So this writes two, where `purge_step` would write one.
+        """
+        from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+
+        if self._writer is not None and self._writer.file_writer is not None:
+            for _ in range(2):
+                start = Event(session_log=SessionLog(status=SessionLog.START))
+                self._writer.file_writer.add_event(start, self._method.round)
 
     def write(self, verdict: Verdict, center: Tensor, histograms: bool) -> None:
         method, world = self._method, self._method.network._world
