@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpenal.agents import Agents
 from torchpenal.batching.batches import Batch
+from torchpenal.devices import in_float64
 from torchpenal.errors import agents_in_words, number, positive
 from torchpenal.methods.base import Method
 from torchpenal.network.network import Network
@@ -266,9 +267,9 @@ class LogBarrier(_Central):
 
     def _height(self, w: Tensor, batch: Batch) -> float:
         q = self._bound.exact_weights
-        total = (self._bound.costs(w, batch) * (1 if q is None else q.to(w))).double().sum()
+        total = in_float64(self._bound.costs(w, batch) * (1 if q is None else q.to(w))).sum()
         for g in self.constraint_values(w, batch).values():
-            total -= torch.where(g.isneginf(), 0, (-g).relu().log()).sum() / self.t
+            total -= in_float64(torch.where(g.isneginf(), 0, (-g).relu().log()).sum() / self.t)
         return float(self.network._world.sum(total))
 
     def _require_interior(self, values: dict[str, Any]) -> None:

@@ -12,6 +12,12 @@ from torchpenal.errors import number
 __all__ = ["mean_square_deviation", "step_size_bound"]
 
 
+def _numbers(given: Any) -> Tensor:
+    """A flat float64 tensor. It moves to the CPU first, since its device may lack that dtype."""
+    given = given.detach().cpu() if isinstance(given, Tensor) else given
+    return torch.as_tensor(given, dtype=torch.float64, device="cpu").flatten()
+
+
 def step_size_bound(
     lambda_min: Any,
     lambda_max: Any,
@@ -41,10 +47,7 @@ def step_size_bound(
         0.1
     """
     eta, alpha = number("eta", eta), number("alpha", alpha)
-    given = [
-        torch.as_tensor(bound, dtype=torch.float64).flatten()
-        for bound in (lambda_min, lambda_max, lambda_penalty)
-    ]
+    given = [_numbers(bound) for bound in (lambda_min, lambda_max, lambda_penalty)]
     lengths = {len(bound) for bound in given}
     if 0 in lengths or len(lengths - {1}) > 1:
         raise ValueError(
@@ -82,7 +85,7 @@ def mean_square_deviation(agents: Agents | Tensor, reference: Any) -> float:
     w = w.detach().cpu().double()
     if isinstance(reference, nn.Module):
         reference = torch.cat([p.flatten() for p in reference.parameters() if p.requires_grad])
-    target = torch.as_tensor(reference, dtype=torch.float64).detach().cpu().flatten()
+    target = _numbers(reference)
     if w.ndim != 2 or w.shape[1] != len(target):
         raise ValueError(
             f"the agents' weights have shape {tuple(w.shape)}, but the reference has "

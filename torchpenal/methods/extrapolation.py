@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchpenal.devices import in_float64
 from torchpenal.network.world import World
 
 _DEPTH = 15
@@ -31,7 +32,7 @@ class Variable(NamedTuple):
 
 
 def squared_distance(variables: list[Variable], since: str, world: World) -> float:
-    squares = [((v.value - v.saved(since)) * v.metric).double().square().sum() for v in variables]
+    squares = [in_float64((v.value - v.saved(since)) * v.metric).square().sum() for v in variables]
     return float(world.sum(torch.stack(squares).sum()))
 
 
@@ -71,14 +72,14 @@ class Extrapolation:
     def extrapolate(self, residual: float) -> None:
         notes = self._notes
         notes["windows"] = count = min(notes["windows"] + 1, _DEPTH + 1)
-        products = self._variables[0].value.new_zeros(count, count, dtype=torch.float64)
+        products = in_float64(self._variables[0].value.new_zeros(count, count))
         size = products.new_zeros(())
         for v in self._variables:
             for what, new in (("ends", v.value), ("moves", v.value - v.saved("start"))):
                 v.save(what, torch.cat([v.saved(what)[:, -_DEPTH:], new[:, None]], 1))
-            moves = (v.saved("moves").movedim(1, 0) * v.metric).flatten(1).double()
+            moves = in_float64((v.saved("moves").movedim(1, 0) * v.metric).flatten(1))
             products += moves @ moves.T
-            size += (v.value * v.metric).double().square().sum()
+            size += in_float64(v.value * v.metric).square().sum()
         eps = torch.finfo(self._variables[0].value.dtype).eps
         if count < 2 or residual <= 100 * eps * float(self._world.sum(size)) ** 0.5:
             return
@@ -104,7 +105,7 @@ class Extrapolation:
     def _leads_onward(self, shifts: list[Tensor], residual: float) -> bool:
         """A fixed point that lies behind the last move repels: it is a saddle or a maximum."""
         along = [
-            (shift * v.metric * v.saved("moves")[:, -1] * v.metric).double().sum()
+            in_float64(shift * v.metric * v.saved("moves")[:, -1] * v.metric).sum()
             for v, shift in zip(self._variables, shifts, strict=True)
         ]
         return float(self._world.sum(torch.stack(along).sum())) > -(residual**2)

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpenal.devices import in_float64
 from torchpenal.methods.multipliers import Multipliers
 from torchpenal.methods.probes import Probe, finite
 from torchpenal.network.world import World
@@ -36,7 +37,7 @@ class StepRule:
 
     def _typical(self, values: Tensor) -> float:
         """The mean, over the whole network, of the values above zero."""
-        values = finite(values).double()
+        values = in_float64(finite(values))
         total, count = self.world.sum(torch.stack([values.sum(), (values > 0).sum()])).tolist()
         return total / max(count, 1)
 

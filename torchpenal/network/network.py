@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from torchpenal import randomness
+from torchpenal.devices import has_sparse
 from torchpenal.errors import Fixing, number, whole
+from torchpenal.network.entries import Entries, Matrix, multiply
 from torchpenal.network.faults import Faults
 from torchpenal.network.files import read_graph
 from torchpenal.network.operators import Operators, is_small, with_diagonal
@@ -21,6 +23,11 @@ from torchpenal.network.world import World
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", ".*torch.jit.script.*")
     from torch_geometric.nn import MessagePassing
+
+
+def _as_tensor(matrix: Matrix) -> Tensor:
+    """PyG fuses a layer only for a sparse tensor, so entries go through it on the CPU."""
+    return matrix.on_cpu() if isinstance(matrix, Entries) else matrix
 
 
 class Network(Fixing, MessagePassing):
@@ -178,7 +185,7 @@ class Network(Fixing, MessagePassing):
         With faults, it is the matrix of the latest round.
         """
         column = torch.empty(0, 1, dtype=torch.float64, device="cpu")
-        return self._on(column).mixing().to_dense().T.contiguous()
+        return _as_tensor(self._on(column).mixing()).to_dense().T.contiguous()
 
     def spectral_gap(self) -> float:
         """One minus the second largest modulus of `A`'s eigenvalues. Larger mixes faster.
@@ -194,25 +201,37 @@ class Network(Fixing, MessagePassing):
             return torch.empty_like(x) if out is None else out
         direct = out is not None and rows is x and out.data_ptr() != x.data_ptr()
         adjacency = self._on(rows).mixing()
-        if direct and not (self._propagate_forward_pre_hooks or self._propagate_forward_hooks):
+        if direct and not self._has_hooks():
             # A round's hot path: what `propagate` would call, without its look-ups.
             return self.message_and_aggregate(adjacency, self._with_neighbours(rows), out)
-        # propagate_type: (x: Tensor, into: Any)
-        mixed = self.propagate(
-            adjacency, x=self._with_neighbours(rows), into=out if direct else None
-        )
+        extended, into = self._with_neighbours(rows), out if direct else None
+        if isinstance(adjacency, Entries) and not self._has_hooks():
+            mixed = self.message_and_aggregate(adjacency, extended, into)
+        else:
+            # propagate_type: (x: Tensor, into: Any)
+            mixed = self.propagate(_as_tensor(adjacency), x=extended, into=into)
         if rows is not x:
             mixed = mixed.to(x.dtype).view(x.shape)
         return mixed if out is None or direct else out.copy_(mixed)
 
-    def message_and_aggregate(self, adj_t: Tensor, x: Tensor, into: Any) -> Tensor:
-        """One sparse product. In place, because autocast would lower its precision."""
+    def _has_hooks(self) -> bool:
+        return bool(
+            self._propagate_forward_pre_hooks
+            or self._propagate_forward_hooks
+            or self._message_and_aggregate_forward_pre_hooks
+            or self._message_and_aggregate_forward_hooks
+        )
+
+    def message_and_aggregate(self, adj_t: Any, x: Tensor, into: Any) -> Tensor:
+        """One sparse product, which autocast leaves in full precision."""
+        if isinstance(adj_t, Tensor) and not has_sparse(x.device):
+            adj_t = Entries.of(adj_t, like=x)
         if into is not None:
-            return into.addmm_(adj_t, x, beta=0)
-        if x.requires_grad and torch.is_grad_enabled():
+            return multiply(adj_t, x, into)
+        if isinstance(adj_t, Tensor) and x.requires_grad and torch.is_grad_enabled():
             with torch.autocast(x.device.type, enabled=False):
                 return torch.sparse.mm(adj_t, x)
-        return x.new_empty(adj_t.shape[0], x.shape[1]).addmm_(adj_t, x, beta=0)
+        return multiply(adj_t, x, x.new_empty(adj_t.shape[0], x.shape[1]))
 
     def differences(self, x: Tensor) -> Tensor:
         """`x - network(x)` on a symmetric network, computed link by link.

@@ -8,6 +8,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torchpenal.devices import has_sparse
+from torchpenal.network.entries import Entries, Matrix, multiply
 from torchpenal.network.faults import Faults
 
 
@@ -19,7 +21,9 @@ def _csr(crow: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, ...]) 
         )
 
 
-def _with_values(matrix: Tensor, values: Tensor) -> Tensor:
+def _with_values(matrix: Matrix, values: Tensor) -> Matrix:
+    if isinstance(matrix, Entries):
+        return matrix._replace(values=values)
     if not matrix.is_sparse:
         return _csr(matrix.crow_indices(), matrix.col_indices(), values, matrix.shape)
     return torch.sparse_coo_tensor(
@@ -42,13 +46,16 @@ def is_small(incoming: sp.csr_array, x: Tensor) -> bool:
     return x.is_cpu and entries <= 512 and entries * x.shape[1] <= 32_768
 
 
+def _rows_of(matrix: sp.csr_array) -> np.ndarray:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
 def with_diagonal(incoming: sp.csr_array) -> sp.csr_array:
     """The transposed combination matrix. Its diagonal is stored even where it is zero."""
-    size = incoming.shape[0]
     mixing = sp.csr_array(incoming + sp.eye_array(*incoming.shape))
     mixing.sort_indices()
-    rows = np.repeat(np.arange(size), np.diff(mixing.indptr))
-    mixing.data[rows == mixing.indices] = np.maximum(1 - incoming.sum(1), 0)
+    mixing.data[_rows_of(mixing) == mixing.indices] = np.maximum(1 - incoming.sum(1), 0)
     return mixing
 
 
@@ -66,17 +73,23 @@ class Operators:
         self._numbers, self._round, self._small = numbers, -1, small
         self._incoming, self._dtype, self._device = incoming, dtype, device
         self._alive: Tensor | None = None
-        self._mixing: Tensor | None = None
+        self._mixing: Matrix | None = None
 
     @torch.inference_mode(False)  # it is kept, and a later call may need gradients
-    def _sparse(self, matrix: sp.csr_array) -> Tensor:
+    def _sparse(self, matrix: sp.csr_array) -> Matrix:
+        values = torch.tensor(matrix.data, dtype=self._dtype, device=self._device)
+        if not has_sparse(self._device):
+            rows, columns = (
+                torch.tensor(a, dtype=torch.int64, device=self._device)
+                for a in (_rows_of(matrix), matrix.indices)
+            )
+            return Entries(rows, columns, values, matrix.shape)
         # 32-bit indices are what MKL takes; torch would convert others in every product.
         index = torch.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else torch.int64
         crow, columns = (
             torch.tensor(a, dtype=index, device=self._device)
             for a in (matrix.indptr, matrix.indices)
         )
-        values = torch.tensor(matrix.data, dtype=self._dtype, device=self._device)
         csr = _csr(crow, columns, values, matrix.shape)
         return csr.to_sparse_coo() if self._small else csr
 
@@ -87,15 +100,15 @@ class Operators:
         return upper.row.astype(np.int64), upper.col.astype(np.int64), upper.data
 
     @cached_property
-    def _whole(self) -> Tensor:
+    def _whole(self) -> Matrix:
         return self._sparse(with_diagonal(self._incoming))
 
     @cached_property
-    def _gains(self) -> tuple[Tensor, Tensor]:
+    def _gains(self) -> tuple[Tensor, Matrix]:
         """The identity's entries in the stored places, and what each working link adds to them."""
         mixing, (a, b, weight) = with_diagonal(self._incoming), self.ends
         size, width = mixing.shape
-        keys = np.repeat(np.arange(size), np.diff(mixing.indptr)) * width + mixing.indices
+        keys = _rows_of(mixing) * width + mixing.indices
         rows, columns = np.concatenate([a, a, b, b]), np.concatenate([a, b, b, a])
         changes = np.concatenate([-weight, weight, -weight, weight])
         links, here = np.tile(np.arange(len(a)), 4), rows < size
@@ -115,19 +128,19 @@ class Operators:
             self._alive = faults.alive(round, *self._global_ends).to(self._dtype)[:, None]
             self._round, self._mixing = round, None
 
-    def mixing(self) -> Tensor:
+    def mixing(self) -> Matrix:
         """The round's transposed combination matrix."""
         if self._alive is None:
             return self._whole
         if self._mixing is None:
             identity, gains = self._gains
             with torch.inference_mode(False):
-                values = identity.clone().addmm_(gains, self._alive)[:, 0]
+                values = multiply(gains, self._alive, identity.clone(), add=True)[:, 0]
                 self._mixing = _with_values(self._whole, values)
         return self._mixing
 
     @cached_property
-    def _incidence(self) -> list[tuple[slice, Tensor, Tensor]]:
+    def _incidence(self) -> list[tuple[slice, Matrix, Matrix]]:
         """Blocks of links, each no larger than the agents, to bound the memory of the flows."""
         (a, b, weight), (size, width) = self.ends, self._incoming.shape
         block = max(width + width // 4, 256)
@@ -147,8 +160,8 @@ class Operators:
         if not self._incidence:
             return out.zero_()
         for number, (part, across, back) in enumerate(self._incidence):
-            flows = x.new_empty(across.shape[0], x.shape[1]).addmm_(across, x, beta=0)
+            flows = multiply(across, x, x.new_empty(across.shape[0], x.shape[1]))
             if self._alive is not None:
                 flows *= self._alive[part]
-            out.addmm_(back, flows, beta=min(number, 1))
+            multiply(back, flows, out, add=number > 0)
         return out

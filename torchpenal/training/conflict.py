@@ -18,6 +18,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torchpenal import randomness
 from torchpenal.batching.batches import Batch
 from torchpenal.binding import Held
+from torchpenal.devices import in_float64
 from torchpenal.errors import agents_in_words, listing
 from torchpenal.training.judge import Judge, Point
 
@@ -67,7 +68,7 @@ class _Search:
     def _filled(self, held: Held, value: Tensor | None) -> Tensor:
         if value is None:
             value = self.start.new_full((len(held.numbers), 1), held.missing)
-        value = value.double().reshape(len(value), math.prod(value.shape[1:]))
+        value = in_float64(value).reshape(len(value), math.prod(value.shape[1:]))
         if not held.constraint.pooled:
             return value
         applies = ~value.isneginf()
@@ -103,11 +104,11 @@ class _Search:
         values = self.values(row)
         gaps = self.gaps(values)
         terms = [
-            held.pull_term((gap * unit).to(row.dtype))
+            held.pull_term((gap * unit).to(row))
             for held, gap, unit in zip(self.held, gaps, self.units, strict=True)
         ]
         gradient = self.judge.bound.runner.gradient(terms, self._spread(row), self.batch)[0]
-        gradient = self.world.sum(gradient.double().sum(0))
+        gradient = self.world.sum(in_float64(gradient).sum(0))
         return self._total([gap.square() for gap in gaps]) / 2, gradient, values
 
     def within_tolerance(self, values: list[Tensor]) -> bool:
@@ -124,14 +125,14 @@ class _Search:
         if not 0 < first < math.inf:
             return None
         unit, calls, height = math.sqrt(first), 0, _Height()
-        eps = torch.finfo(self.start.dtype).eps
+        eps, start = torch.finfo(self.start.dtype).eps, in_float64(self.start)
         best: tuple[Tensor, list[Tensor], float] | None = None
         best_clearance, best_loss = 0.0, 0.0
 
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal best, best_clearance, best_loss, calls
-            exact = self.start.double() + torch.from_numpy(x * unit).to(self.start.device)
-            row = exact.to(self.start.dtype)
+            exact = start + torch.from_numpy(x * unit).to(start.device)
+            row = exact.to(self.start)
             loss, gradient, values = self.evaluate(row)
             calls += 1
             slope = float(gradient.norm())
@@ -163,7 +164,7 @@ class _Search:
         steepness = float(gradient.square().sum())
         if not steepness:
             return False
-        return self.evaluate(row - (loss / steepness * gradient).to(row.dtype))[0] < 0.99 * loss
+        return self.evaluate(row - (loss / steepness * gradient).to(row))[0] < 0.99 * loss
 
     def looks_convex(self, row: Tensor, values: list[Tensor]) -> bool:
         """Whether the weighted constraints stay positive, and bend upwards, along a few rays."""
