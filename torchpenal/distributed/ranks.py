@@ -2,6 +2,7 @@
 
 import atexit
 import os
+import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -15,6 +16,13 @@ from torch import Tensor
 from torchpenal.network.world import World
 
 _WAIT_FOR_THE_SAME_ERROR = 3.0  # seconds
+# How gloo and NCCL word a peer that is silent, and one that has gone.
+_SILENT = re.compile("timed out|timeout", re.IGNORECASE)
+_GONE = re.compile(
+    "connection (was |has been )?(closed|reset|refused|abort)|broken pipe|socket.* closed"
+    "|closed by (the )?(peer|remote)|remote process exited",
+    re.IGNORECASE,
+)
 _joined: list["Ranks"] = []
 
 
@@ -35,10 +43,11 @@ def join(timeout: float) -> "Ranks":
     """Start the process group if need be. Every process must call this."""
     if not dist.is_initialized():
         if torch.cuda.is_available():
+            # With too few GPUs some ranks share one, and `Ranks` then does without NCCL.
             torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
         store, rank, size = next(dist.rendezvous("env://"))
         store = dist.PrefixStore(f"torchpenal/{_attempt()}", store)
-        dist.init_process_group(_backend(), store=store, rank=rank, world_size=size)
+        dist.init_process_group(_backend(_has_nccl()), store=store, rank=rank, world_size=size)
         atexit.register(_leave)
     if not _joined or _joined[-1].timeout != timeout or _joined[-1].group is None:
         _joined.append(Ranks(timeout, name=f"torchpenal/{len(_joined)}"))
@@ -54,10 +63,24 @@ def _attempt() -> str:
     return os.environ.get("TORCHELASTIC_RESTART_COUNT", "0") if alone else "0"
 
 
-def _backend() -> str:
-    return (
-        "cpu:gloo,cuda:nccl" if torch.cuda.is_available() and dist.is_nccl_available() else "gloo"
-    )
+def _has_nccl() -> bool:
+    return torch.cuda.is_available() and dist.is_nccl_available()
+
+
+def _backend(nccl: bool) -> str:
+    return "cpu:gloo,cuda:nccl" if nccl else "gloo"
+
+
+def _own_gpu() -> str | None:
+    """The GPU that NCCL would use. Not by its index, since each rank may see other ones."""
+    if not _has_nccl():
+        return None
+    return str(torch.cuda.get_device_properties(torch.cuda.current_device()).uuid)
+
+
+def _suit_nccl(gpus: list[str | None]) -> bool:
+    """NCCL refuses two ranks on one GPU."""
+    return None not in gpus and len(set(gpus)) == len(gpus)
 
 
 def _leave() -> None:
@@ -74,7 +97,11 @@ class Ranks(World):
         self.rank, self.size, self.timeout = dist.get_rank(), dist.get_world_size(), timeout
         # Ranks load their data at their own pace, so the start has torch's long default timeout.
         self._lobby: Any = dist.new_group(backend="gloo")
-        self.group: Any = dist.new_group(backend=_backend(), timeout=timedelta(seconds=timeout))
+        gpus: list[Any] = [None] * self.size
+        dist.all_gather_object(gpus, _own_gpu(), group=self._lobby)
+        nccl = _suit_nccl(gpus)
+        self._direct = {"cpu", "cuda"} if nccl else {"cpu"}  # others travel by way of the CPU
+        self.group: Any = dist.new_group(backend=_backend(nccl), timeout=timedelta(seconds=timeout))
         restart = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
         store = dist.distributed_c10d._get_default_store()
         self._store = dist.PrefixStore(f"{name}/{restart}", store)
@@ -91,18 +118,24 @@ class Ranks(World):
             yield
             return
         except RuntimeError as error:
-            silent = "timed out" in str(error).lower() or "timeout" in str(error).lower()
-        reason = self._posted_reason() or (
-            f"another rank gave no answer for {self.timeout:g} s (if it is only slow, raise "
-            "timeout= in tp.distributed.shard)"
-            if silent
-            else "the connection to another rank was lost, so it has probably died"
-        )
+            # Only its text is kept: its traceback would hold the group's connections open.
+            said = f"{type(error).__name__}: {error}".rstrip(".: \n")
+        reason = self._posted_reason() or self._reason_for(said)
         self._close(reason)
         raise RankFailure(
             f"rank {self.rank} stops, because {reason}. Checkpoints are intact: start the run "
-            "again with resume=True."
+            "again with resume=True." + ("" if said in reason else f"\nTorch raised {said}")
         )
+
+    def _reason_for(self, said: str) -> str:
+        if _SILENT.search(said):
+            return (
+                f"another rank gave no answer for {self.timeout:g} s (if it is only slow, raise "
+                "timeout= in tp.distributed.shard)"
+            )
+        if _GONE.search(said):
+            return "the connection to another rank was lost, so it has probably died"
+        return f"rank {self.rank} raised {said}"
 
     def _posted_reason(self) -> str | None:
         with suppress(RuntimeError):  # the store may have gone with its machine
@@ -146,11 +179,15 @@ class Ranks(World):
         finally:
             self._depth -= 1
 
+    def _carried(self, tensor: Tensor) -> Tensor:
+        """The tensor, on a device that the group can send from."""
+        return tensor if tensor.device.type in self._direct else tensor.cpu()
+
     def _reduce(self, tensor: Tensor, operation: Any) -> Tensor:
-        result = tensor.detach().clone(memory_format=torch.contiguous_format)
+        result = self._carried(tensor.detach()).clone(memory_format=torch.contiguous_format)
         with self._talking():
             dist.all_reduce(result.view(-1), operation, group=self.group)
-        return result
+        return result.to(tensor.device)
 
     def sum(self, tensor: Tensor) -> Tensor:
         return self._reduce(tensor, dist.ReduceOp.SUM)
@@ -166,10 +203,12 @@ class Ranks(World):
 
     def exchange(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> None:
         """Send rows to some ranks and receive from some, point to point."""
+        sent = {peer: self._carried(rows) for peer, rows in outgoing.items()}
+        received = {peer: self._carried(rows) for peer, rows in incoming.items()}
         with self._talking():
             operations = [
                 dist.P2POp(operation, rows, peer, self.group)
-                for operation, messages in ((dist.irecv, incoming), (dist.isend, outgoing))
+                for operation, messages in ((dist.irecv, received), (dist.isend, sent))
                 for peer, rows in messages.items()
             ]
             try:
@@ -177,4 +216,7 @@ class Ranks(World):
                     request.wait()
             finally:
                 operations.clear()  # a traceback must not keep the group's connections open
+        for peer, rows in incoming.items():
+            if received[peer] is not rows:
+                rows.copy_(received[peer])
         self.bytes_sent += sum(rows.nbytes for rows in outgoing.values())

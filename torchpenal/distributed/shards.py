@@ -88,9 +88,9 @@ def shard(
 ) -> Network:
     """This process's part of a network. Outside `torchrun`, the whole network.
 
-    It starts the process group if need be: gloo for CPU tensors, and NCCL for CUDA ones. Build
-    `Agents`, data and `args` for `local_agents` alone, in that order. A constraint's `agents`
-    stay global numbers.
+    It starts the process group if need be: gloo, and NCCL for CUDA tensors if each rank has a GPU
+    of its own. Build `Agents`, data and `args` for `local_agents` alone, in that order. A
+    constraint's `agents` stay global numbers.
 
     Args:
         network: The whole network, the same in every process.
