@@ -3,14 +3,15 @@ from datetime import date
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchpenal.cli import limits
-from torchpenal.cli.features import Encoding, label, labels
+from torchpenal.cli.features import Encoding
 from torchpenal.cli.tables import ReadOptions, read_table
-from torchpenal.cli.values import Cells
+from torchpenal.cli.values import Cells, label
 
 PLAIN = ReadOptions()
 quick = settings(max_examples=50, deadline=None, derandomize=True, database=None)
@@ -199,8 +200,8 @@ def test_a_damaged_encoding_is_refused(columns):
 
 
 def test_another_version_is_refused():
-    with pytest.raises(ValueError, match="version 2"):
-        Encoding.from_dict({"version": 2, "columns": [NUMBER]})
+    with pytest.raises(ValueError, match="version 3"):
+        Encoding.from_dict({"version": 3, "columns": [NUMBER]})
 
 
 @pytest.mark.parametrize("limit", ["CATEGORIES", "FEATURES", "FEATURE_VALUES"])
@@ -213,6 +214,6 @@ def test_features_past_a_limit_are_refused(table, monkeypatch, limit):
 def test_labels_agree_across_spellings_and_with_the_command_line(table):
     texts = ["1", "1.0", "1,0", " Very  ILL", ">50K.", "12345678901234567891", "-0"]
     expected = ["1", "1", "1", "very ill", ">50k", "12345678901234567891", "0"]
-    found = labels(table(y=[*texts, "?"]), "y", PLAIN)
+    found = pd.Series(Cells(table(y=[*texts, "?"]), "y", PLAIN).labels())
     assert found[:-1].tolist() == list(map(label, texts)) == expected
     assert found.isna().tolist() == [False] * 7 + [True]

@@ -16,7 +16,7 @@ _RULE = re.compile(r"(\w+) ?(?:\((.+)\))? ?(<=|>=) ?(\d{0,9}[.,]?\d{1,18}) ?(%?)
 @dataclass(frozen=True)
 class Bound:
     rate: str  # a function of tp.constraints
-    column: str | None  # holds the groups
+    column: str | None  # holds the groups; or several with commas, whose pairings are the groups
     limit: Fraction
 
     @property
@@ -37,7 +37,8 @@ class Bound:
 def parse(text: str) -> Bound:
     match = _RULE.fullmatch(" ".join(text.replace("≥", ">=").replace("≤", "<=").split()))
     if not match or match[1].lower() not in (*_DIRECTIONS, *_BY_GROUP):
-        quotes = "" if {*"<>"} & {*text} else " Put it in quotes, or the shell takes the > or <."
+        quoted = {*"<>"} & {*text}
+        quotes = "" if quoted else " Put it in double quotes, or the shell takes the > or <."
         raise ValueError(f"--constraint {text!r} is not one of {SYNTAX}.{quotes}")
     rate, column = match[1].lower(), match[2] and match[2].strip()
     limit = Fraction(match[4].replace(",", ".")) / (100 if match[5] else 1)

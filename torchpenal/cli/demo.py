@@ -9,7 +9,7 @@ from sklearn.preprocessing import scale
 from torch import Tensor, nn
 
 import torchpenal as tp
-from torchpenal.cli.shell import device_named, tensorboard_command
+from torchpenal.cli.shell import device_named, tensorboard_hint
 
 CLINICS, CAP, RIDGE = 8, 0.05, 0.01
 
@@ -50,5 +50,5 @@ def run(options: argparse.Namespace) -> int:
         f"\nOn these patients the model is {(flagged == y).float().mean():.1%} accurate, and finds "
         f"{int(flagged[y == 1].sum())} of the {int(y.sum())} malignant cases."
     )
-    print(f"See the curves with: {tensorboard_command(report.log_dir)}")
+    print(tensorboard_hint(report.log_dir))
     return 0

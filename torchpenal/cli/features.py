@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass
 from datetime import date, timedelta
 from typing import Any
@@ -13,17 +13,17 @@ from sklearn.impute import SimpleImputer
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from torchpenal.cli import limits
+from torchpenal.cli.kinds import kind_of, na_is_name
+from torchpenal.cli.shell import argument
 from torchpenal.cli.spellings import key, shown
 from torchpenal.cli.tables import Notify, ReadOptions, Table
-from torchpenal.cli.values import Cells, label, labels
+from torchpenal.cli.values import VERSION, Cells
 from torchpenal.errors import listing
 
-__all__ = ["Encoding", "label", "labels"]
-
-_VERSION = 1
 _BLANK = ""  # The category of missing cells. No cell that is present has this label.
 _ID_NAME = re.compile(r"(?i:(?:^|[\W_])(?:id|uuid|index|nr)$|^id[\W_])|[a-z]I[Dd]$")
 _FEWEST_IDS = 20  # In fewer rows, values may all differ by chance.
+_MANY_CATEGORIES = 1000
 _SHORT_YEAR = re.compile(r"^\d\d?[-/. ]+\w+[-/. ]+\d\d(?: |$)")
 
 
@@ -36,12 +36,14 @@ class _Scaled:
     fill: float
     mean: float
     scale: float
+    unit: str | None = None
     width = 1
 
     def describe(self) -> str:
         if self.kind == "number":
             return (
-                f"number, scaled (mean {self.mean:.4g}, deviation {self.scale:.4g}); "
+                f"number{f' in {self.unit}' if self.unit else ''}, "
+                f"scaled (mean {self.mean:.4g}, deviation {self.scale:.4g}); "
                 f"missing is the median, {self.fill:.6g}"
             )
         if 0 <= self.fill < 1:
@@ -50,6 +52,8 @@ class _Scaled:
         return f"date, as days, scaled; missing is the median, {median}"
 
     def write(self, cells: Cells, out: np.ndarray, notify: Notify) -> None:
+        cells = cells.without(self.unit)
+        cells.check_unit(notify)
         values = cells.floats(self.kind)
         if self.kind == "date" and (short := [_SHORT_YEAR.match(k) for k in cells.keys]):
             if any(short):
@@ -109,11 +113,15 @@ class _Dropped:
 _Step = _Scaled | _Categories | _Dropped
 
 
+class _Strays(Exception):
+    """Words among a column's numbers or dates. Its arguments are the first one, and the name."""
+
+
 class Encoding:
     """What is done to each column. It is plain data, and a row's features depend on it alone."""
 
-    def __init__(self, steps: Sequence[_Step]) -> None:
-        self._steps = list(steps)
+    def __init__(self, steps: Sequence[_Step], version: int = VERSION) -> None:
+        self._steps, self.version = list(steps), version
 
     @classmethod
     def fit(
@@ -123,20 +131,34 @@ class Encoding:
         options: ReadOptions,
         notify: Notify,
         rows: Sequence[np.ndarray] | None = None,
+        categorical: Collection[str] = (),
+        version: int = VERSION,
     ) -> "Encoding":
         """Learn the encoding. All rows decide a column's kind, and `rows` its statistics.
 
-        `rows` holds indices or a mask for each table.
+        `rows` holds indices or a mask for each table. The `categorical` columns are categories,
+        whatever they hold.
         """
         for table in tables:
             table.require(columns)
         picks = [slice(None)] * len(tables) if rows is None else rows
-        encoding = cls(
-            [
-                _fit([Cells(table, column, options) for table in tables], picks, notify)
-                for column in columns
-            ]
-        )
+        steps, strays = [], []
+        for column in columns:
+            parts = [Cells(table, column, options, version) for table in tables]
+            named = column in categorical
+            try:
+                if na_is_name(parts, notify, meant=named):
+                    parts = [Cells(t, column, options, version, keep_na=True) for t in tables]
+                    steps.append(_fit_categories(parts, picks, notify, named))
+                elif named or any(column in table.nominal for table in tables):
+                    steps.append(_fit_categories(parts, picks, notify, named))
+                else:
+                    steps.append(_fit(parts, picks, notify))
+            except _Strays as error:
+                strays.append(error.args)
+        if strays:
+            raise _refusal(strays)
+        encoding = cls(steps, version)
         if not encoding.width:
             found = listing([f"{shown(name)} is {done}" for name, done in encoding.describe()], 4)
             raise ValueError(
@@ -167,7 +189,8 @@ class Encoding:
         features, start = np.zeros((len(table), self.width), dtype=np.float32), 0
         for step in self._steps:
             if not isinstance(step, _Dropped):
-                cells = Cells(table, key(step.name), options)
+                keep_na = isinstance(step, _Categories) and "na" in step.categories
+                cells = Cells(table, key(step.name), options, self.version, keep_na=keep_na)
                 step.write(cells, features[:, start : start + step.width], notify)
                 start += step.width
         return features
@@ -185,20 +208,21 @@ class Encoding:
 
     def to_dict(self) -> dict[str, Any]:
         """The encoding as JSON data."""
-        return {"version": _VERSION, "columns": [asdict(step) for step in self._steps]}
+        columns = [{k: v for k, v in asdict(s).items() if v is not None} for s in self._steps]
+        return {"version": self.version, "columns": columns}
 
     @classmethod
     def from_dict(cls, data: Any) -> "Encoding":
         """The encoding that `to_dict` stored."""
         if not isinstance(data, dict) or not isinstance(data.get("columns"), list):
             raise _damaged("it has no list of columns")
-        if data.get("version") != _VERSION:
+        if data.get("version") not in range(1, VERSION + 1):
             raise ValueError(
                 f"the stored encoding has version {data.get('version')!r}, but this torchpenal "
-                f"reads version {_VERSION}. Use the release that wrote it, or train again."
+                f"reads 1 to {VERSION}. Use the release that wrote it, or train again."
             )
         steps = [_stored(entry, place) for place, entry in enumerate(data["columns"], 1)]
-        encoding = cls(steps)
+        encoding = cls(steps, data["version"])
         if len({key(step.name) for step in steps}) < len(steps) or not encoding.width:
             raise _damaged("it repeats a column, or has no features")
         return encoding
@@ -206,6 +230,18 @@ class Encoding:
 
 def _damaged(cause: str) -> ValueError:
     return ValueError(f"the stored encoding is damaged: {cause}. Restore the file, or train again.")
+
+
+def _refusal(strays: list[tuple[str, ...]]) -> ValueError:
+    """One message for all the columns, so that one more run settles them."""
+    firsts, names = zip(*strays, strict=True)
+    lists = names if any("," in name for name in names) else [",".join(names)]
+    option = " ".join(f"--categorical {argument(text)}" for text in lists)
+    more = f" So it is in {len(names) - 5:,} more columns." * (len(names) > 5)
+    return ValueError(
+        f"{' '.join(firsts[:5])}{more} If the values are codes, give {option}. Otherwise correct "
+        "such cells or leave them blank, or drop a column with --ignore."
+    )
 
 
 def _stored(entry: Any, place: int) -> _Step:
@@ -218,7 +254,9 @@ def _stored(entry: Any, place: int) -> _Step:
         case {"name": str(name), "kind": "number" | "date" as kind}:
             values: list[Any] = [entry.get(part) for part in ("fill", "mean", "scale")]
             if all(type(v) in (int, float) and abs(v) < 1e300 for v in values) and values[2] > 0:
-                return _Scaled(name, kind, *map(float, values))
+                fill, mean, scale = map(float, values)
+                if isinstance(unit := entry.get("unit"), str | None):
+                    return _Scaled(name, kind, fill, mean, scale, unit)
     raise _damaged(f"its column {place} is not valid")
 
 
@@ -228,27 +266,35 @@ def _filled(texts: np.ndarray) -> np.ndarray:
 
 def _fit(parts: list[Cells], picks: Sequence[Any], notify: Notify) -> _Step:
     """The step for one column, from its cells in every table."""
-    name = parts[0].table.names[parts[0].column]
-    kind = _kind(parts, name, notify)
+    name = parts[0].name
+    kind, unit = kind_of(parts, notify)
     if kind != "category":
-        pairs = zip(parts, picks, strict=True)
-        by_table = [part.floats(kind)[pick] for part, pick in pairs]
+        bare = [part.without(unit) for part in parts]
+        for part in bare:
+            part.check_unit(notify)
+            if strays := part.strays(kind):
+                raise _Strays(f"{part.where(strays[0])}, where a {kind} is expected.", name)
+        by_table = [part.floats(kind)[pick] for part, pick in zip(bare, picks, strict=True)]
         values = np.concatenate(by_table)
         distinct = np.unique(values[~np.isnan(values)])
         if len(distinct) > 1:
-            if kind == "number" and _counts_rows(name, by_table):
+            if kind == "number" and not unit and _counts_rows(name, by_table):
                 notify(
                     f"column {shown(name)} looks like an identifier, but is used as a number. "
                     "If it is one, drop it with --ignore."
                 )
-            return _scaled(name, kind, values)
+            return _scaled(name, kind, values, unit)
         if not len(distinct):
             return _Dropped(name, "dropped", "empty")
         if not np.isnan(values).any():
             return _Dropped(name, "dropped", "constant")
         # One value or none, as in a column of ticks, tells only whether it is there.
+    return _fit_categories(parts, picks, notify, False)
+
+
+def _fit_categories(parts: list[Cells], picks: Sequence[Any], notify: Notify, named: bool) -> _Step:
     by_table = [part.labels()[pick] for part, pick in zip(parts, picks, strict=True)]
-    step = _categories(name, _filled(np.concatenate(by_table)), notify)
+    step = _categories(parts[0].name, _filled(np.concatenate(by_table)), notify, named)
     if step.width:
         _compare_spellings(parts, by_table, notify)
     return step
@@ -261,33 +307,11 @@ def _compare_spellings(parts: list[Cells], by_table: list[np.ndarray], notify: N
     for part, own in zip(parts[::-1], found[::-1], strict=True):
         if 1 < len(own) < len(files) and all(files[text] == 1 for text in own):
             notify(
-                f"{part.table.path}: column {shown(part.table.names[part.column])} holds "
+                f"{part.table.path}: column {shown(part.name)} holds "
                 f"{listing([shown(text) for text in own], 3)}, which no other file does. If they "
                 "mean the same as values there, spell them alike."
             )
             return
-
-
-def _kind(parts: list[Cells], name: str, notify: Notify) -> str:
-    """What most cells are. A few strays leave a column numeric, and are then refused by line."""
-    counts = np.concatenate([part.counts for part in parts])
-    texts = np.array([text for part in parts for text in part.keys], dtype=object)
-    likely, mixed = None, False
-    for kind in ("number", "date"):
-        fits = np.array([bool(found) for part in parts for found in part.readings(kind)], bool)
-        strays = [part.keys[index] for part in parts for index in part.strays(kind)]
-        if not strays and (fits.any() or not len(texts)):
-            return kind
-        good, values = counts[fits].sum(), len(set(texts[fits]))
-        bad = sum(part.counts[part.strays(kind)].sum() for part in parts)
-        slips = bad <= max(2, good / 200) and good > 2 * bad
-        measured = values > 12 and (len(set(strays)) <= 5 or bad <= good / 10)
-        if likely is None and (slips or measured):
-            likely = kind
-        mixed |= good > bad
-    if mixed and likely is None:
-        notify(f"column {shown(name)} mixes words with numbers or dates, so each is a category.")
-    return likely or "category"
 
 
 def _counts_rows(name: str, by_table: list[np.ndarray]) -> bool:
@@ -303,20 +327,21 @@ def _counts_rows(name: str, by_table: list[np.ndarray]) -> bool:
     return len(joined) >= 1000 or all(np.ptp(v) < 2 * len(v) for v in present if len(v))
 
 
-def _scaled(name: str, kind: str, values: np.ndarray) -> _Scaled:
+def _scaled(name: str, kind: str, values: np.ndarray, unit: str | None) -> _Scaled:
     imputer = SimpleImputer(strategy="median")
     scaler = StandardScaler().fit(imputer.fit_transform(values[:, None]))
     fill, mean, scale = imputer.statistics_[0], scaler.mean_[0], scaler.scale_[0]
-    return _Scaled(name, kind, float(fill), float(mean), float(scale))
+    return _Scaled(name, kind, float(fill), float(mean), float(scale), unit)
 
 
-def _categories(name: str, texts: np.ndarray, notify: Notify) -> _Step:
+def _categories(name: str, texts: np.ndarray, notify: Notify, wanted: bool) -> _Step:
+    """A column that the user `wanted` as categories is not dropped as an identifier."""
     distinct, present = pd.unique(texts), texts[texts != _BLANK]
     if len(distinct) < 2:
         return _Dropped(name, "dropped", "constant" if len(present) else "empty")
     share = (len(distinct) - (len(present) < len(texts))) / len(present)
     named = bool(_ID_NAME.search(name))
-    if share >= 0.9 and (named or len(present) >= _FEWEST_IDS):
+    if not wanted and share >= 0.9 and (named or len(present) >= _FEWEST_IDS):
         notify(
             f"column {shown(name)} looks like an identifier or free text, as nearly every row has "
             f"its own value, such as {shown(present[0])}. It is dropped."
@@ -328,10 +353,15 @@ def _categories(name: str, texts: np.ndarray, notify: Notify) -> _Step:
         f"categories in column {shown(name)}",
         "Group them, or drop the column with --ignore",
     )
-    if named or (share > 0.5 and len(present) >= _FEWEST_IDS):
+    if (named and not wanted) or (share > 0.5 and len(present) >= _FEWEST_IDS):
         notify(
             f"column {shown(name)} looks like an identifier, but is used as {len(distinct):,} "
             "categories. If it is one, drop it with --ignore."
+        )
+    elif len(distinct) >= _MANY_CATEGORIES:
+        notify(
+            f"column {shown(name)} becomes {len(distinct):,} categories, each a feature. That is "
+            "slow, and lets the model learn rows by heart. Group them, or drop it with --ignore."
         )
     return _Categories(
         name, "category", OneHotEncoder().fit(distinct[:, None]).categories_[0].tolist()

@@ -11,9 +11,12 @@ import numpy as np
 import pandas as pd
 
 from torchpenal.cli.bounds import Bound
-from torchpenal.cli.features import Encoding, label, labels
+from torchpenal.cli.features import Encoding
+from torchpenal.cli.kinds import na_is_name
 from torchpenal.cli.shell import notify, read_options
+from torchpenal.cli.spellings import key_with_width
 from torchpenal.cli.tables import Table, key, read_table, refuse_unused
+from torchpenal.cli.values import Cells, label
 from torchpenal.errors import listing
 
 NO_GROUP = -100  # the mark of a row that tp.constraints leaves out
@@ -44,14 +47,28 @@ def _quoted(items: Sequence[str], most: int = 20) -> str:
 
 
 class _Files:
-    def __init__(self, options: argparse.Namespace) -> None:
-        self.reading = read_options(options)
+    def __init__(self, options: argparse.Namespace, version: int) -> None:
+        self.reading, self.version = read_options(options), version
         paths = [path.resolve() for path in options.files]
         if repeated := [str(path) for path in paths if paths.count(path) > 1]:
             raise ValueError(f"{repeated[0]} is given twice. Each file is one agent.")
         self.tables: list[Table] = [read_table(p, self.reading, notify) for p in options.files]
         refuse_unused(self.reading, self.tables)
         self.starts = np.cumsum([0, *map(len, self.tables)])
+        self._present = {column: name for t in self.tables for column, name in t.names.items()}
+        self.ignored = self._columns(options.ignore, "--ignore")
+        self.categorical = self._columns(options.categorical, "--categorical")
+
+    def split(self, text: str) -> list[str]:
+        """The names in a list with commas, unless it is one column's name."""
+        return [text] if key(text) in self._present else [n.strip() for n in text.split(",")]
+
+    def _columns(self, lists: list[str], flag: str) -> set[str]:
+        names = [name for text in lists for name in self.split(text)]
+        if absent := [name for name in names if key(name) not in self._present]:
+            found = _quoted([*self._present.values()])
+            raise ValueError(f"{flag} names {_quoted(absent)}, but the columns are {found}.")
+        return set(map(key, names))
 
     def require(self, name: str, flag: str) -> str:
         for table in self.tables:
@@ -62,20 +79,27 @@ class _Files:
                 )
         return key(name)
 
-    def labels(self, column: str) -> pd.Series:
-        parts = [labels(table, column, self.reading) for table in self.tables]
-        return pd.concat(parts, ignore_index=True)
+    def labels(self, column: str, *, na_meant: bool = False) -> pd.Series:
+        """A column as canonical text, in which 1, 1.0 and '1,0' agree. NaN is missing."""
+        parts = [Cells(table, column, self.reading, self.version) for table in self.tables]
+        if na_is_name(parts, notify, meant=na_meant or column in self.categorical):
+            parts = [Cells(table, column, self.reading, keep_na=True) for table in self.tables]
+        return pd.Series(np.concatenate([part.labels() for part in parts]), dtype=object)
 
-    def features(self, ignore: list[str], others: set[str]) -> list[str]:
+    def na_advice(self, column: str) -> str:
+        """For a notice of missing values, some of which may be a name."""
+        parts = [Cells(table, column, self.reading, self.version) for table in self.tables]
+        if column in self.categorical or na_is_name(parts, lambda _: None):
+            return ""
+        could_be = na_is_name(parts, lambda _: None, meant=True)
+        return " If 'NA' is a name there, give the column to --categorical." * could_be
+
+    def features(self, others: set[str]) -> list[str]:
         """In sorted order, so that the order in the files changes nothing."""
-        present = {column: name for table in self.tables for column, name in table.names.items()}
-        for text in ignore:
-            for name in [text] if key(text) in present else text.split(","):
-                if key(name) not in present:
-                    found = _quoted([*present.values()])
-                    raise ValueError(f"--ignore names {name!r}, but the columns are {found}.")
-                others = others | {key(name)}
-        columns = sorted(set(present) - others)
+        present = self._present
+        columns = sorted(set(present) - others - self.ignored)
+        if self.version == 1:
+            columns.sort(key=lambda column: key_with_width(present[column]))
         for table in self.tables:
             if missing := [present[column] for column in columns if column not in table.names]:
                 raise ValueError(
@@ -87,15 +111,16 @@ class _Files:
         return columns
 
 
-def _positive_values(given: str | None, found: list[str], target: str) -> list[str]:
+def _positive_values(given: str | None, found: list[str], target: str, version: int) -> list[str]:
     values = f"{target!r} holds {_quoted(found)}"
     if given is None:
         for no, yes in (("0", "1"), ("no", "yes"), ("false", "true")):
             if set(found) == {label(no), label(yes)}:
                 return [label(yes)]
         raise ValueError(f"{values}. Say which of them count as positive with --positive.")
-    parts = [label(part) for part in given.split(",") if part.strip()]
-    positive = [label(given)] if label(given) in found and not set(parts) <= set(found) else parts
+    parts = [label(part, version) for part in given.split(",") if part.strip()]
+    whole = label(given, version)
+    positive = [whole] if whole in found and not set(parts) <= set(found) else parts
     absent = [value for value in positive if value not in found]
     if len(absent) == len(positive) or set(found) <= set(positive):
         kind = "none" if len(absent) == len(positive) else "all"
@@ -127,7 +152,7 @@ def _agents(
     rows = np.flatnonzero(usable)
     if options.agent_column:
         column = files.require(options.agent_column, "--agent-column")
-        owners = files.labels(column)[usable]
+        owners = files.labels(column, na_meant=True)[usable]
         if owners.isna().any():
             raise ValueError(
                 f"line {files.tables[0].lines[owners.index[owners.isna()][0]]} has no value for "
@@ -135,7 +160,8 @@ def _agents(
             )
         places = owners.groupby(owners).indices
         parts = [rows[places[name]] for name in sorted(places, key=_natural)]
-        return [files.tables[0].cells[column].iloc[part[0]] for part in parts], parts
+        written = files.tables[0].written(column)
+        return [written[part[0]] for part in parts], parts
     if options.agents:
         if options.agents > len(rows):
             raise ValueError(f"--agents is {options.agents}, but there are {len(rows)} rows.")
@@ -157,28 +183,46 @@ def _hold_out(
 
 def _groups(files: _Files, bound: Bound, target: str, usable: np.ndarray) -> np.ndarray:
     assert bound.column is not None
-    column = files.require(bound.column, f"--constraint '{bound}'")
-    codes, values = pd.factorize(files.labels(column).where(usable), sort=True)
-    if column == target or not 2 <= len(values) <= MOST_GROUPS:
-        found = "is the target" if column == target else f"has {len(values):,} different values"
-        raise ValueError(
-            f"--constraint '{bound}' compares the groups in {bound.column!r}, which {found}. "
-            f"Give another column, with 2 to {MOST_GROUPS} groups."
+    names = files.split(bound.column)
+    columns = [files.require(name, f"--constraint '{bound}'") for name in names]
+    start = f"--constraint '{bound}' compares the groups in {bound.column!r}, which"
+    if len(set(columns)) < len(columns):
+        raise ValueError(f"{start} repeats a column. Name each once.")
+    labels = np.stack([pd.factorize(files.labels(c).where(usable), sort=True)[0] for c in columns])
+    known = (labels >= 0).all(axis=0)
+    pairings, codes = np.unique(labels[:, known], axis=1, return_inverse=True)
+    count = pairings.shape[1]
+    if target in columns or not 2 <= count <= MOST_GROUPS:
+        found = f"has {count:,} different {'values' if len(columns) == 1 else 'pairings'}"
+        if target in columns:
+            found = "is the target" if len(columns) == 1 else "includes the target"
+        raise ValueError(f"{start} {found}. Give another column, with 2 to {MOST_GROUPS} groups.")
+    if missing := int((usable & ~known).sum()):
+        notify(
+            f"{missing:,} rows have no {' or no '.join(map(repr, names))}, so {bound.name} leaves "
+            f"them out.{max(map(files.na_advice, columns))}"
         )
-    if missing := int((usable & (codes < 0)).sum()):
-        notify(f"{missing:,} rows have no {bound.column!r}, so {bound.name} leaves them out.")
-    return np.where(codes < 0, NO_GROUP, codes)
+    groups = np.full(len(usable), NO_GROUP, np.int64)
+    groups[known] = codes.ravel()
+    return groups
 
 
-def gather(options: argparse.Namespace, bounds: list[Bound]) -> Federation:
-    files = _Files(options)
+def gather(options: argparse.Namespace, bounds: list[Bound], version: int) -> Federation:
+    """`version` is that of the rules by which cells are read."""
+    files = _Files(options, version)
     target = files.require(options.target, "--target")
-    outcomes = files.labels(target)
+    grouping = {key(name) for b in bounds if b.column for name in files.split(b.column)}
+    if idle := sorted(files.categorical & files.ignored - grouping):
+        raise ValueError(f"--categorical and --ignore both name {_quoted(idle)}. Give one.")
+    outcomes = files.labels(target, na_meant="na" in map(key, (options.positive or "").split(",")))
     usable = outcomes.notna().to_numpy()
     if not usable.all():
-        notify(f"{(~usable).sum():,} rows have no {options.target!r}, and are left out.")
+        notify(
+            f"{(~usable).sum():,} rows have no {options.target!r}, and are left out."
+            + files.na_advice(target)
+        )
     positive = _positive_values(
-        options.positive, sorted(outcomes.dropna().unique()), options.target
+        options.positive, sorted(outcomes.dropna().unique()), options.target, version
     )
     y = outcomes.isin(positive).to_numpy(np.float32)
     for table, start in zip(files.tables, files.starts, strict=False):
@@ -198,7 +242,9 @@ def gather(options: argparse.Namespace, bounds: list[Bound]) -> Federation:
     by_file = np.split(trained, np.searchsorted(trained, files.starts[1:-1]))
     by_file = [own - start for own, start in zip(by_file, files.starts, strict=False)]
     others = {target, *([key(options.agent_column)] if options.agent_column else [])}
-    columns = files.features(options.ignore, others)
-    encoding = Encoding.fit(files.tables, columns, files.reading, notify, rows=by_file)
+    columns = files.features(others)
+    encoding = Encoding.fit(
+        files.tables, columns, files.reading, notify, by_file, files.categorical, version
+    )
     x = np.concatenate([encoding.transform(table, files.reading, notify) for table in files.tables])
     return Federation(encoding, x, y, options.target, positive, groups, names, train, holdout)

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 
 import torchpenal as tp
 from torchpenal.cli.bounds import Bound
-from torchpenal.cli.features import label
 from torchpenal.cli.federation import Federation
 from torchpenal.cli.model import build_module
 from torchpenal.cli.shell import device_named, notify
+from torchpenal.cli.values import label
 from torchpenal.errors import listing
 
 RIDGE = 1e-4

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from torchpenal.cli.bounds import SYNTAX
-from torchpenal.cli.shell import notify, resume_hint
+from torchpenal.cli.shell import escape_output, notify, resume_hint
 from torchpenal.errors import DivergenceError
 
 FAILED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
@@ -67,7 +67,10 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     add("--target", required=True, metavar="COLUMN", help="the column to predict")
     add("--positive", metavar="A,B,...", help="its positive values (default: 1, yes or true)")
     add("--ignore", action="append", default=[], metavar="A,B,...", help="columns to leave out")
-    add("--constraint", action="append", default=[], metavar="'RULE'", help=f"any of {SYNTAX}")
+    about = "columns to read as categories, such as codes"
+    add("--categorical", action="append", default=[], metavar="A,B,...", help=about)
+    about = f"any of {SYNTAX}. For the pairings of several columns, write (A,B)"
+    add("--constraint", action="append", default=[], metavar='"RULE"', help=about)
     add("--pooled", action="store_true", help="bound the rates over all rows, not at each agent")
     add("--holdout", type=_share, metavar="SHARE", help="keep this share of rows out, for testing")
     group = parser.add_argument_group("the agents")
@@ -116,6 +119,7 @@ def _on_thread_error(failure: threading.ExceptHookArgs) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    escape_output()
     options = _parser().parse_args(argv)
     name = f"torchpenal {options.command}"
     going_on = f" To go on, give {resume_hint(options)}." if options.command == "train" else ""

@@ -3,6 +3,9 @@
 import argparse
 import dataclasses
 import functools
+import io
+import os
+import re
 import shlex
 import shutil
 import sys
@@ -14,6 +17,16 @@ if TYPE_CHECKING:
     import torch
 
     from torchpenal.cli.tables import ReadOptions
+
+_WINDOWS = os.name == "nt"
+_PLAIN_WORD = re.compile(r"[\w.:/\\~-]+")  # Neither cmd nor PowerShell reads anything into these.
+
+
+def escape_output() -> None:
+    """A Windows pipe has a code page. Letters outside it are escaped, and do not end the run."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def printable(text: str) -> str:
@@ -27,7 +40,8 @@ def notify(text: str, prefix: str = "note") -> None:
 
 
 def table(rows: Iterable[Sequence[str]]) -> str:
-    cells = [[printable(cell) for cell in row] for row in rows]
+    page = sys.stdout.encoding or "utf-8"  # Escapes are wider than the letters that they replace.
+    cells = [[printable(c).encode(page, "backslashreplace").decode(page) for c in r] for r in rows]
     widths = [min(max(map(len, column)), 40) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
@@ -57,13 +71,43 @@ def device_named(name: str) -> "torch.device":
     return device
 
 
-def tensorboard_command(log_dir: Path | None) -> str:
-    """A command that works whether or not the environment is activated."""
-    beside_python = Path(sys.executable).with_name("tensorboard")
-    program = ["tensorboard"]
-    if not beside_python.exists():
-        program = [sys.executable, "-m", "tensorboard.main"]
-    elif shutil.which("tensorboard") != str(beside_python):
-        below_here = beside_python.is_relative_to(Path.cwd())
-        program = [str(beside_python.relative_to(Path.cwd()) if below_here else beside_python)]
-    return shlex.join([*program, "--logdir", str(log_dir)])
+def _for_cmd(word: str) -> str:
+    # cmd expands %NAME% within quotes too, and ^ escapes only outside them.
+    return word if _PLAIN_WORD.fullmatch(word) else '"' + word.replace("%", '"^%"') + '"'
+
+
+def _for_powershell(word: str) -> str:
+    if re.search("[$`“”„]", word):  # These act within double quotes.
+        return "'" + re.sub("(['‘’‚‛])", r"\1\1", word) + "'"
+    return word if _PLAIN_WORD.fullmatch(word) else f'"{word}"'
+
+
+def argument(word: str) -> str:
+    """A word for the user to paste into a command."""
+    return f'"{word}"' if _WINDOWS else shlex.quote(word)
+
+
+def _tensorboard() -> list[str]:
+    """Words that start it whether or not the environment is activated."""
+    program = Path(sys.executable).with_name("tensorboard.exe" if _WINDOWS else "tensorboard")
+    if not program.exists():
+        return [sys.executable, "-m", "tensorboard.main"]
+    if Path(shutil.which("tensorboard") or "") == program:
+        return ["tensorboard"]
+    if program.is_relative_to(Path.cwd()):  # A bare name would be looked for on the PATH.
+        return [os.path.join(os.curdir, program.relative_to(Path.cwd()))]
+    return [str(program)]
+
+
+def tensorboard_hint(log_dir: Path | None) -> str:
+    """The command that opens a log. On Windows, one for each shell if none runs in both."""
+    folder = os.path.join(os.curdir, str(log_dir)) if str(log_dir)[0] in "-~" else str(log_dir)
+    words = [*_tensorboard(), "--logdir", folder]
+    if not _WINDOWS:
+        return f"See the curves with: {shlex.join(words)}"
+    cmd, powershell = (" ".join(map(quote, words)) for quote in (_for_cmd, _for_powershell))
+    if powershell[0] in "'\"":  # Without the call operator, this would be a string.
+        powershell = f"& {powershell}"
+    if cmd == powershell:
+        return f"See the curves with: {cmd}"
+    return f"See the curves, in cmd, with: {cmd}\nOr in PowerShell: {powershell}"

@@ -18,6 +18,8 @@ MISSING = frozenset(
 PLACEHOLDERS = frozenset(["-", "--", "–", "—", ".", "..", "none"])
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+# Full-width letters and half-width kana. All of NFKC would also make 10² into 102.
+_USUAL_WIDTH = {code: unicodedata.normalize("NFKC", chr(code)) for code in range(0xFF01, 0xFFEF)}
 
 
 def trim(text: str) -> str:
@@ -27,6 +29,11 @@ def trim(text: str) -> str:
 
 def key(text: str) -> str:
     """The form in which column names and category values are compared."""
+    return key_with_width(text if text.isascii() else text.translate(_USUAL_WIDTH))
+
+
+def key_with_width(text: str) -> str:
+    """The `key` of version 1 of the encoding, in which full-width letters differ from others."""
     return unicodedata.normalize("NFC", " ".join(trim(text).split()).casefold())
 
 

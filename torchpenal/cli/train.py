@@ -11,8 +11,9 @@ from torchpenal.cli import bounds as rules
 from torchpenal.cli import evidence, store, threshold
 from torchpenal.cli.federation import Federation, gather
 from torchpenal.cli.model import TableModel
-from torchpenal.cli.shell import notify, printable, resume_hint, table, tensorboard_command
+from torchpenal.cli.shell import notify, printable, resume_hint, table, tensorboard_hint
 from torchpenal.cli.tables import key
+from torchpenal.cli.values import VERSION
 from torchpenal.errors import listing
 
 NOT_MET = 3
@@ -42,6 +43,15 @@ def _check_folder(options: argparse.Namespace) -> None:
         )
 
 
+def _encoding_version(options: argparse.Namespace) -> int:
+    """A run goes on under the rules that it began with."""
+    path = options.out / store.RUN
+    version = store.read(path).get("encoding", 1) if options.resume and path.exists() else VERSION
+    if version not in range(1, VERSION + 1):
+        raise ValueError(f"{path} has encoding {version!r}, which is unknown. Upgrade torchpenal.")
+    return int(version)
+
+
 def _open_folder(options: argparse.Namespace, data: Federation, bounds: list[rules.Bound]) -> None:
     """Only now, when the input is known to be good, is an earlier run touched."""
     digest = hashlib.sha256()
@@ -69,7 +79,7 @@ def _open_folder(options: argparse.Namespace, data: Federation, bounds: list[rul
         notify(f"{options.out} holds no run to resume, so this one starts afresh.")
     options.out.mkdir(parents=True, exist_ok=True)
     store.clear(options.out)
-    store.write(path, settings)
+    store.write(path, settings | {"encoding": data.encoding.version})
 
 
 def _introduce(data: Federation) -> None:
@@ -119,7 +129,7 @@ def _verdict(options: argparse.Namespace, parts: dict[str, Any], rounds: int) ->
 def run(options: argparse.Namespace) -> int:
     bounds = _bounds(options)
     _check_folder(options)
-    data = gather(options, bounds)
+    data = gather(options, bounds, _encoding_version(options))
     evidence.refuse_idle(data, bounds, options.pooled)
 
     from torchpenal.cli.job import Job  # torch loads slowly, so bad files are refused first
@@ -160,5 +170,5 @@ def run(options: argparse.Namespace) -> int:
     for sentence in [message, *notes]:
         print(textwrap.fill(printable(sentence), 88, break_on_hyphens=False))
     print(f"The model and report.json are in {printable(str(options.out))}.")
-    print(f"See the curves with: {tensorboard_command(options.out)}")
+    print(tensorboard_hint(options.out))
     return 0 if feasible else NOT_MET

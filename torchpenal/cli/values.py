@@ -1,5 +1,6 @@
 """A column's cells as numbers, dates or labels, by the conventions that its file bears out."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from decimal import Decimal
@@ -11,16 +12,22 @@ import pandas as pd
 
 from torchpenal.cli.spellings import (
     CURRENCY,
+    MISSING,
     PLACEHOLDERS,
     Readings,
     date_readings,
     key,
+    key_with_width,
     number_readings,
     number_text,
     shown,
 )
-from torchpenal.cli.tables import ReadOptions, Table
+from torchpenal.cli.tables import Notify, ReadOptions, Table
+from torchpenal.cli.units import Quantity, quantity
 
+# Of the rules by which cells are read. A model keeps those that it was trained under.
+# Version 2 added units, NA as a name, and full-width letters as their usual forms.
+VERSION = 2
 _FLAGS = {"number": "--decimal", "date": "--date-order"}
 _READERS: dict[str, Callable[[str], Readings[Any]]] = {
     "number": number_readings,
@@ -31,12 +38,31 @@ _READERS: dict[str, Callable[[str], Readings[Any]]] = {
 class Cells:
     """One column of one table. Each distinct text is read once."""
 
-    def __init__(self, table: Table, column: str, options: ReadOptions) -> None:
+    def __init__(
+        self,
+        table: Table,
+        column: str,
+        options: ReadOptions,
+        version: int = VERSION,
+        *,
+        keep_na: bool = False,
+    ) -> None:
         table.require([column])
-        self.table, self.column = table, column
+        self.table, self.column, self.version = table, column, version
+        self.name = table.names[column]
+        self.unit: str | None = None  # What `without` took off the keys.
+        cells = (
+            table.cells[column].to_numpy(dtype=object) if version == 1 else table.written(column)
+        )
+        codes, texts = pd.factorize(cells)
+        keys = list(map(key_with_width if version == 1 else key, texts))
+        self.has_na = "na" in keys
+        missing = () if version == 1 else MISSING - {"na"} if keep_na else MISSING
+        kept = [index for index, text in enumerate(keys) if text not in missing]
         # A missing cell has the code -1, and so picks a value appended to those of the texts.
-        self.codes, self.texts = pd.factorize(table.cells[column].to_numpy(dtype=object))
-        self.keys = [key(text) for text in self.texts]
+        places = np.full(len(keys) + 1, -1)
+        places[kept] = range(len(kept))
+        self.codes, self.texts, self.keys = places[codes], texts[kept], [keys[i] for i in kept]
         self._given = {"number": options.decimal, "date": options.date_order}
         self._options = options
         self._readings: dict[str, list[Readings[Any]]] = {}
@@ -45,6 +71,41 @@ class Cells:
     def counts(self) -> np.ndarray:
         """How many rows hold each text."""
         return np.bincount(self.codes + 1, minlength=len(self.keys) + 1)[1:]
+
+    @cached_property
+    def quantities(self) -> list[Quantity | None]:
+        """Each text's number and unit, where it has both."""
+        return list(map(quantity, self.texts))
+
+    def without(self, unit: str | None) -> "Cells":
+        """The same cells, with that unit taken off their numbers."""
+        if unit is None:
+            return self
+        pairs = zip(self.keys, self.quantities, strict=True)
+        bare = copy.copy(self)
+        bare.keys = [own.number if own and own.unit == unit else text for text, own in pairs]
+        bare.unit, bare._readings = unit, {}
+        return bare
+
+    def check_unit(self, notify: Notify) -> None:
+        """Refuse another unit, or none beside cells that have it. Zero needs none."""
+        if self.unit is None:
+            return
+        for index, (own, numbers) in enumerate(
+            zip(self.quantities, self.readings("number"), strict=True)
+        ):
+            if own.unit == self.unit if own else not any(numbers.values()):
+                continue
+            if any(self.quantities) or "%" in self.keys[index] or CURRENCY.search(self.keys[index]):
+                raise ValueError(
+                    f"{self.where(index)}, where a number in {shown(self.unit)} is expected. "
+                    "Convert the column to that unit, and write it in every cell or in none."
+                )
+        if not any(self.quantities) and any(self.readings("number")):
+            notify(
+                f"{self.table.path}: column {shown(self.name)} names no unit, so its numbers are "
+                f"taken to be in {shown(self.unit)}."
+            )
 
     def readings(self, kind: str) -> list[Readings[Any]]:
         """What each text may mean as a "number" or as a "date"."""
@@ -62,7 +123,7 @@ class Cells:
         line = self.table.lines[np.argmax(self.codes == index)]
         return (
             f"{self.table.path}: line {line} holds {shown(self.texts[index])} "
-            f"in column {shown(self.table.names[self.column])}"
+            f"in column {shown(self.name)}"
         )
 
     def floats(self, kind: str) -> np.ndarray:
@@ -70,7 +131,7 @@ class Cells:
         if strays := self.strays(kind):
             raise ValueError(
                 f"{self.where(strays[0])}, where a {kind} is expected. Correct the cell or leave "
-                "it blank, or train without the column by --ignore."
+                "it blank, or train with the column in --categorical or --ignore."
             )
         if len(signs := set(CURRENCY.findall("\n".join(self.keys)))) > 1:
             other = max(signs)
@@ -119,7 +180,7 @@ class Cells:
         proven, table = self._proven(kind), self.table
         if not proven:
             if kind not in table.evidence:
-                others = (Cells(table, column, self._options) for column in table.names)
+                others = (Cells(table, name, self._options, self.version) for name in table.names)
                 table.evidence[kind] = set().union(
                     *(other._proven(kind) for other in others if not other.strays(kind))
                 )
@@ -144,15 +205,11 @@ class Cells:
         )
 
 
-def labels(table: Table, column: str, options: ReadOptions) -> pd.Series:
-    """A column as canonical text, in which 1, 1.0 and '1,0' agree. NaN is missing."""
-    return pd.Series(Cells(table, column, options).labels(), table.cells.index, dtype=object)
-
-
-def label(text: str) -> str:
-    """A value typed on the command line, as `labels` spells it. A point is a decimal point."""
-    numbers: Sequence[Decimal] = list(number_readings(key(text)).values())
-    return number_text(numbers[0]) if numbers else _word(key(text))
+def label(text: str, version: int = VERSION) -> str:
+    """A value typed on the command line, as `Cells.labels` spells it. A point is decimal."""
+    text = key_with_width(text) if version == 1 else key(text)
+    numbers: Sequence[Decimal] = list(number_readings(text).values())
+    return number_text(numbers[0]) if numbers else _word(text)
 
 
 def _word(text: str) -> str:

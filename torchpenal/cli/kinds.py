@@ -1,0 +1,120 @@
+"""Whether a column holds numbers, dates or categories, and whether its `NA` is a name."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchpenal.cli.spellings import PLACEHOLDERS, key, shown
+from torchpenal.cli.tables import Notify
+from torchpenal.cli.units import is_common
+from torchpenal.cli.values import Cells
+from torchpenal.errors import listing
+
+_FEW_VALUES, _FEW_WORDS = 12, 5
+_REGIONS = frozenset("eu eur emea apac apj latam anz mena europe asia africa oceania".split())
+_PLACE_NAME = re.compile(r"region|continent")
+_TWO_CAPITALS = re.compile(r"[A-Z]{2}")
+
+
+def kind_of(parts: Sequence[Cells], notify: Notify) -> tuple[str, str | None]:
+    """What most cells are, and their unit. A few strays leave a column numeric, to be refused."""
+    texts = np.array([text for part in parts for text in part.keys], dtype=object)
+    likely, mixed = None, False
+    for kind in ("number", "date"):
+        fits = _fits(parts, kind)
+        if not any(part.strays(kind) for part in parts) and (fits.any() or not len(texts)):
+            return kind, None
+        if likely is None and _mostly(parts, kind):
+            likely = kind
+        good, bad = _tally(parts, kind)
+        mixed |= good > bad
+    if not mixed and parts[0].version > 1 and (unit := _unit(parts, notify)):
+        return "number", unit
+    if mixed and likely is None:
+        notify(
+            f"column {shown(parts[0].name)} mixes words with numbers or dates, so each is a "
+            "category."
+        )
+    return likely or "category", None
+
+
+def _fits(parts: Sequence[Cells], kind: str) -> np.ndarray:
+    return np.array([bool(found) for part in parts for found in part.readings(kind)], bool)
+
+
+def _tally(parts: Sequence[Cells], kind: str) -> tuple[int, int]:
+    """How many rows are of a kind, and how many are strays."""
+    counts = np.concatenate([part.counts for part in parts])
+    bad = sum(part.counts[part.strays(kind)].sum() for part in parts)
+    return int(counts[_fits(parts, kind)].sum()), int(bad)
+
+
+def _mostly(parts: Sequence[Cells], kind: str) -> bool:
+    texts = np.array([text for part in parts for text in part.keys], dtype=object)
+    strays = {part.keys[index] for part in parts for index in part.strays(kind)}
+    good, bad = _tally(parts, kind)
+    slips = bad <= max(2, good / 200) and good > 2 * bad
+    measured = len(set(texts[_fits(parts, kind)])) > _FEW_VALUES
+    return slips or (measured and (len(strays) <= _FEW_WORDS or bad <= good / 10))
+
+
+def _unit(parts: Sequence[Cells], notify: Notify) -> str | None:
+    """The commonest unit, if the column is a measurement. `Cells` then refuses any other."""
+    rows: Counter[str] = Counter()
+    values = set()
+    for part in parts:
+        for found, count in zip(part.quantities, part.counts, strict=True):
+            if found:
+                rows[found.unit] += count
+                values.add(found)
+    present = sum(
+        count
+        for part in parts
+        for text, count in zip(part.keys, part.counts, strict=True)
+        if text not in PLACEHOLDERS
+    )
+    if 2 * rows.total() < present or not rows:
+        return None
+    unit = rows.most_common(1)[0][0]
+    stripped = [part.without(unit) for part in parts]
+    if len(rows) == 1:
+        return unit if _mostly(stripped, "number") else None
+    if len(values) > _FEW_VALUES and sum(map(is_common, rows)) > len(rows) / 2:
+        return unit
+    if len(rows) <= _FEW_WORDS:
+        notify(
+            f"column {shown(parts[0].name)} has numbers followed by "
+            f"{listing([shown(unit) for unit in rows])}, so each value is a category. If these "
+            "are units, convert them to one."
+        )
+    return None
+
+
+def na_is_name(parts: Sequence[Cells], notify: Notify, *, meant: bool = False) -> bool:
+    """Whether a column's `NA` is a value like its others, as North America is beside `EU`.
+
+    R writes `NA` for missing among any words, so it takes a sign, or that the user `meant` it.
+    """
+    if parts[0].version == 1 or not any(part.has_na for part in parts):
+        return False
+    if any("na" in map(key, part.table.nominal.get(part.column, ())) for part in parts):
+        return True
+    for kind in ("number", "date"):
+        good, bad = _tally(parts, kind)
+        if good >= bad:
+            return False
+    others = {text for part in parts for text in part.keys}
+    codes = all(_TWO_CAPITALS.fullmatch(text) for part in parts for text in part.texts)
+    places = (
+        bool(others & _REGIONS or _PLACE_NAME.search(parts[0].column))
+        and "north america" not in others
+    )
+    if not (meant or places or (codes and len(others - {"no"}) > 1)):
+        return False
+    notify(
+        f"column {shown(parts[0].name)} holds 'NA', which is read as a name like its others. If "
+        "it means missing, leave those cells blank."
+    )
+    return True
