@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchpenal.cli.spellings import PLACEHOLDERS, key, shown
+from torchpenal.cli.spellings import PLACEHOLDERS, shown
 from torchpenal.cli.tables import Notify
 from torchpenal.cli.units import is_common
 from torchpenal.cli.values import Cells
@@ -99,8 +99,6 @@ def na_is_name(parts: Sequence[Cells], notify: Notify, *, meant: bool = False) -
     """
     if parts[0].version == 1 or not any(part.has_na for part in parts):
         return False
-    if any("na" in map(key, part.table.nominal.get(part.column, ())) for part in parts):
-        return True
     for kind in ("number", "date"):
         good, bad = _tally(parts, kind)
         if good >= bad:
@@ -111,7 +109,8 @@ def na_is_name(parts: Sequence[Cells], notify: Notify, *, meant: bool = False) -
         bool(others & _REGIONS or _PLACE_NAME.search(parts[0].column))
         and "north america" not in others
     )
-    if not (meant or places or (codes and len(others - {"no"}) > 1)):
+    declared = any(part.column in part.table.nominal for part in parts)  # ARFF's missing is '?'.
+    if not (meant or declared or places or (codes and len(others - {"no"}) > 1)):
         return False
     notify(
         f"column {shown(parts[0].name)} holds 'NA', which is read as a name like its others. If "
