@@ -6,7 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchpenal.partition import by_group, dirichlet, iid
+from torchpenal.partition import by_group, dirichlet, iid, like
 
 
 def lists(shards):
@@ -90,3 +90,32 @@ def test_bad_input_is_named(call, error, message):
 def test_a_split_without_a_seed_is_refused_since_it_would_not_repeat():
     with pytest.raises(TypeError, match="seed is None"):
         iid(4, 2, seed=None)
+
+
+@given(st.integers(0, 99), st.integers(1, 6), st.integers(0, 200), st.booleans())
+def test_like_gives_each_agent_its_training_share_of_each_class(seed, agents, rows, as_text):
+    rng = np.random.default_rng(seed)
+    labels, test_labels = np.arange(90) % 3, rng.integers(1, 3, rows)
+    shards = dirichlet(labels, agents, 0.2, seed=seed)
+    coded = [np.array(["a", "b", "c"])[y] if as_text else y for y in (labels, test_labels)]
+    found = like(shards, *coded, seed=seed)
+    assert sorted(torch.cat(found).tolist()) == list(range(rows))
+    for own, test in zip(lists(shards), lists(found), strict=True):
+        shares = np.bincount(labels[own], minlength=3) / 30
+        exact = shares * np.bincount(test_labels, minlength=3)
+        assert (abs(np.bincount(test_labels[test], minlength=3) - exact) < 1).all()
+
+
+@pytest.mark.parametrize(
+    ("shards", "test_labels", "message"),
+    [
+        ([[0], [1]], [0, 2], "holds 2, which no shard"),
+        ([[0], [3]], [0], "holds row 3"),
+        ([(torch.zeros(2, 2), torch.zeros(2))], [0], "not a list of row indices"),
+        ([torch.tensor([True, False, True])], [0], "not a list of row indices"),
+        ([], [0], "shards is empty"),
+    ],
+)
+def test_like_refuses_what_it_cannot_follow(shards, test_labels, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        like(shards, [0, 1, 2], test_labels)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchpenal.batching.batches import Batch, checked
 from torchpenal.batching.plans import Term
 from torchpenal.batching.runner import Runner
+from torchpenal.devices import has_float64
 from torchpenal.errors import listing
 from torchpenal.problem import Constraint, Inequality, Problem, name_of
 
@@ -32,11 +33,18 @@ def _where(numbers: Tensor, num_agents: int) -> str:
     return " in this process" if len(numbers) < num_agents else ""
 
 
+def _moved(arg: Tensor, device: torch.device) -> Tensor:
+    if arg.dtype == torch.float64 and not has_float64(device):
+        arg = arg.detach().float()
+    return arg if arg.device == device and not arg.requires_grad else arg.detach().to(device)
+
+
 class Held:
     """A constraint, and those of its holders that are in this process."""
 
     def __init__(self, name: str, constraint: Constraint, numbers: Tensor, num_agents: int) -> None:
         self.name, self.constraint = name, constraint
+        self.adapted = constraint  # whose functions are called; `args` are those of `constraint`
         self.label = f"constraint {name!r}"
         self.is_inequality = isinstance(constraint, Inequality)
         self.missing = -math.inf if self.is_inequality else 0.0
@@ -75,31 +83,30 @@ class Held:
                     f"but {len(self.numbers)} agents{self._where} hold it. Give one row to each "
                     f"holder{self._where}, or list the holders with agents=[...]."
                 )
-        self.args = tuple(
-            arg if arg.device == device and not arg.requires_grad else arg.detach().to(device)
-            for arg in self.constraint.args
-        )
+        self.args = tuple(_moved(arg, device) for arg in self.constraint.args)
+
+    def adapt_to(self, batch: Batch, w: Tensor) -> None:
+        """Check the data, and settle how it and the model's output are read."""
+        self.adapted = self.constraint._adapted_to(batch, readable=not w.is_meta)
 
     def smooth(self, model: Any, batch: Batch, args: Sequence[Tensor]) -> Tensor:
         """One agent's value of `fn`."""
-        value = _require_tensor(self.label, self.constraint.fn(model, batch, *args))
+        value = _require_tensor(self.label, self.adapted.fn(model, batch, *args))
         return value if value.is_floating_point() else value.float()
 
     def true(self, model: Any, batch: Batch, args: Sequence[Tensor]) -> Tensor:
         """One agent's value of `strict`, or else of `fn`."""
-        if self.constraint.strict is None:
+        if self.adapted.strict is None:
             return self.smooth(model, batch, args)
-        value = _require_tensor(
-            f"{self.label}: strict", self.constraint.strict(model, batch, *args)
-        )
+        value = _require_tensor(f"{self.label}: strict", self.adapted.strict(model, batch, *args))
         return value if value.is_floating_point() else value.float()
 
     def both(self, model: Any, batch: Batch, args: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """The value to differentiate, and the value to believe."""
-        if self.constraint.strict is None:
+        if self.adapted.strict is None:
             smooth = self.smooth(model, batch, args)
             return smooth, smooth
-        smooth, true = self.constraint._smooth_and_strict(model, batch, *args)
+        smooth, true = self.adapted._smooth_and_strict(model, batch, *args)
         smooth = _require_tensor(self.label, smooth)
         true = _require_tensor(f"{self.label}: strict", true)
         if true.shape != smooth.shape:

@@ -94,8 +94,12 @@ class Constraint(Fixing):
         assert self.strict is not None
         return self.fn(model, batch, *args), self.strict(model, batch, *args)
 
-    def _check_batch(self, batch: Any) -> None:
-        """Refuse data that the constraint would misread. Called outside the rounds."""
+    def _adapted_to(self, batch: Any, *, readable: bool = True) -> "Constraint":
+        """The constraint as it reads one model and data like `batch`. Called outside the rounds.
+
+        It refuses data that it would misread, if the batch has values that are `readable`.
+        """
+        return self
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r})"

@@ -1,4 +1,5 @@
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -74,3 +75,26 @@ def test_a_modules_trainable_parameters_are_read_in_order(frozen, row, violation
 def test_bounds_that_make_no_sense_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         tp.evaluate(POINT, tp.Problem(distance, [build()]))
+
+
+@pytest.mark.parametrize(
+    ("constraint", "violation"),
+    [
+        (tp.constraints.linear([1, 1], 2), 5),
+        (tp.constraints.linear([[[1, 0]]], 5, equality=True), 2),
+        (tp.constraints.box(0, [1, 1]), 3),
+        (tp.constraints.norm_ball(1, center=[3, 0]), 3),
+    ],
+)
+def test_a_pickled_constraint_has_the_same_violation(constraint, violation):
+    problem = tp.Problem(lambda w, _: w.sum(), [pickle.loads(pickle.dumps(constraint))])
+    assert tp.evaluate(torch.tensor([3.0, 4.0]), problem).max_violation == violation
+
+
+def test_args_are_narrowed_only_for_a_device_without_float64(monkeypatch):
+    problem = tp.Problem(lambda w, _: w.sum(), [tp.constraints.linear([[[1, 0]]] * 3, 5)])
+    for limited, dtype in [(set(), torch.float64), ({"cpu"}, torch.float32)]:
+        monkeypatch.setattr("torchpenal.devices.LIMITED", limited)
+        network = tp.Network(tp.topologies.ring(3))
+        method = tp.ExactDiffusion(tp.Agents(torch.zeros(2), 3), network, problem)
+        assert [arg.dtype for arg in method._bound.constraints[0].args] == [dtype, dtype]

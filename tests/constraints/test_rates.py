@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -184,14 +187,21 @@ def test_a_gap_exactly_on_its_bound_is_met(hits):
 @pytest.mark.parametrize(
     ("name", "options", "change", "message"),
     [
-        ("recall", {}, lambda x, y, g: (x, 2 * y - 1), "a label is -1"),
+        ("recall", {}, lambda x, y, g: (x, g - 1), "a label is -1"),
         ("equalized_odds", {}, lambda x, y, g: (x, y), r"\(x, y, group\)"),
         ("equalized_odds", {"num_groups": 2}, None, "a group is 2.*raise num_groups"),
         ("equalized_odds", {"num_groups": 1}, None, "num_groups"),
         ("recall", {"pooled": True}, None, "pooled=True and data= go together"),
         ("class_loss", {"classes": [2]}, None, "caps class 2"),
         ("class_loss", {"classes": []}, None, "no classes"),
-        ("class_loss", {}, lambda x, y, g: (x, 2 * y - 1), "a label is -1"),
+        ("class_loss", {}, lambda x, y, g: (x, y - 1), "a label is -1"),
+        ("class_loss", {}, lambda x, y, g: (x, g), "labels are from 0 to 2"),
+        ("recall", {}, lambda x, y, g: (x, torch.eye(3)[g]), "one-hot over 3 classes"),
+        ("recall", {}, lambda x, y, g: (x, 0.1 + 0.8 * torch.eye(2)[y.long()]), "Soft labels"),
+        ("equalized_odds", {}, lambda x, y, g: (x, y, x[:, 0].abs()), "If these are weights"),
+        ("equalized_odds", {}, lambda x, y, g: (x, y, g >= 0), "is a mask or a weight"),
+        ("equalized_odds", {}, lambda x, y, g: (x, y, torch.stack([g, g], 1)), "group column"),
+        ("equalized_odds", {}, lambda x, y, g: (x, y, torch.stack([g, 9 + g], 1)), "group column"),
         ("class_loss", {}, lambda x, y, g: (x, 0.9 * y), "a label is 0.9"),
     ],
 )
@@ -199,6 +209,23 @@ def test_rows_and_options_that_a_rate_cannot_use_are_refused(name, options, chan
     (part,) = shards([30])
     with pytest.raises(ValueError, match=message):
         evaluate(build(name, **options), [change(*part) if change else part])
+
+
+def test_a_second_column_that_could_be_the_groups_is_pointed_out():
+    [(x, y, group)] = shards([60])
+    with pytest.warns(UserWarning, match=r"batch\[3\] could be them"):
+        evaluate(build("demographic_parity"), [(x, y, x[:, 0] > 0, group)])
+    evaluate(build("demographic_parity", group_index=2), [(x, y, x[:, 0] > 0, group)])
+
+
+@EVERY_RATE
+@pytest.mark.parametrize("pooled", [False, True])
+def test_a_pickled_or_copied_rate_counts_the_same(name, pooled):
+    parts = shards([90])
+    constraint = build(name, **({"pooled": True, "data": tp.AgentData(parts)} if pooled else {}))
+    for twin in (pickle.loads(pickle.dumps(constraint)), copy.deepcopy(constraint)):
+        assert twin.fn.__self__ is twin
+        assert_close(evaluate(twin, parts).violations[name], [excess(name, parts[0])])
 
 
 def test_a_percentage_is_refused():

@@ -1,5 +1,6 @@
 """Bounds on averages over kinds of rows, such as the ill, or the women who are ill."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -7,17 +8,35 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpenal.batching.batches import Batch, RaggedBatch
+from torchpenal.batching.batches import Batch
+from torchpenal.constraints.reading import (
+    LabelForm,
+    Reader,
+    distinct_values,
+    groups_by_label,
+    num_classes,
+    one_hot_axis,
+    samples_of,
+)
 from torchpenal.data import AgentData
-from torchpenal.errors import whole
+from torchpenal.errors import warn, whole
 from torchpenal.problem import Inequality
 
 Score = Callable[[Tensor, Tensor], Tensor]
-"""Maps the model's output and the labels to one number a row."""
+"""Maps the logits, `[rows]` or `[rows, classes]`, and the labels to one number a row."""
 
 
-def _parts(batch: Batch) -> list[Batch]:
-    return batch.parts if isinstance(batch, RaggedBatch) else [batch]
+class _Default(int):
+    """A default that can be told from the same number given by the user."""
+
+
+THIRD = _Default(2)
+"""The place of the groups in `(x, y, group)`."""
+
+
+def _first_stray(values: list[float], count: float) -> float | None:
+    """The first value that is not a whole number from 0 to `count - 1`."""
+    return next((v for v in values if not (0 <= v < count and v.is_integer())), None)
 
 
 class Averages(Inequality):
@@ -28,9 +47,11 @@ class Averages(Inequality):
     Args:
         smooth: The score that gives gradients.
         hard: The true score, if it differs.
-        cells: Maps the labels, the groups and the model's output to a mask, `[rows, cells]`.
+        cells: Maps the labels, the groups and the number of classes that the model predicts (None
+            without a model) to a mask, `[rows, cells]`.
         compare: Maps the averages, `[..., cells]`, to the elements. It must be affine.
         bound: The numbers inside `cells` and `compare`, on which processes must agree.
+        max_classes: The most classes that the scores can tell apart.
         num_groups: The number of groups, if the batch has a tensor of them.
         group_index: That tensor's place in the batch.
     """
@@ -43,8 +64,9 @@ class Averages(Inequality):
         compare: Callable[[Tensor], Tensor],
         *,
         bound: Any,
+        max_classes: float = 2,
         num_groups: int | None = None,
-        group_index: int = 2,
+        group_index: int = THIRD,
         agents: Iterable[int] | None,
         pooled: bool,
         data: AgentData | None,
@@ -53,7 +75,13 @@ class Averages(Inequality):
     ) -> None:
         self._smooth, self._hard, self._bound = smooth, hard, bound
         self._cells, self._compare, self._num_groups = cells, compare, num_groups
+        self._max_classes, self._group_was_chosen = max_classes, group_index is not THIRD
         self._group_index = whole("group_index", group_index, low=2)
+        self._subject = f"constraint {name!r}"
+        # These describe one model and its data, so only the copies from `_adapted_to` set them.
+        self._reader: Reader | None = None
+        self._one_hot_groups = False
+        self._groups_found: list[float] = []
         super().__init__(
             self._smooth_excess,
             strict=self._hard_excess if hard else None,
@@ -71,7 +99,7 @@ class Averages(Inequality):
             self.args = (self._pooling_weights(data),)
             self._counted_alone = data._world().size == 1
 
-    def _columns(self, batch: Batch) -> tuple[Tensor, Tensor, Any]:
+    def _columns(self, batch: Batch) -> tuple[Any, Tensor, Any]:
         needed = self._group_index + 1 if self._num_groups else 2
         if not isinstance(batch, tuple) or len(batch) < needed:
             found = f"{len(batch)} tensors" if isinstance(batch, tuple) else type(batch).__name__
@@ -79,33 +107,88 @@ class Averages(Inequality):
                 f"constraint {self.name!r} got a batch of {found}, but it reads the tuple "
                 f"{'(x, y, group)' if self._num_groups else '(x, y)'}. Give the shards that form."
             )
-        group = batch[self._group_index].flatten() if self._num_groups else None
-        return batch[0], batch[1].flatten(), group
+        for place in (1, needed - 1):
+            if not isinstance(batch[place], Tensor):
+                raise TypeError(
+                    f"{self._subject}: batch[{place}] is a {type(batch[place]).__name__}. Give "
+                    f"the {'labels' if place == 1 else 'groups'} there, as one tensor."
+                )
+        return batch[0], batch[1], batch[self._group_index] if self._num_groups else None
 
-    def _check_batch(self, batch: Batch) -> None:
-        """Refuse rows that would silently fall in no cell."""
-        for part in _parts(batch):
-            _, y, group = self._columns(part)
-            # A loss may have any number of classes, and -100 marks a row to leave out.
-            checks = [("label", y, 2) if self._hard else ("label", y[y.double() != -100], math.inf)]
-            if self._num_groups:
-                checks.append(("group", group[group.double() != -100], self._num_groups))
-            for what, column, count in checks:
-                values = column.double()
-                stray = values[~((values >= 0) & (values < count) & (values == values.round()))]
-                if len(stray):
-                    more = ", or raise num_groups" if what == "group" else ""
-                    last = "up" if count == math.inf else f"to {count - 1}"
-                    raise ValueError(
-                        f"constraint {self.name!r}: a {what} is {stray[0].item():g}, but they "
-                        f"must be whole numbers from 0 {last}. Recode them{more}."
+    def _adapted_to(self, batch: Batch, *, readable: bool = True) -> "Averages":
+        return self._adapted_to_samples(samples_of(batch) if readable else [])
+
+    def _adapted_to_samples(self, parts: list[Batch]) -> "Averages":
+        columns = [self._columns(part) for part in parts]
+        labels = [y for _, y, _ in columns]
+        adapted = copy.copy(self)
+        strict = adapted._hard_excess if self._hard else None
+        vars(adapted).update(fn=adapted._smooth_excess, strict=strict)
+        form = LabelForm.of(labels)
+        adapted._reader = Reader(self._subject, form, remembers=True)
+        if not form.signs:
+            self._check_labels(distinct_values(labels))
+        if self._num_groups:
+            groups = [group for *_, group in columns]
+            adapted._one_hot_groups = one_hot_axis(groups) == -1
+            adapted._groups_found = distinct_values(groups)
+            adapted._check_groups(parts, form)
+        return adapted
+
+    def _check_labels(self, values: list[float]) -> None:
+        """Refuse labels that would silently fall in no cell."""
+        stray = _first_stray(values, self._max_classes)
+        if stray is None:
+            return
+        advice = "Recode them, and mark those to leave out with -100."
+        if 0 < stray < 1:
+            advice = "Soft labels name no class to count: round them, or take their argmax."
+        last = "up" if self._max_classes == math.inf else f"to {self._max_classes - 1}"
+        raise ValueError(
+            f"{self._subject}: a label is {stray:g}, but they must be whole numbers from 0 "
+            f"{last}, or all -1 and +1, or one-hot. {advice}"
+        )
+
+    def _check_groups(self, parts: list[Batch], form: LabelForm) -> None:
+        """Refuse groups that would silently fall in no cell, and point out a doubtful choice."""
+        assert self._num_groups
+        stray = _first_stray(self._groups_found, self._num_groups)
+        if stray is not None:
+            _, y, group = self._columns(parts[0])
+            self._groups(group, form.classes(y, None))  # a wrong shape is the likelier cause
+            advice = "Recode them, or raise num_groups."
+            if not stray.is_integer():
+                advice = "If these are weights, give the groups' place as group_index=."
+            raise ValueError(
+                f"{self._subject}: a group is {stray:g}, but they must be whole numbers from 0 "
+                f"to {self._num_groups - 1}. {advice}"
+            )
+        if self._group_was_chosen or not parts:
+            return
+        for place, column in enumerate(parts[0][3:], 3):
+            if isinstance(column, Tensor) and column.shape[:1] == parts[0][2].shape[:1]:
+                values = distinct_values([part[place] for part in parts])
+                if len(values) > 1 and _first_stray(values, self._num_groups) is None:
+                    warn(
+                        f"{self._subject} takes batch[2] for the groups, but batch[{place}] could "
+                        "be them too, with a mask in the other. Say which with group_index=."
                     )
+                    return
+
+    def _groups(self, group: Tensor | None, labels: Tensor) -> Tensor | None:
+        if group is None or self._num_groups is None:
+            return None
+        one_hot = self._one_hot_groups and group.shape[-1] <= self._num_groups
+        return groups_by_label(self._subject, group, labels, one_hot)
 
     def _pooling_weights(self, data: AgentData) -> Tensor:
         """Weights that make the holders' plain mean the average over all their rows."""
-        batch = data.whole()
-        self._check_batch(batch)
-        masks = [self._cells(*self._columns(part)[1:], None) for part in _parts(batch)]
+        parts = samples_of(data.whole())
+        adapted, masks = self._adapted_to_samples(parts), []
+        assert adapted._reader is not None
+        for _, y, group in map(self._columns, parts):
+            labels = adapted._reader.form.classes(y, None)
+            masks.append(self._cells(labels.flatten(), adapted._groups(group, labels), None))
         counts = torch.zeros(data.num_agents, masks[0].shape[1], dtype=torch.float64, device="cpu")
         for group, mask in zip(data._layout.groups, masks, strict=True):
             counts[group] = mask.unflatten(0, (len(group), -1)).sum(1).cpu().double()
@@ -123,11 +206,23 @@ class Averages(Inequality):
 
     def _sums(self, score: Score, model: Any, batch: Batch) -> tuple[Tensor, Tensor]:
         x, y, group = self._columns(batch)
-        output = model(x) if callable(model) else x @ model
-        scores = score(output, y)
+        reader = self._reader
+        if reader is None:  # `fn` or `strict` was called from the user's own function
+            # Reading values forces a loop, so do it only where the labels could be one-hot.
+            form = LabelForm.of([y]) if math.prod(y.shape[1:]) > 1 else LabelForm(signs=True)
+            reader = Reader(self._subject, form)
+        logits, labels = reader(model, x, y)
+        count = num_classes(logits)
+        if count > self._max_classes:
+            raise ValueError(
+                f"{self._subject}: the model and its labels have {count} classes, but a rate "
+                "needs one logit a row, or two. For more classes, use class_loss."
+            )
+        y, group = labels.flatten(), self._groups(group, labels)
+        scores = score(logits, y)
         if scores.dtype in (torch.half, torch.bfloat16):  # they cannot count far
             scores = scores.float()
-        mask = self._cells(y, group, output).to(scores.dtype)
+        mask = self._cells(y, group, count).to(scores.dtype)
         return (scores[..., None] * mask).sum(-2), mask.sum(0)
 
     def _tallies(self, model: Any, batch: Batch) -> Tensor:
@@ -154,8 +249,8 @@ class Averages(Inequality):
         hard = self._hard
         assert hard is not None
 
-        def scores(output: Tensor, y: Tensor) -> Tensor:
-            return torch.stack([self._smooth(output, y), hard(output, y)])
+        def scores(logits: Tensor, y: Tensor) -> Tensor:
+            return torch.stack([self._smooth(logits, y), hard(logits, y)])
 
         return self._excess_of(scores, model, batch, weights).unbind()  # type: ignore[return-value]
 
@@ -165,5 +260,5 @@ class Averages(Inequality):
         sums, counts = self._sums(score, model, batch)
         if not weights:
             return self._excess(sums, counts)
-        shares = sums * weights[0].to(sums.dtype) / batch[1].numel()
+        shares = sums * weights[0].to(sums.dtype) / math.prod(batch[1].shape[:1])
         return self._where_defined(shares, weights[0] >= 0)

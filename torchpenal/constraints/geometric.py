@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,7 +19,9 @@ def _flat(model: nn.Module | Tensor) -> Tensor:
 
 
 def _tensor(name: str, value: Any) -> Tensor:
-    tensor = value if isinstance(value, Tensor) else torch.as_tensor(value, dtype=torch.float64)
+    tensor = value
+    if not isinstance(value, Tensor):  # on the CPU, since not every device has float64
+        tensor = torch.as_tensor(value, dtype=torch.float64, device="cpu")
     if tensor.isnan().any():
         raise ValueError(f"{name} holds a NaN. Give numbers only.")
     return tensor
@@ -30,6 +33,35 @@ def _require_width(name: str, what: str, width: int, w: Tensor) -> None:
             f"constraint {name!r}: {what} has {width} entries a row, but the model has "
             f"{w.shape[0]} trainable parameters. Give one entry to each, the biases too."
         )
+
+
+# Module-level functions, unlike closures, let a constraint be pickled.
+def _residual(
+    name: str, shared: tuple[Tensor, ...], model: Any, batch: Any, *own: Tensor
+) -> Tensor:
+    a, b = own or shared
+    w = _flat(model)
+    _require_width(name, "a", a.shape[-1], w)
+    return a.to(w) @ w - b.to(w)
+
+
+def _outside_box(
+    name: str, sizes: list[int], sides: list[tuple[int, Tensor]], model: Any, batch: Any
+) -> Tensor:
+    w = _flat(model)
+    for size in sizes:
+        _require_width(name, "a bound", size, w)
+    return torch.stack([sign * (w - bound.to(w)) for sign, bound in sides])
+
+
+def _outside_ball(
+    name: str, radius: float, center: Tensor | None, model: Any, batch: Any
+) -> Tensor:
+    w = _flat(model)
+    if center is not None:
+        _require_width(name, "center", len(center), w)
+        w = w - center.to(w)
+    return torch.linalg.vector_norm(w) - radius
 
 
 def linear(
@@ -58,12 +90,7 @@ def linear(
             f"a has shape {tuple(rows.shape)} and b has {tuple(bounds.shape)}. Give a as [M], "
             "[K, M] or [holders, K, M], and b as one number, or one for each row of a."
         )
-
-    def residual(model: Any, batch: Any, a: Tensor = rows, b: Tensor = bounds) -> Tensor:
-        w = _flat(model)
-        _require_width(name, "a", a.shape[-1], w)
-        return a.to(w) @ w - b.to(w)
-
+    residual = partial(_residual, name, (rows, bounds))
     args = (rows, bounds.expand(rows.shape[:-1]).contiguous()) if rows.ndim == 3 else ()
     kind = Equality if flag("equality", equality) else Inequality
     return kind(residual, args=args, agents=agents, penalty=penalty, name=name)
@@ -91,20 +118,14 @@ def box(
     floor = _tensor("low", -math.inf if low is None else low)
     ceiling = _tensor("high", math.inf if high is None else high)
     sizes = {bound.numel() for bound in (floor, ceiling) if bound.ndim}
-    if len(sizes) > 1 or (floor.flatten() > ceiling.flatten().to(floor.device)).any():
+    if len(sizes) > 1 or (floor.flatten().cpu() > ceiling.flatten().cpu()).any():
         raise ValueError(
             f"low is {low} and high is {high}. Give each one number or one a parameter, with "
             "low <= high."
         )
     sides = [(-1, floor.flatten())] * (low is not None)
     sides += [(1, ceiling.flatten())] * (high is not None)
-
-    def outside(model: Any, batch: Any) -> Tensor:
-        w = _flat(model)
-        for size in sizes:
-            _require_width(name, "a bound", size, w)
-        return torch.stack([sign * (w - bound.to(w)) for sign, bound in sides])
-
+    outside = partial(_outside_box, name, list(sizes), sides)
     return Inequality(outside, agents=agents, penalty=penalty, name=name)
 
 
@@ -127,12 +148,5 @@ def norm_ball(
     """
     radius = number("radius", radius)
     middle = None if center is None else _tensor("center", center).flatten()
-
-    def outside(model: Any, batch: Any) -> Tensor:
-        w = _flat(model)
-        if middle is not None:
-            _require_width(name, "center", len(middle), w)
-            w = w - middle.to(w)
-        return torch.linalg.vector_norm(w) - radius
-
+    outside = partial(_outside_ball, name, radius, middle)
     return Inequality(outside, agents=agents, penalty=penalty, name=name)

@@ -1,57 +1,89 @@
 """Bounds on a classifier's rates, which hold for its hard predictions.
 
-A batch is `(x, y)` or `(x, y, group)`. Labels are 0 and 1, and groups 0, 1, 2 and so on, in any
-dtype. The model gives one logit a row, and predicts 1 where it is above zero; or two logits. A
-holder skips a rate for which it has no rows.
+A batch is `(x, y)` or `(x, y, group)`, in the forms that `reading` knows. A holder skips a rate
+for which it has no rows. The parts of a constraint are module-level functions, so that it pickles.
 """
 
+import math
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpenal.constraints.averages import Averages
+from torchpenal.constraints.averages import THIRD, Averages
+from torchpenal.constraints.reading import IGNORED, predicted_classes
 from torchpenal.data import AgentData
 from torchpenal.errors import number, whole
 from torchpenal.problem import Inequality
 
 
-def logit_of(output: Tensor, y: Tensor) -> Tensor:
+def _margin(logits: Tensor) -> Tensor:
     """One logit a row, in favour of class 1."""
-    if output.numel() == y.numel():
-        return output.flatten()
-    if output.shape[-1] == 2 and output.numel() == 2 * y.numel():
-        return (output[..., 1] - output[..., 0]).flatten()
-    raise ValueError(
-        f"the model gave shape {tuple(output.shape)} for {y.numel()} labels, but a rate needs "
-        "one logit a row, or two. For more classes, use class_loss."
-    )
+    return logits if logits.ndim == 1 else logits[:, 1] - logits[:, 0]
 
 
-def _hard(output: Tensor, y: Tensor) -> Tensor:
-    return (logit_of(output, y) > 0).to(output.dtype)
+def _hard(logits: Tensor, y: Tensor) -> Tensor:
+    return predicted_classes(_margin(logits)).to(logits.dtype)
 
 
-def _sigmoid(output: Tensor, y: Tensor) -> Tensor:
-    return logit_of(output, y).sigmoid()
+def _sigmoid(logits: Tensor, y: Tensor) -> Tensor:
+    return _margin(logits).sigmoid()
 
 
 # A one-sided bound has a convex stand-in, which still pulls on rows that are far on the wrong
 # side. Under a sigmoid they would be given up, and the weights would grow to win the others.
-def _from_below(output: Tensor, y: Tensor) -> Tensor:
-    return 1 - F.softplus(-logit_of(output, y))
+def _from_below(logits: Tensor, y: Tensor) -> Tensor:
+    return 1 - F.softplus(-_margin(logits))
 
 
-def _from_above(output: Tensor, y: Tensor) -> Tensor:
-    return F.softplus(logit_of(output, y))
+def _from_above(logits: Tensor, y: Tensor) -> Tensor:
+    return F.softplus(_margin(logits))
 
 
-def _loss(output: Tensor, y: Tensor) -> Tensor:
-    if output.numel() == y.numel():
-        return F.softplus(torch.where(y > 0, -output.flatten(), output.flatten()))
-    return F.cross_entropy(output.reshape(len(y), -1), y.long(), reduction="none")
+def _loss(logits: Tensor, y: Tensor) -> Tensor:
+    if logits.ndim == 1:
+        return F.softplus(torch.where(y > 0, -logits, logits))
+    return F.cross_entropy(logits, y.long(), reduction="none")
+
+
+def _class_cells(
+    name: str, labels: list[int] | None, y: Tensor, group: None, count: int | None
+) -> Tensor:
+    """One cell for each of `labels`, or else for each of the model's classes."""
+    if labels is None:
+        return y[:, None] == torch.arange(count or 0, device=y.device)
+    if count and max(labels) >= count:
+        raise ValueError(
+            f"constraint {name!r} caps class {max(labels)}, but the model predicts classes "
+            f"0 to {count - 1}. List only those."
+        )
+    return torch.stack([y == label for label in labels], 1)
+
+
+def _group_cells(
+    labels: tuple[int, ...], num_groups: int, y: Tensor, group: Tensor, count: int | None
+) -> Tensor:
+    """One cell for each group, within each of `labels` or else over all rows."""
+    members = group[:, None] == torch.arange(num_groups, device=group.device)
+    kinds = [y == label for label in labels] or [y != IGNORED]
+    return torch.cat([members & kind[:, None] for kind in kinds], 1)
+
+
+def _above(maximum: float, averages: Tensor) -> Tensor:
+    return averages - maximum
+
+
+def _below(minimum: float, averages: Tensor) -> Tensor:
+    return minimum - averages
+
+
+def _gaps_above(gap: float, num_groups: int, rates: Tensor) -> Tensor:
+    rates = rates.reshape(*rates.shape[:-1], -1, num_groups)
+    differences = [rates - rates.roll(shift, -1) for shift in range(1, num_groups)]
+    return torch.cat(differences, -1).reshape(*rates.shape[:-2], -1) - gap
 
 
 def class_loss(
@@ -84,21 +116,12 @@ def class_loss(
         ]
     if labels == [] or (pooled and labels is None):
         raise ValueError("class_loss has no classes to count. List them, as in classes=[0, 1].")
-
-    def cells(y: Tensor, group: None, output: Tensor | None) -> Tensor:
-        count = 0 if output is None else max(output.numel() // y.numel(), 2)
-        if labels is None:
-            return y[:, None] == torch.arange(count, device=y.device)
-        if count and max(labels) >= count:
-            raise ValueError(
-                f"constraint {name!r} caps class {max(labels)}, but the model predicts classes "
-                f"0 to {count - 1}. List only those."
-            )
-        return torch.stack([y == label for label in labels], 1)
-
+    cells, compare = partial(_class_cells, name, labels), partial(_above, maximum)
     options: dict[str, Any] = dict(agents=agents, pooled=pooled, data=data, penalty=penalty)
     bound = (maximum, labels)
-    return Averages(_loss, None, cells, lambda x: x - maximum, bound=bound, name=name, **options)
+    return Averages(
+        _loss, None, cells, compare, bound=bound, max_classes=math.inf, name=name, **options
+    )
 
 
 def recall(
@@ -125,8 +148,8 @@ def recall(
     return Averages(
         _from_below,
         _hard,
-        lambda y, *_: y[:, None] > 0,
-        lambda r: minimum - r,
+        partial(_class_cells, name, [1]),
+        partial(_below, minimum),
         bound=minimum,
         name=name,
         **options,
@@ -148,8 +171,8 @@ def false_positive_rate(
     return Averages(
         _from_above,
         _hard,
-        lambda y, *_: y[:, None] == 0,
-        lambda r: r - maximum,
+        partial(_class_cells, name, [0]),
+        partial(_above, maximum),
         bound=maximum,
         name=name,
         **options,
@@ -159,16 +182,8 @@ def false_positive_rate(
 def _parity(gap: float, labels: tuple[int, ...], num_groups: int, **options: Any) -> Inequality:
     """Every ordered pair of groups is compared, within each of `labels` or else over all rows."""
     gap, num_groups = number("gap", gap, high=1), whole("num_groups", num_groups, low=2)
-
-    def cells(y: Tensor, group: Tensor, output: Any) -> Tensor:
-        members = group[:, None] == torch.arange(num_groups, device=group.device)
-        return torch.cat([members & (y[:, None] == label) for label in labels] or [members], 1)
-
-    def compare(rates: Tensor) -> Tensor:
-        rates = rates.reshape(*rates.shape[:-1], -1, num_groups)
-        differences = [rates - rates.roll(shift, -1) for shift in range(1, num_groups)]
-        return torch.cat(differences, -1).reshape(*rates.shape[:-2], -1) - gap
-
+    cells = partial(_group_cells, labels, num_groups)
+    compare = partial(_gaps_above, gap, num_groups)
     bound = (gap, num_groups)
     return Averages(_sigmoid, _hard, cells, compare, bound=bound, num_groups=num_groups, **options)
 
@@ -177,7 +192,7 @@ def demographic_parity(
     gap: float,
     *,
     num_groups: int = 2,
-    group_index: int = 2,
+    group_index: int = THIRD,
     agents: Iterable[int] | None = None,
     pooled: bool = False,
     data: AgentData | None = None,
@@ -190,7 +205,8 @@ def demographic_parity(
         gap: From 0 to 1.
         num_groups: The groups are numbered from 0 to `num_groups - 1`. A row whose group is
             -100 is left out.
-        group_index: The place of the groups in the batch, for batches with several kinds.
+        group_index: The place of the groups in the batch, for batches with several kinds. The
+            default is 2, as in `(x, y, group)`.
         agents: The holders. The default is everyone.
         pooled: Bound the gap over all the holders' rows, not at each.
         data: For `pooled`, the data whose rows to count.
@@ -205,7 +221,7 @@ def equal_opportunity(
     gap: float,
     *,
     num_groups: int = 2,
-    group_index: int = 2,
+    group_index: int = THIRD,
     agents: Iterable[int] | None = None,
     pooled: bool = False,
     data: AgentData | None = None,
@@ -221,7 +237,7 @@ def equalized_odds(
     gap: float,
     *,
     num_groups: int = 2,
-    group_index: int = 2,
+    group_index: int = THIRD,
     agents: Iterable[int] | None = None,
     pooled: bool = False,
     data: AgentData | None = None,

@@ -10,8 +10,8 @@ from torchpenal.errors import warn
 
 def inspect(bound: BoundProblem, w: Tensor, batch: Batch) -> None:
     """Call everything once, so that no round is the first to find a loop or a kink."""
-    for held in bound.constraints if not w.is_meta else ():
-        held.constraint._check_batch(batch)
+    for held in bound.constraints:
+        held.adapt_to(batch, w)
     with randomness.keeping_random_state(w.device):
         bound.runner.gradient([bound.cost_term()], w, batch)
         bound.values(w, batch)

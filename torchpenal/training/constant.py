@@ -1,5 +1,6 @@
 """Notices a classifier that meets its bounds by giving every row the same class."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,16 +11,17 @@ from torchpenal.batching.batches import Batch
 from torchpenal.batching.plans import Term
 from torchpenal.batching.runner import Runner
 from torchpenal.constraints.averages import Averages
+from torchpenal.constraints.reading import IGNORED, LabelForm, Reader, predicted_classes, samples_of
 from torchpenal.training.judge import Judge, Point
 
 _LABEL = "the model's predictions"
 
 
-def _class_range(model: Any, batch: Batch) -> tuple[None, Tensor]:
-    x, y = batch[:2]
-    logits = (model(x) if callable(model) else x @ model).reshape(y.numel(), -1)
-    classes = (logits[:, 0] > 0) if logits.shape[1] == 1 else logits.argmax(1)
-    return None, torch.stack([classes.float().max(), -classes.float().min()])
+def _class_range(reader: Reader, model: Any, batch: Batch) -> tuple[None, Tensor]:
+    logits, labels = reader(model, *batch[:2])
+    classes = predicted_classes(logits).float()
+    ends = torch.stack([classes, -classes]).masked_fill(labels.flatten() == IGNORED, -torch.inf)
+    return None, ends.amax(1)
 
 
 @torch.no_grad()
@@ -31,8 +33,11 @@ def constant_class(judge: Judge, point: Point, batch: Batch) -> int | None:
     runner: Runner = judge.bound.runner
     runner.warned.add(_LABEL)
     try:
+        form = LabelForm.of([part[1] for part in samples_of(batch)])
+        reader = Reader(_LABEL, form._replace(lowest=0, highest=0))  # any label values will do
+        term = Term(_LABEL, partial(_class_range, reader), missing=-torch.inf)
         with runner.template.evaluating(), randomness.keeping_random_state(w.device):
-            (found,) = runner.values([Term(_LABEL, _class_range, missing=-torch.inf)], w, batch)
+            (found,) = runner.values([term], w, batch)
     except Exception:  # a strict bound on something that is no classifier of (x, y) batches
         found = None
     nothing = torch.full((2,), -torch.inf, device=w.device)

@@ -86,7 +86,7 @@ def _exact(tensor: Tensor) -> Tensor:
 
 def _term(held: Held) -> Term:
     """Rates come as sums and counts, so that they pool exactly, on any data."""
-    constraint = held.constraint
+    constraint = held.adapted
     if not isinstance(constraint, Averages):
         return held.value_term()
     return Term(held.label, lambda *given: (None, constraint._tallies(*given)), (), held.rows)
@@ -106,6 +106,7 @@ class Judge:
             facts[f"the kind of {held.label}"] = (type(c).__name__, c.pooled, bool(c.strict))
             facts[f"the bound of {held.label}"] = c._bound if isinstance(c, Averages) else None
         world.require_same(facts)
+        self._checked_groups = False
 
     def spread(self, point: Point, batch: Batch) -> tuple[Tensor, Batch]:
         """The model as every agent's row, without copies, and the checked batch."""
@@ -118,9 +119,12 @@ class Judge:
     def __call__(self, point: Point, batch: Batch) -> Verdict:
         bound = self.bound
         w, batch = self.spread(point, batch)
-        terms = [bound.cost_term(), *map(_term, bound.constraints)]
         for held in bound.constraints:
-            held.constraint._check_batch(batch)
+            held.adapt_to(batch, w)
+        if not self._checked_groups:
+            self._refuse_masks_as_groups()
+            self._checked_groups = True
+        terms = [bound.cost_term(), *map(_term, bound.constraints)]
         with bound.runner.template.evaluating(), randomness.keeping_random_state(w.device):
             found = bound.runner.values(terms, w, batch)
         costs, *values = (None if value is None else _exact(value) for value in found)
@@ -140,6 +144,19 @@ class Judge:
             ],
             sorted(agent for part in everyone for agent in part[2]),
         )
+
+    def _refuse_masks_as_groups(self) -> None:
+        """A column of ones would leave no groups to compare, and any model would pass."""
+        for held in self.bound.constraints:
+            rate = held.adapted
+            if isinstance(rate, Averages) and rate._num_groups and not rate._group_was_chosen:
+                found = self.world.gather(rate._groups_found)
+                if {group for groups in found for group in groups} == {1}:
+                    raise ValueError(
+                        f"{held.label}: every sample's group is 1, so there is nothing to compare. "
+                        "If batch[2] is a mask or a weight, give the groups' place as "
+                        "group_index=. If it is the groups, say so with group_index=2."
+                    )
 
     def _finding(self, held: Held, shares: list[tuple[Tensor, Tensor | None]]) -> Finding:
         constraint = held.constraint

@@ -1,0 +1,238 @@
+"""Finds out whether a model gives logits or probabilities, from the operations that it runs.
+
+Values cannot tell: a model's logits may all lie in [0, 1]. So one forward pass is watched, and
+interval arithmetic gives the range that the output has for any weights and any input.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+_SLACK = 1e-3  # for an epsilon that keeps a logarithm finite
+
+
+class Range(NamedTuple):
+    """The least and the greatest value that a tensor's elements can take."""
+
+    low: float = -math.inf
+    high: float = math.inf
+
+
+class Head(NamedTuple):
+    """What a model's last operations say of its output.
+
+    Attributes:
+        scale: `"positive"` is an output that is never negative, and yet no probability.
+        class_axis: The axis along which the last layer put its units, if that is known.
+    """
+
+    scale: Literal["logit", "probability", "log-probability", "positive"] = "logit"
+    class_axis: int | None = None
+
+
+_ANY, _UNIT, _LOG_UNIT = Range(), Range(0.0, 1.0), Range(-math.inf, 0.0)
+_FIXED_RANGES = {
+    **dict.fromkeys(["sigmoid", "expit", "hardsigmoid", "ndtr"], _UNIT),
+    **dict.fromkeys(["softmax", "softmin", "gumbel_softmax"], _UNIT),
+    **dict.fromkeys(["log_softmax", "log_sigmoid", "logsigmoid", "log_ndtr"], _LOG_UNIT),
+    **dict.fromkeys(["tanh", "erf", "softsign"], Range(-1.0, 1.0)),
+    "ones_like": Range(1.0, 1.0),
+    "zeros_like": Range(0.0, 0.0),
+}
+_MOVES_AXES = {
+    "T",
+    "mT",
+    "t",
+    "transpose",
+    "swapaxes",
+    "swapdims",
+    "permute",
+    "movedim",
+    "moveaxis",
+}
+_KEEPS_RANGE = _MOVES_AXES | {
+    *("view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "ravel", "squeeze"),
+    *("unsqueeze", "expand", "expand_as", "broadcast_to", "repeat", "repeat_interleave", "tile"),
+    *("getitem", "select", "narrow", "index_select", "gather", "take_along_dim", "masked_select"),
+    *("unbind", "split", "chunk", "tensor_split", "flip", "roll", "atleast_1d", "atleast_2d"),
+    *("to", "type", "type_as", "float", "double", "half", "bfloat16", "cpu", "cuda", "contiguous"),
+    *("clone", "detach", "data", "requires_grad", "dropout", "masked_fill", "nan_to_num"),
+    *("mean", "nanmean", "median", "amax", "amin", "max", "min", "interpolate", "round"),
+    *(f"{kind}_pool{n}d" for kind in ("avg", "max", "adaptive_avg", "adaptive_max") for n in "123"),
+}
+_KEEPS_UNIT_RANGE = {"abs", "sqrt", "square", "prod", "cumprod"}
+_JOINS = {"cat", "concat", "concatenate", "stack", "hstack", "vstack", "column_stack"}
+_SYNONYMS = {
+    **dict.fromkeys(["truediv", "itruediv", "true_divide", "divide", "idiv"], "div"),
+    **dict.fromkeys(["radd", "iadd"], "add"),
+    **dict.fromkeys(["rmul", "imul", "multiply"], "mul"),
+    **dict.fromkeys(["isub", "subtract"], "sub"),
+    "rtruediv": "rdiv",
+    "negative": "neg",
+    "clip": "clamp",
+}
+
+
+def _spanning(*values: float) -> Range:
+    return _ANY if any(map(math.isnan, values)) else Range(min(values), max(values))
+
+
+def _product(a: Range, b: Range) -> Range:
+    return _spanning(*(x * y if x and y else 0.0 for x in a for y in b))
+
+
+def _negated(a: Range) -> Range:
+    return Range(-a.high, -a.low)
+
+
+def _sum(a: Range, b: Range) -> Range:
+    return _spanning(a.low + b.low, a.high + b.high)
+
+
+def _reciprocal(a: Range) -> Range:
+    return _spanning(*(1 / x if x else math.inf for x in a)) if a.low >= 0 else _ANY
+
+
+def _log(a: Range) -> Range:
+    return _spanning(*(math.log(x) if x else -math.inf for x in a)) if a.low >= 0 else _ANY
+
+
+_UNARY: dict[str, Callable[[Range], Range]] = {
+    "neg": _negated,
+    "reciprocal": _reciprocal,
+    "log": _log,
+    "log1p": lambda a: _log(_sum(a, Range(1.0, 1.0))),
+    "exp": lambda a: Range(*(math.exp(x) if x < 700 else math.inf for x in a)),
+    "relu": lambda a: a if a.low >= 0 else _ANY,
+}
+_BINARY: dict[str, Callable[[Range, Range], Range]] = {
+    "add": _sum,
+    "sub": lambda a, b: _sum(a, _negated(b)),
+    "rsub": lambda a, b: _sum(b, _negated(a)),
+    "mul": _product,
+    "div": lambda a, b: _product(a, _reciprocal(b)),
+    "rdiv": lambda a, b: _product(b, _reciprocal(a)),
+    **dict.fromkeys(["max", "min", "maximum", "minimum"], lambda a, b: _spanning(*a, *b)),
+}
+
+
+class _Known(NamedTuple):
+    """What is known of one tensor. Holding the tensor keeps its `id` from being reused."""
+
+    tensor: Any = None
+    range: Range = _ANY
+    class_axis: int | None = None
+    summands: tuple[Any, ...] = ()  # tensors that are not negative, and no greater than this one
+    operation: str = ""
+
+
+class _Watcher(TorchFunctionMode):
+    def __init__(self) -> None:
+        self._known: dict[int, _Known] = {}
+
+    def known(self, value: Any) -> _Known:
+        if isinstance(value, int | float):
+            return _Known(range=Range(float(value), float(value)))
+        if isinstance(value, Tensor) and value.dtype == torch.bool:
+            return _Known(range=_UNIT)
+        return self._known.get(id(value), _Known())
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        result = func(*args, **kwargs)
+        name = getattr(func, "__name__", "")
+        if name == "__get__":  # a property, such as `.T`
+            name = getattr(func.__self__, "__name__", "")
+        name = name.strip("_").removeprefix("special_")
+        name = _SYNONYMS.get(name, name)
+        args = args or tuple(kwargs.values())[:1] or (None,)
+        if name == "setitem":
+            ends = (*self.known(args[0]).range, *self.known(args[2]).range)
+            self._known[id(args[0])] = _Known(args[0], _spanning(*ends))
+        for output in result if isinstance(result, tuple | list) else [result]:
+            if isinstance(output, Tensor) and output.is_floating_point():
+                found = self._range(name, args, kwargs, output)
+                axis = self._class_axis(name, args, kwargs, output)
+                adds = name in ("add", "sum") and all(
+                    self.known(term).range.low >= 0 for term in args[: 1 + (name == "add")]
+                )
+                summands = tuple(args[:2]) if adds else ()
+                self._known[id(output)] = _Known(output, found, axis, summands, name)
+        return result
+
+    def _range(self, name: str, args: Any, kwargs: dict[str, Any], output: Tensor) -> Range:
+        first = self.known(args[0]).range
+        other = args[1] if len(args) > 1 else kwargs.get("other")
+        if name in _FIXED_RANGES:
+            return _FIXED_RANGES[name]
+        if name == "neg" and self.known(args[0]).operation == "softplus":
+            return _LOG_UNIT
+        if name in _KEEPS_UNIT_RANGE or (name == "pow" and self.known(other).range.low > 0):
+            return _UNIT if first.low >= 0 and first.high <= 1 else _ANY
+        if name in _UNARY:
+            return _UNARY[name](first)
+        if name == "div" and any(args[0] is term for term in self.known(other).summands):
+            return _UNIT  # a softmax or a sigmoid, written out
+        if name in _KEEPS_RANGE and not (name in _BINARY and isinstance(other, Tensor)):
+            return first
+        if name in _BINARY and "alpha" not in kwargs:
+            return _BINARY[name](first, self.known(other).range)
+        if name in _JOINS or name == "where":
+            parts = args[0] if name in _JOINS else [a for a in args if not _is_mask(a)]
+            ends = [end for part in parts for end in self.known(part).range]
+            return _spanning(*ends) if ends else _ANY
+        if name == "sum" and output.numel():
+            count = args[0].numel() / output.numel()
+            return _product(first, Range(count, count))
+        if name in ("clamp", "clamp_min", "clamp_max"):
+            keys = ("max",) if name == "clamp_max" else ("min", "max")
+            limits = dict(zip(keys, args[1:], strict=False)) | kwargs
+            low, high = self.known(limits.get("min")).range, self.known(limits.get("max")).range
+            clamped = Range(max(first.low, low.low), min(first.high, high.high))
+            # A logit that is clamped on one side stays a logit, as under a ReLU.
+            is_unit = clamped.low >= 0 and clamped.high <= 1
+            return clamped if first != _ANY or is_unit else _ANY
+        return _ANY
+
+    def _class_axis(self, name: str, args: Any, kwargs: dict[str, Any], output: Tensor) -> Any:
+        if name in ("linear", "matmul", "embedding"):
+            return output.ndim - 1
+        if name.startswith("conv"):
+            return 1
+        if name in ("softmax", "log_softmax"):
+            axis = args[1] if len(args) > 1 else kwargs.get("dim")
+            return axis % max(output.ndim, 1) if isinstance(axis, int) else None
+        axis = self.known(args[0]).class_axis
+        if axis is None or args[0].ndim != output.ndim:
+            return None
+        if name in _MOVES_AXES:  # do the same to a tensor whose class axis alone has length 2
+            marked = torch.empty([1 + (i == axis) for i in range(output.ndim)], device="meta")
+            moved = getattr(marked, name)
+            options = {key: value for key, value in kwargs.items() if key != "input"}
+            return (moved(*args[1:], **options) if callable(moved) else moved).shape.index(2)
+        return axis if args[0].shape == output.shape else None
+
+
+def _is_mask(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.dtype == torch.bool
+
+
+def output_of(model: Any, x: Any) -> Any:
+    """The model's output. A model that is a tensor is a linear one."""
+    output = model(x) if callable(model) else x @ model
+    return output if isinstance(output, Tensor) else getattr(output, "logits", output)
+
+
+def output_and_head(model: Any, x: Any) -> tuple[Any, Head]:
+    """The model's output, and what its last operations say of it."""
+    with _Watcher() as watcher:
+        output = output_of(model, x)
+    known = watcher.known(output)
+    (low, high), axis = known.range, known.class_axis
+    if low < high and low >= 0:
+        return output, Head("probability" if high <= 1 + _SLACK else "positive", axis)
+    return output, Head("log-probability" if low < high <= _SLACK else "logit", axis)

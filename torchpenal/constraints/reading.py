@@ -1,0 +1,209 @@
+"""Reads labels, groups and a model's output, in any of their usual forms, as flat columns."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpenal.batching.batches import Batch, RaggedBatch
+from torchpenal.constraints.heads import Head, output_and_head, output_of
+
+IGNORED = -100
+"""The label or group of a sample to leave out, as in `torch.nn.functional.cross_entropy`."""
+
+
+def samples_of(batch: Batch) -> list[Batch]:
+    """The parts of all agents' batch, each with its agents' samples joined."""
+
+    def joined(column: Any) -> Any:
+        is_stacked = isinstance(column, Tensor) and column.ndim > 1
+        return column.flatten(0, 1) if is_stacked else column
+
+    parts = batch.parts if isinstance(batch, RaggedBatch) else [batch]
+    return [(None, *map(joined, p[1:]))[: len(p)] if isinstance(p, tuple) else p for p in parts]
+
+
+def distinct_values(columns: Sequence[Tensor]) -> list[float]:
+    """The values in some tensors, ascending, without `IGNORED`."""
+    found = {value for column in columns for value in column.detach().cpu().unique().tolist()}
+    return sorted(float(value) for value in found if value != IGNORED)
+
+
+def one_hot_axis(columns: Sequence[Tensor]) -> int | None:
+    """The axis, the last or the second, along which every sample has one 1 among zeros."""
+
+    def is_one_hot(column: Tensor, axis: int) -> bool:
+        if column.ndim < 2 or column.shape[axis] < 2:
+            return False
+        column = _signed(column)
+        ones, zeros = (column == 1).sum(axis), (column == 0).sum(axis)
+        valid = (ones == 1) & (zeros == column.shape[axis] - 1)
+        return bool((valid | (column == IGNORED).all(axis)).all())
+
+    axes = (-1, 1) if columns else ()
+    return next((axis for axis in axes if all(is_one_hot(c, axis) for c in columns)), None)
+
+
+def _signed(column: Tensor) -> Tensor:
+    """In a dtype that can be compared with `IGNORED`."""
+    return column if column.dtype.is_signed else column.long()
+
+
+def _decoded(one_hot: Tensor, axis: int) -> Tensor:
+    one_hot = _signed(one_hot)
+    return one_hot.argmax(axis).masked_fill(one_hot.select(axis, 0) == IGNORED, IGNORED)
+
+
+def _squeezed(shape: Sequence[int]) -> list[int]:
+    return [size for size in shape if size != 1]
+
+
+class LabelForm(NamedTuple):
+    """How labels are coded. It takes their values to tell, so it is found outside the rounds."""
+
+    one_hot_axis: int | None = None
+    signs: bool = False  # the classes may be -1 and +1
+    lowest: float = 0.0
+    highest: float = 0.0
+
+    @classmethod
+    def of(cls, columns: Sequence[Tensor]) -> "LabelForm":
+        values = distinct_values(columns) or [0.0]
+        return cls(one_hot_axis(columns), set(values) <= {-1, 1}, values[0], values[-1])
+
+    def is_one_hot(self, y: Tensor, output: Tensor | None) -> bool:
+        """Labels of a sequence can look one-hot, but then several logits may go with each."""
+        return self.one_hot_axis is not None and (output is None or output.numel() <= y.numel())
+
+    def classes(self, y: Tensor, output: Tensor | None) -> Tensor:
+        """Each label as the number of its class."""
+        if self.one_hot_axis is not None and self.is_one_hot(y, output):
+            return _decoded(y, self.one_hot_axis)
+        y = _signed(y)
+        return y.masked_fill(y == -1, 0) if self.signs else y
+
+
+class Reader:
+    """Reads one model's predictions and the labels that go with them.
+
+    Args:
+        subject: Who reads, for messages.
+        form: How the labels are coded.
+        remembers: Whether to watch only the model's first forward pass in each of its modes.
+    """
+
+    def __init__(self, subject: str, form: LabelForm, remembers: bool = False) -> None:
+        self.subject, self.form, self._remembers = subject, form, remembers
+        self._heads: dict[bool, Head] = {}  # in training mode, and out of it
+
+    def __call__(self, model: Any, x: Any, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The logits, and the labels' classes in the samples' own shape.
+
+        The logits are `[labels, classes]`, or `[labels]` if the model gives one for each label.
+        """
+        output, head = self._forward(model, x)
+        if not isinstance(output, Tensor):
+            raise TypeError(
+                f"{self.subject}: the model returned a {type(output).__name__}, but it must "
+                "return one tensor of logits or probabilities. Wrap it in a module that does."
+            )
+        labels = self.form.classes(y, output)
+        logits = self._as_logits(self._by_label(output, labels, head), head)
+        count = num_classes(logits)
+        axis = self.form.one_hot_axis
+        found = None
+        if axis is not None and self.form.is_one_hot(y, output):
+            found = None if y.shape[axis] == count else f"one-hot over {y.shape[axis]} classes"
+        elif self.form.highest >= count or (self.form.lowest < 0 and count > 2):
+            found = f"from {self.form.lowest:g} to {self.form.highest:g}"
+        if found:
+            raise ValueError(
+                f"{self.subject}: the labels are {found}, but the model predicts classes 0 to "
+                f"{count - 1}. Recode the labels, or give the model one output for each class."
+            )
+        return logits, labels
+
+    def _forward(self, model: Any, x: Any) -> tuple[Any, Head]:
+        training = getattr(model, "training", True)
+        if training in self._heads:
+            return output_of(model, x), self._heads[training]
+        if torch.compiler.is_compiling():  # the compiler cannot trace the watching
+            return output_of(model, x), self._heads.get(not training, Head())
+        output, head = output_and_head(model, x)
+        if self._remembers:
+            self._heads[training] = head
+        return output, head
+
+    def _by_label(self, output: Tensor, labels: Tensor, head: Head) -> Tensor:
+        """The output as `[labels]` or `[labels, classes]`."""
+        wanted, shape = _squeezed(labels.shape), list(output.shape)
+        count = output.numel() // max(labels.numel(), 1)
+
+        def fits(sizes: list[int]) -> bool:
+            sizes = _squeezed(sizes)
+            is_flat = len(sizes) < 2 or len(wanted) < 2
+            return sizes == wanted or (is_flat and math.prod(sizes) == labels.numel())
+
+        if fits(shape):
+            return output.flatten()
+        axes = [
+            axis
+            for axis in range(min(1, len(shape) - 1), len(shape))
+            if shape[axis] == count and fits(shape[:axis] + shape[axis + 1 :])
+        ]
+        if len(axes) > 1 and head.class_axis in axes:
+            axes = [head.class_axis]
+        if len(axes) == 1:
+            return output.movedim(axes[0], -1).reshape(-1, count)
+        advice = "Give one output for each label, or one for each class along one more axis."
+        if axes:
+            advice = "Several axes could hold the classes. Return [labels, classes]."
+        raise ValueError(
+            f"{self.subject}: the model gave shape {tuple(shape)} for labels of shape "
+            f"{tuple(labels.shape)}. {advice}"
+        )
+
+    def _as_logits(self, output: Tensor, head: Head) -> Tensor:
+        # Log-probabilities of all the classes are logits already.
+        if head.scale == "logit" or (output.ndim == 2 and head.scale != "probability"):
+            return output
+        if head.scale == "positive":
+            raise ValueError(
+                f"{self.subject}: the model's output is never negative, so it is no logit, and "
+                "it may exceed 1, so it is no probability. Return a logit, or end a probability "
+                "with .clamp(0, 1)."
+            )
+        output = output.to(torch.promote_types(output.dtype, torch.float32))
+        floor = 1e-19 if output.dtype == torch.float32 else 1e-150  # its reciprocal's square fits
+        if head.scale == "log-probability":
+            return output - (-output.expm1()).clamp(min=floor).log()
+        logs = output.clamp(min=floor).log()
+        return logs if output.ndim == 2 else logs - (1 - output).clamp(min=floor).log()
+
+
+def num_classes(logits: Tensor) -> int:
+    return 2 if logits.ndim == 1 else logits.shape[1]
+
+
+def predicted_classes(logits: Tensor) -> Tensor:
+    """The class with the greatest logit. A tie goes to the lower class."""
+    return (logits > 0).long() if logits.ndim == 1 else logits.argmax(1)
+
+
+def groups_by_label(subject: str, group: Tensor, labels: Tensor, one_hot: bool) -> Tensor:
+    """One group for each label, flat. A sequence's group holds for each of its labels."""
+    found, wanted = _squeezed(group.shape), _squeezed(labels.shape)
+    if group.numel() == labels.numel() and (found == wanted or min(len(found), len(wanted)) < 2):
+        return group.flatten()
+    if one_hot:
+        return groups_by_label(subject, _decoded(group, -1), labels, False)
+    if labels.ndim and group.numel() == labels.shape[0]:
+        return group.reshape(-1, 1).expand(-1, labels.numel() // labels.shape[0]).flatten()
+    raise ValueError(
+        f"{subject}: the groups have shape {tuple(group.shape)} for labels of shape "
+        f"{tuple(labels.shape)}, but a sample has one group. Give each group column its own "
+        "place in the batch and choose one with group_index=, or number their pairings. A mask "
+        "is no group."
+    )
