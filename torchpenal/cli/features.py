@@ -281,7 +281,7 @@ def _fit(parts: list[Cells], picks: Sequence[Any], notify: Notify) -> _Step:
             if kind == "number" and not unit and _counts_rows(name, by_table):
                 notify(
                     f"column {shown(name)} looks like an identifier, but is used as a number. "
-                    "If it is one, drop it with --ignore."
+                    "If it is one, drop it with --ignore. If it holds codes, give --categorical."
                 )
             return _scaled(name, kind, values, unit)
         if not len(distinct):
