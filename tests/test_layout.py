@@ -21,6 +21,7 @@ LAYERS = """
     binding
     problem
     agents data
+    shards
     distributed
     network
     batching

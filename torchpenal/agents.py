@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchpenal.batching.forward import forward_all
 from torchpenal.batching.template import Template
-from torchpenal.errors import whole
+from torchpenal.errors import listing, warn, whole
 
 
 def _shelf(names: list[list[str]], tensors: list[Tensor]) -> nn.Module:
@@ -18,6 +18,16 @@ def _shelf(names: list[list[str]], tensors: list[Tensor]) -> nn.Module:
     for aliases, tensor in zip(names, tensors, strict=True):
         shelf.register_buffer("/" + aliases[0].replace(".", "/"), tensor)
     return shelf
+
+
+def _warn_of_hooks(template: nn.Module | Tensor) -> None:
+    named = template.named_parameters() if isinstance(template, nn.Module) else [("it", template)]
+    hooked = [name for name, p in named if p._backward_hooks or p._post_accumulate_grad_hooks]
+    if hooked:
+        warn(
+            f"the template has gradient hooks on {listing(hooked)}, which have no effect: the "
+            "agents' parameters are copies. A hook on a module works, and so does .detach()."
+        )
 
 
 class Agents(nn.Module):
@@ -56,6 +66,7 @@ class Agents(nn.Module):
                 f"the template's trainable parameters are {' and '.join(kinds)}, but they must "
                 "share one floating-point dtype and one device. Convert it with .to(...)."
             )
+        _warn_of_hooks(template)
         row = torch.cat([tensor.flatten() for tensor in trainable])
         self.weight = nn.Parameter(row.repeat(num_agents, 1))
         self._frozen = _shelf(self._template.frozen, [tensor.clone() for tensor in frozen])

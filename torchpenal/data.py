@@ -5,26 +5,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, IterableDataset, default_collate
+from torch.utils.data import Dataset
 
 from torchpenal import randomness
 from torchpenal.batching.batches import Batch, Layout, RaggedBatch, map_tensors, take, tensors_in
 from torchpenal.distributed import ranks
 from torchpenal.errors import Fixing, whole
 from torchpenal.network.world import World
+from torchpenal.shards import read_shards
 
 _MINIBATCHES = 1  # keeps these draws apart from others with the same seed
-
-
-def _in_memory(shard: Any) -> Batch:
-    """A shard as a nest of tensors, or None if it has nothing to show its form."""
-    if not isinstance(shard, Dataset):
-        return None if isinstance(shard, (list, tuple)) and not shard else shard
-    if isinstance(shard, IterableDataset):
-        items = list(shard)
-    else:
-        items = [shard[row] for row in range(len(shard))]  # type: ignore[arg-type]
-    return default_collate(items) if items else None
 
 
 def _item(value: Any) -> Any:
@@ -64,8 +54,8 @@ class AgentData(Fixing):
     and only relays.
 
     Args:
-        shards: Each agent's rows: one tensor, several in a tuple or a dict, or a `Dataset`, which
-            is read into memory once. Sizes may differ.
+        shards: Each agent's rows: one tensor, several in a tuple or a dict, a list of samples, or
+            a `Dataset`, which is read into memory once. Sizes may differ.
         batch_size: The rows that every agent draws in a round; it repeats a row only if it
             has too few. None serves whole shards, at the price of a call for each size of shard.
         seed: A minibatch depends only on this, the round and the agent's global number.
@@ -102,11 +92,11 @@ class AgentData(Fixing):
                 f"shards is a {type(shards).__name__}, but it must list one shard an agent. "
                 "Split the rows with tp.partition."
             )
-        nests = [_in_memory(shard) for shard in shards]
+        numbers = None if agents is None else [whole("an agent's number", _item(k)) for k in agents]
+        nests = read_shards(shards, numbers)
         sizes = [_count_rows(nest, agent) for agent, nest in enumerate(nests)]
         if not any(sizes):
             raise ValueError(f"none of the {len(sizes)} shards has a row. Give at least one.")
-        numbers = None if agents is None else [whole("an agent's number", _item(k)) for k in agents]
         if numbers is not None and not len(numbers) == len(set(numbers)) == len(sizes):
             raise ValueError(
                 f"agents lists {len(set(numbers))} different numbers, but there are {len(sizes)} "

@@ -1,7 +1,9 @@
 """The library's exception, and the checks and wording that its messages share."""
 
+import contextlib
 import math
 import numbers
+import os
 import sys
 import warnings
 from collections.abc import Collection, Sequence
@@ -82,15 +84,20 @@ def agents_in_words(agents: Sequence[Any]) -> str:
     return f"agent{'s' * (len(agents) != 1)} {listing(agents)}"
 
 
-def warn(message: str) -> None:
-    """Warn at the user's line, however deep in the library the cause was found."""
+def is_library_file(filename: str) -> bool:
+    """Whether a source file belongs to this package, to torch or to `contextlib`."""
     inside = tuple(
-        str(Path(sys.modules[package].__file__ or "").parent) + "/"
+        str(Path(sys.modules[package].__file__ or "").parent) + os.sep
         for package in ("torchpenal", "torch")
         if package in sys.modules
     )
+    return filename.startswith(inside) or filename == contextlib.__file__
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line, however deep in the library the cause was found."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(inside):
+    while frame is not None and is_library_file(frame.f_code.co_filename):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)

@@ -88,6 +88,11 @@ def checked(batch: Batch, num_agents: int, device: torch.device) -> Batch:
                 f"{num_agents} agents. Its first dimension must be the agent: stack one entry "
                 "an agent, or use tp.AgentData(shards)."
             )
+        if tensor.layout != torch.strided:
+            raise TypeError(
+                f"the batch holds a sparse tensor of shape {tuple(tensor.shape)}, from which "
+                "agent 0 and the others cannot take their entries. Convert it with .to_dense()."
+            )
         return move(tensor)
 
     if not isinstance(batch, RaggedBatch):

@@ -6,10 +6,13 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
+from torchpenal import randomness
 from torchpenal.batching.batches import checked, take
-from torchpenal.batching.runner import warn_of_loop
+from torchpenal.batching.diagnostics import naming_the_agent, warn_of_loop
 from torchpenal.batching.template import Template
 from torchpenal.batching.transforms import vectorised
+
+_LABEL = "the template's forward"
 
 
 def _needs_loop(module: nn.Module) -> bool:
@@ -51,13 +54,25 @@ def forward_all(
         return tree_unflatten([next(found) if torch.is_tensor(x) else x for x in leaves], structure)
 
     stacked = (template.split(w), buffers, checked(inputs, len(w), w.device))
-    cause = None
-    if not any(_needs_loop(module) for module in template.modules()):
+
+    def alone(agent: int) -> list[Tensor]:
+        with naming_the_agent(_LABEL, agent):
+            return one_agent(*take(stacked, agent))
+
+    attributes, cause = template.attributes, None
+    if template.training not in attributes.observed_modes:
+        with randomness.keeping_random_state(w.device):
+            attributes.observe(lambda: alone(0))
+        attributes.observed_modes.add(template.training)
+    if not attributes.carried and not any(_needs_loop(module) for module in template.modules()):
         try:
             return rebuilt(vectorised(one_agent, *stacked))
         except Exception as error:
             cause = error
-    outputs = [one_agent(*take(stacked, agent)) for agent in range(len(w))]
+    outputs = []
+    for agent in range(len(w)):
+        with attributes.of_one_agent({}, keep=False):
+            outputs.append(alone(agent))
     if cause is not None:
-        warn_of_loop("the template's forward", cause)
+        warn_of_loop(_LABEL, cause)
     return rebuilt(map(torch.stack, zip(*outputs, strict=True)))

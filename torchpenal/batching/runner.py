@@ -1,18 +1,24 @@
 """Runs terms for all agents: vectorised where that works, in a loop where it does not."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchpenal import randomness
+from torchpenal.batching import diagnostics
+from torchpenal.batching.attributes import Values
 from torchpenal.batching.batches import Batch, RaggedBatch, layout_key, map_tensors, take
 from torchpenal.batching.plans import Index, Job, Term, plan
 from torchpenal.batching.template import Template
 from torchpenal.batching.transforms import PerAgent, for_all_agents, with_norms_in, without_onednn
-from torchpenal.errors import warn
+
+_CARRIED, _CHANGED = "carried attributes", "changed weights"  # keys of `Runner.warned`
 
 
 class NotFinite(NamedTuple):
@@ -40,23 +46,14 @@ class Outputs(NamedTuple):
     objective: Tensor | None
 
 
-def warn_of_loop(label: str, cause: Exception) -> None:
-    reason = str(cause).strip().split("\n")[0].split(". ")[0].removeprefix("vmap: ")
-    if ".item()" in reason or "data-dependent control flow" in reason:
-        reason = "it calls .item(), or branches on a value; torch.where can replace an `if`"
-    elif "dynamic shape" in reason:
-        reason = "a shape depends on the data, as with a boolean mask; multiply by the mask instead"
-    warn(
-        f"{label} cannot be vectorised, so it runs in a loop over the agents, which is slower "
-        f"and gives the same result. The cause: {reason}."
-    )
-
-
 class Runner:
-    """Evaluates and differentiates terms at one row of weights an agent."""
+    """Evaluates and differentiates terms at one row of weights an agent.
 
-    def __init__(self, template: Template, chunk_size: int | None = None) -> None:
-        self.template = template
+    `numbers` holds each row's global agent number, for messages.
+    """
+
+    def __init__(self, template: Template, numbers: Tensor, chunk_size: int | None = None) -> None:
+        self.template, self._numbers = template, numbers
         self.chunk_size = chunk_size
         self.frozen: list[Tensor] = []
         self.buffers: list[Tensor] = []
@@ -66,6 +63,8 @@ class Runner:
         self.epoch = 0  # counts the times that the plans were dropped
         self.warned: set[str] = set()
         self._guarded: set[str] = set()
+        self._observed: set[tuple[str, bool]] = set()  # a term's label, and the training mode
+        self._attributes: dict[int, Values] = defaultdict(dict)  # by agent
         self._has_lstm = any(isinstance(module, torch.nn.LSTM) for module in template.modules())
         self._has_norm = any("Norm" in type(module).__name__ for module in template.modules())
         self._plans: dict[tuple[Any, ...], list[Job]] = {}
@@ -96,9 +95,11 @@ class Runner:
         gradient = None
         pieces: list[list[tuple[Index, Tensor]]] = [[] for _ in terms]
         written = []
+        if self.template.is_module and not torch.compiler.is_compiling():
+            self._observe(terms, w, batch)
         for job in self.plan(terms, w, batch):
             team = [terms[i] for i in job.terms]
-            outputs = self._execute(team, self._inputs(job, team, w, batch), differentiate)
+            outputs = self._execute(job, team, self._inputs(job, team, w, batch), differentiate)
             if self.tracing and self.fault is None:
                 self.fault = _first_fault(team[0].label, job, outputs, w)
             for i, value in zip(job.terms, outputs.values, strict=True):
@@ -112,6 +113,40 @@ class Runner:
                 old[slice(None) if agents is None else agents] = new
         return gradient, [_assemble(t, p, len(w)) for t, p in zip(terms, pieces, strict=True)]
 
+    def _observe(self, terms: Sequence[Term], w: Tensor, batch: Batch) -> None:
+        """Call each new term for one agent. If the model carries attributes, all need the loop."""
+        attributes = self.template.attributes
+        for term in terms:
+            key = (term.label, self.template.training)
+            if key not in self._observed and not w.is_meta:
+                for job in self.plan([term], w, batch)[:1]:
+                    inputs = take(tuple(self._inputs(job, [term], w, batch)), 0)
+                    with randomness.keeping_random_state(w.device):
+                        attributes.observe(partial(self._try, term, self._agents(job)[0], *inputs))
+                self._observed.add(key)
+        labels = {term.label for term in terms} if attributes.carried else set()
+        if not labels <= self.looped:
+            if _CARRIED not in self.warned:
+                diagnostics.warn_of_carried_attributes(attributes.names())
+            self.warned.add(_CARRIED)
+            self.looped |= labels
+            self.forget_plans()
+
+    @torch.enable_grad()
+    def _try(self, term: Term, agent: int, pieces: Sequence[Tensor], *rest: Any) -> None:
+        parameters = _leaves(pieces)
+        with diagnostics.naming_the_agent(term.label, agent):
+            self._one_agent([term], parameters, *rest)
+        pairs = zip(parameters, pieces, strict=True)
+        kept = all(new.isclose(old, 0, 0, equal_nan=True).all() for new, old in pairs)
+        if not kept and _CHANGED not in self.warned:
+            self.warned.add(_CHANGED)
+            diagnostics.warn_of_changed_weights(term.label)
+
+    def _agents(self, job: Job) -> list[int]:
+        rows = job.agents.cpu() if isinstance(job.agents, Tensor) else job.agents
+        return take(self._numbers, rows).tolist()
+
     def plan(self, terms: Sequence[Term], w: Tensor, batch: Batch) -> list[Job]:
         key = (layout_key(batch), self.tracing, *[term.label for term in terms])
         if key not in self._plans:
@@ -122,7 +157,7 @@ class Runner:
             def runs_without_data(term: Term, agent: int, holder: int) -> bool:
                 job = Job([0], None, slice(agent, agent + 1), None, slice(holder, holder + 1))
                 try:
-                    self._loop([term], self._inputs(job, [term], w, None), differentiate=False)
+                    self._loop(job, [term], self._inputs(job, [term], w, None), False)
                 except Exception:
                     return False
                 return not term.is_cost
@@ -148,10 +183,10 @@ class Runner:
             [take(term.rows, job.in_holders) for term in team],
         )
 
-    def _execute(self, team: list[Term], inputs: Inputs, differentiate: bool) -> Outputs:
+    def _execute(self, job: Job, team: list[Term], inputs: Inputs, differentiate: bool) -> Outputs:
         label = team[0].label
         if len(team) == 1 and label in self.looped:
-            outputs = self._loop(team, inputs, differentiate)
+            outputs = self._loop(job, team, inputs, differentiate)
         elif torch.compiler.is_compiling():
             outputs = self._vectorise(team, inputs, differentiate)
         else:
@@ -162,7 +197,7 @@ class Runner:
             except Exception as error:
                 cause = error
             if cause is not None:  # outside the handler, so that a bug surfaces as itself
-                return self._fall_back(team, inputs, differentiate, cause)
+                return self._fall_back(job, team, inputs, differentiate, cause)
         if label in self._guarded and len(team) == 1 and outputs.gradient is not None:
             assert outputs.objective is not None
             idle = (outputs.objective <= 0)[:, None] & ~outputs.gradient.isfinite()
@@ -170,19 +205,19 @@ class Runner:
         return outputs
 
     def _fall_back(
-        self, team: list[Term], inputs: Inputs, differentiate: bool, cause: Exception
+        self, job: Job, team: list[Term], inputs: Inputs, differentiate: bool, cause: Exception
     ) -> Outputs:
         if len(team) == 1:
             label = team[0].label
-            self._loop(team, inputs, differentiate)  # a bug raises here, before any warning
+            self._loop(job, team, inputs, differentiate)  # a bug raises here, before any warning
             if label not in self.warned:
-                warn_of_loop(label, cause)
+                diagnostics.warn_of_loop(label, cause)
             self.warned.add(label)
             self.looped.add(label)
             self.forget_plans()
-            return self._execute(team, inputs, differentiate)
+            return self._execute(job, team, inputs, differentiate)
         apart = [
-            self._execute([term], inputs._replace(rows=[rows]), differentiate)
+            self._execute(job, [term], inputs._replace(rows=[rows]), differentiate)
             for term, rows in zip(team, inputs.rows, strict=True)
         ]
         gradients = [outputs.gradient for outputs in apart if outputs.gradient is not None]
@@ -234,25 +269,35 @@ class Runner:
         return Outputs(self.template.join(pieces), list(values), list(written), total)
 
     @torch.enable_grad()
-    def _loop(self, team: list[Term], inputs: Inputs, differentiate: bool) -> Outputs:
+    def _loop(self, job: Job, team: list[Term], inputs: Inputs, differentiate: bool) -> Outputs:
         gradients, values, written, totals = [], [], [], []
-        for agent in range(len(inputs.parameters[0])):
-            pieces, buffers, batch, rows = take(tuple(inputs), agent)
-            parameters = [piece.detach().clone().requires_grad_() for piece in pieces]
-            total, value, after = self._one_agent(team, parameters, buffers, batch, rows)
+        (term,), attributes = team, self.template.attributes
+        for row, agent in enumerate(self._agents(job)):
+            pieces, buffers, batch, rows = take(tuple(inputs), row)
+            parameters = _leaves(pieces)
+            own = self._attributes[agent] if attributes.carried else {}
+            with (
+                diagnostics.naming_the_agent(term.label, agent),
+                attributes.of_one_agent(own, keep=term.updates_buffers),
+            ):
+                total, value, after = self._one_agent(team, parameters, buffers, batch, rows)
             values.append(value[0].detach())
             written.append([buffer.detach() for buffer in after])
             if differentiate:
                 slopes: Sequence[Tensor] = [torch.zeros_like(piece) for piece in pieces]
                 if total.requires_grad:
                     slopes = torch.autograd.grad(total, parameters, materialize_grads=True)
-                gradients.append(torch.cat([slope.flatten() for slope in slopes]))
+                gradients.append(torch.cat([slope.to_dense().flatten() for slope in slopes]))
                 totals.append(total.detach())
         stacked = [torch.cat(_padded([value[None] for value in values], team[0].missing))]
         if not differentiate:
             return Outputs(None, stacked, [], None)
         after = [torch.stack(buffer) for buffer in zip(*written, strict=True)]
         return Outputs(torch.stack(gradients), stacked, after, torch.stack(totals))
+
+
+def _leaves(pieces: Sequence[Tensor]) -> list[Tensor]:
+    return [piece.detach().clone().requires_grad_() for piece in pieces]
 
 
 class _Place(NamedTuple):

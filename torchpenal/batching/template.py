@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchpenal.batching.attributes import PlainAttributes
+
 Slots = list[list[tuple[dict[str, Any], str]]]
 
 
@@ -69,6 +71,12 @@ class Template:
     def _build_stand_in(self) -> None:
         # Callables get a second copy, since modules may cache tensors that cannot be pickled.
         self._stand_in = copy.deepcopy(self._skeleton)
+        for module in self.modules():
+            if isinstance(module, (nn.Embedding, nn.EmbeddingBag)):
+                module.sparse = False  # the same gradient, in the dense form that a row needs
+        self.attributes = PlainAttributes(
+            *(nn.Module() if m is None else m for m in (self._stand_in, self._skeleton))
+        )
         self._slots = self._find_slots(self._stand_in)
         self._placeholders = [slots[0][0][slots[0][1]] for slots in self._slots]
 
@@ -77,7 +85,7 @@ class Template:
         return [] if module is None else [[_slot(module, n) for n in names] for names in groups]
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("_stand_in", "_slots", "_placeholders")
+        derived = ("_stand_in", "_slots", "_placeholders", "attributes")
         return {name: value for name, value in vars(self).items() if name not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -87,6 +95,10 @@ class Template:
     @property
     def is_module(self) -> bool:
         return self._skeleton is not None
+
+    @property
+    def training(self) -> bool:
+        return self._stand_in is not None and self._stand_in.training
 
     def modules(self) -> Iterable[nn.Module]:
         return [] if self._stand_in is None else self._stand_in.modules()

@@ -14,9 +14,10 @@ from torchpenal.agents import Agents
 from torchpenal.batching.batches import Batch, layout_key, take
 from torchpenal.batching.runner import Runner
 from torchpenal.binding import BoundProblem, Held
-from torchpenal.errors import Fixing, flag, number, positive, whole
+from torchpenal.errors import Fixing, flag, number, positive, warn, whole
 from torchpenal.methods.compiling import Compiler
 from torchpenal.methods.gradients import Gradients
+from torchpenal.methods.ignored import ignored_on, ignored_settings
 from torchpenal.methods.inspection import inspect
 from torchpenal.network.network import Network
 from torchpenal.problem import Problem
@@ -27,7 +28,7 @@ STATE_VERSION = 1
 def _description(method: "Method") -> dict[str, Any]:
     """What every process must have built alike."""
     agents, template = method.agents, method.agents._template
-    frozen = [float(tensor.sum(dtype=torch.float64)) for tensor in agents._other_tensors()[0]]
+    frozen = [float(tensor.cpu().sum(dtype=torch.float64)) for tensor in agents._other_tensors()[0]]
     constraints = getattr(method.problem, "constraints", ())
     return {
         "the method": type(method).__name__,
@@ -82,7 +83,7 @@ class Method(Fixing, torch.optim.Optimizer):
         if network._world.size > 1:
             network._world.require_same(_description(self))
         chunk_size = None if chunk_size is None else whole("chunk_size", chunk_size, low=1)
-        runner = Runner(agents._template, chunk_size)
+        runner = Runner(agents._template, network._local_numbers(), chunk_size)
         self._bound = BoundProblem(problem, runner, network._local_numbers(), network.num_agents)
         for held in self._bound.constraints:
             held.read_args(agents.weight.device)
@@ -97,6 +98,7 @@ class Method(Fixing, torch.optim.Optimizer):
         self._placement: tuple[torch.device, torch.dtype] | None = None
         self._scalars: dict[str, tuple[float, Tensor]] = {}
         self._inspected = False
+        self._num_settings, self._warned = 0, set[str]()
         self._compiler: Compiler | None = None
         self._planned: tuple[str, int] | None = None
 
@@ -202,6 +204,7 @@ class Method(Fixing, torch.optim.Optimizer):
     def _prepare(self, w: Tensor, batch: Batch) -> Batch:
         if self._placement != (w.device, w.dtype):
             self._follow(w)
+        self._warn_of_ignored()
         bound = self._bound
         batch = bound.prepare(w, *self._agents._other_tensors(), batch)
         if not self._inspected:
@@ -215,6 +218,23 @@ class Method(Fixing, torch.optim.Optimizer):
                 bound.runner.plan(terms, w, batch)
             self._planned = (layout_key(batch), bound.runner.epoch)
         return batch
+
+    def _warn_of_ignored(self) -> None:
+        group, sentences = self.param_groups[0], [*ignored_on(self._agents)]
+        if len(group) != self._num_settings:
+            self._num_settings = len(group)
+            if type(self).__module__.startswith("torchpenal."):  # a user's class may read any key
+                honoured = [key for key in self.defaults if key in group]
+                sentences += ignored_settings(group, honoured, type(self).__name__)
+        for sentence in sentences:
+            if sentence not in self._warned:
+                self._warned.add(sentence)
+                warn(sentence)
+
+    def _declare(self, **settings: Any) -> None:
+        """Add settings that the method reads from its parameter group."""
+        self.defaults.update(settings)
+        self.param_groups[0].update(settings)
 
     def _compile_if(self, compile: bool, teams: Sequence[Sequence[Held | None]]) -> None:
         """`teams` lists the terms of each gradient that a round takes. None is the cost."""

@@ -89,7 +89,7 @@ class ExactDiffusion(Method):
         factor = 1.0 if lr is None else lr
         super().__init__(agents, network, problem, lr=factor, chunk_size=chunk_size)
         eta = None if eta is None else number("eta", eta)
-        self.param_groups[0].update(automatic=lr is None, eta=eta)
+        self._declare(automatic=lr is None, eta=eta)
         self._duals: list[Multipliers] = []
         self._compile_if(compile, [[None, *self._bound.constraints]])
 

@@ -138,8 +138,8 @@ class PenalizedDiffusion(Method):
             )
         self._cost_step = None if optimizer is None else CostStep(optimizer, agents.weight)
         if optimizer is None:  # schedulers such as OneCycleLR look for it here
-            self.defaults["momentum"] = self.param_groups[0]["momentum"] = float(momentum)
-        self.param_groups[0].update(
+            self._declare(momentum=float(momentum))
+        self._declare(
             eta=number("eta", 0.0 if eta is None else eta),
             theta=None if theta is None else float(theta),
         )

@@ -6,11 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from torchpenal.agents import Agents
-from torchpenal.batching.batches import Batch, count_agents
+from torchpenal.batching.batches import Batch, RaggedBatch, count_agents, tensors_in
 from torchpenal.batching.runner import Runner
 from torchpenal.batching.template import Template
 from torchpenal.binding import BoundProblem
-from torchpenal.errors import whole
+from torchpenal.constraints.averages import Averages
+from torchpenal.data import AgentData
+from torchpenal.errors import warn, whole
 from torchpenal.network.network import Network
 from torchpenal.network.world import World
 from torchpenal.problem import Problem
@@ -19,16 +21,38 @@ from torchpenal.training.constant import constant_class, constant_warning
 from torchpenal.training.judge import Judge, Point
 from torchpenal.training.report import Report
 from torchpenal.training.source import as_one_batch, require_own_shards
+from torchpenal.training.undefined import undefined_message
 
 
-def _agents_implied(problem: Problem, batch: Batch) -> int:
-    """The number of agents, from whatever shows it."""
-    counts = [count_agents(batch)]
+def _agents_implied(problem: Problem, batch: Batch, bare: bool) -> tuple[int, list[str]]:
+    """The number of agents, from whatever shows it; and a note if that is only a tensor's shape."""
+    stated: list[int | None] = []
+    least = 1
     if isinstance(problem, Problem):
-        counts += [None if problem.agent_weights is None else len(problem.agent_weights)]
-        counts += [count_agents(c.args) for c in problem.constraints if c.agents is None]
-        counts += [max([1, *(max(c.agents) + 1 for c in problem.constraints if c.agents)])]
-    return next((count for count in counts if count is not None), 1)
+        stated += [None if problem.agent_weights is None else len(problem.agent_weights)]
+        stated += [count_agents(c.args) for c in problem.constraints if c.agents is None]
+        least = max([1, *(max(c.agents) + 1 for c in problem.constraints if c.agents)])
+    known, count = next(filter(None, stated), None), count_agents(batch)
+    if count is None:
+        return known or least, []
+    if known or count == 1 or not bare or isinstance(batch, RaggedBatch):
+        return count, []
+    return count, [f"The first dimension of the data was read as {count} agents."]
+
+
+def _check_for_samples(problem: Problem, batch: Batch, count: int, is_module: bool) -> None:
+    """A tensor with one number an agent is most likely the labels of one data set."""
+    if not any(tensor.numel() == count for tensor in tensors_in(batch)):
+        return
+    advice = (
+        f"the first dimension of data is the agent, so it is read as {count} agents with one "
+        "sample each. For one set of samples, give tp.AgentData([data]). If they are agents, "
+        "pass network=."
+    )
+    if any(isinstance(constraint, Averages) for constraint in problem.constraints):
+        raise ValueError(f"a rate needs many samples, but {advice}")
+    if is_module:  # a tensor's cost often takes one number an agent
+        warn(advice)
 
 
 def evaluate(
@@ -45,7 +69,8 @@ def evaluate(
     Args:
         model_or_agents: A model, or `Agents`, whose average is measured.
         problem: The cost and the constraints.
-        data: One batch, or an `AgentData`, whose whole shards are used.
+        data: One batch, whose first dimension is the agent; or an `AgentData`, whose whole shards
+            are used. For one set of samples, give `tp.AgentData([(x, y)])`.
         network: Gives the number of agents where nothing else shows it. Under several processes,
             pass the sharded network to get the figures of all of them.
         tolerance: The largest violation that counts as met.
@@ -64,21 +89,25 @@ def evaluate(
     with (World() if network is None else network._world).failing_together():
         if network is not None:
             require_own_shards(data, network.local_agents, draws=False)
-        batch = as_one_batch(data, "data")
-        return _evaluate(model_or_agents, problem, batch, network, tolerance, chunk_size)
+        return _evaluate(model_or_agents, problem, data, network, tolerance, chunk_size)
 
 
 def _evaluate(
     model_or_agents: Agents | nn.Module | Tensor,
     problem: Problem,
-    batch: Batch,
+    data: Any,
     network: Network | None,
     tolerance: float,
     chunk_size: int | None,
 ) -> Report:
     agents = model_or_agents if isinstance(model_or_agents, Agents) else None
+    batch, notes = as_one_batch(data, "data"), list[str]()
     if network is None:
-        num_agents = _agents_implied(problem, batch) if agents is None else len(agents)
+        if agents is not None:
+            num_agents = len(agents)
+        else:
+            bare = not isinstance(data, AgentData)
+            num_agents, notes = _agents_implied(problem, batch, bare)
         world, numbers = World(), torch.arange(num_agents, device="cpu")
     else:
         num_agents, world, numbers = network.num_agents, network._world, network._local_numbers()
@@ -100,12 +129,15 @@ def _evaluate(
             )
         template, point = agents._template, consensus.average(agents, world, num_agents, batch)
         disagreement = consensus.disagreement(agents, world, point.row)
-    runner = Runner(template, None if chunk_size is None else whole("chunk_size", chunk_size, 1))
+    chunk_size = None if chunk_size is None else whole("chunk_size", chunk_size, 1)
+    runner = Runner(template, numbers, chunk_size)
     judge = Judge(BoundProblem(problem, runner, numbers, num_agents), world, tolerance)
+    if notes:
+        _check_for_samples(problem, batch, num_agents, template.is_module)
     verdict = judge(point, batch)
     message = "Every constraint holds." if problem.constraints else "There are no constraints."
     if not verdict.feasible:
-        message = f"The model violates {verdict.unmet()}."
+        message = undefined_message(verdict) or f"The model violates {verdict.unmet()}."
     elif (label := constant_class(judge, point, batch)) is not None:
         message = constant_warning(label)
-    return judge.report(verdict, [], disagreement=disagreement, message=message)
+    return judge.report(verdict, notes, disagreement=disagreement, message=message)

@@ -46,7 +46,7 @@ def fit(
     Args:
         method: The method, which holds the agents, the network and the problem.
         data: An `AgentData`; a batch, which every round then gets; or a stream, which is any other
-            iterable and may end the run early.
+            iterable. If that ends before `steps`, so does the run, with a warning.
         steps: The number of rounds.
         log_dir: Where TensorBoard events and checkpoints go. If it holds another run, `log_dir-2`
             is used, and so on. A second `fit` of the same method goes on in the same log.

@@ -5,10 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchpenal.batching.batches import Batch, RaggedBatch, map_tensors, tensors_in
+from torchpenal.batching.batches import Batch, RaggedBatch, checked, map_tensors, tensors_in
 from torchpenal.batching.runner import NotFinite
 from torchpenal.errors import DivergenceError
 from torchpenal.methods.base import Method
+from torchpenal.training.undefined import CAUSES
 
 _BLOWN_UP = 1e15  # growth beyond which float64 weights are lost, though still finite
 _RUNAWAY = 100  # growth since the last check that makes an overflow the step's fault
@@ -17,7 +18,7 @@ _RUNAWAY = 100  # growth since the last check that makes an overflow the step's 
 def _largest(tensor: Tensor) -> Tensor:
     """The largest magnitude, with NaN as infinity."""
     low, high = tensor.aminmax()
-    return torch.maximum(-low, high).double().nan_to_num(nan=torch.inf, posinf=torch.inf)
+    return torch.maximum(-low, high).cpu().double().nan_to_num(nan=torch.inf, posinf=torch.inf)
 
 
 def _has_bad_data(batch: Batch, row: int) -> bool:
@@ -35,6 +36,7 @@ class Guard:
     def __init__(self, method: Method) -> None:
         self._method = method
         self._copies = [tensor.clone() for tensor in self._live()]
+        self._first_row = self._copies[0][0].clone()
         self.round = method.round
         self.costs: Tensor | None = None  # the last round's: a NaN there may spare the weights
         self._size = self._measure()
@@ -49,7 +51,7 @@ class Guard:
     def _measure(self) -> float:
         size = _largest(self._live()[0])
         if self.costs is not None:
-            size = size.masked_fill(self.costs.isnan().any(), torch.inf)
+            size = size.masked_fill(self.costs.isnan().any().cpu(), torch.inf)
         return float(self._method.network._world.max(size))
 
     def has_blown_up(self) -> bool:
@@ -107,7 +109,17 @@ class Guard:
         )
         if bad_data:
             return f"{found} That agent's data holds a NaN or an infinity: fill or drop it."
-        return (
-            f"{found} Look in it for a division by zero, or a log or root of a number that is not "
-            f"positive. If the step overshot: {method._advice_on_divergence()}."
-        )
+        found += f" Look in it for {CAUSES}."
+        if self._fails_at_the_start(fault, batch):
+            return f"{found} It does so at the starting weights too, so the step is not the cause."
+        return f"{found} If the step overshot: {method._advice_on_divergence()}."
+
+    def _fails_at_the_start(self, fault: NotFinite, batch: Batch) -> bool:
+        bound = self._method._bound
+        w = self._first_row.expand(len(bound.numbers), -1)
+        terms = [bound.cost_term(), *(held.value_term(smooth=True) for held in bound.constraints)]
+        term = next(term for term in terms if term.label == fault.label)
+        bound.runner.fault = None
+        run = bound.runner.gradient if term.is_cost else bound.runner.values
+        run([term], w, checked(batch, len(w), w.device))
+        return bound.runner.fault is not None

@@ -17,6 +17,7 @@ from torchpenal.training.judge import Judge, Point, Verdict
 from torchpenal.training.progress import Progress
 from torchpenal.training.report import Report, Status
 from torchpenal.training.source import Source
+from torchpenal.training.undefined import undefined_message
 
 _SAMPLE_EVERY = 5
 LOOK_EVERY = 50
@@ -33,7 +34,7 @@ class Monitor:
     def __init__(self, method: Method, source: Source, tolerance: float) -> None:
         self._method, self._source = method, source
         network, trained = method.network, method._bound.runner
-        runner = Runner(trained.template, trained.chunk_size)
+        runner = Runner(trained.template, method._bound.numbers, trained.chunk_size)
         runner.warned = trained.warned
         bound = BoundProblem(method.problem, runner, method._bound.numbers, network.num_agents)
         self.judge = Judge(bound, network._world, tolerance)
@@ -157,7 +158,7 @@ class Monitor:
         verdict, _, settled = self._choose()
         return settled and verdict.feasible and not self._stalled(verdict)
 
-    def conclude(self, log_dir: Path | None) -> tuple[Report, Verdict]:
+    def conclude(self, log_dir: Path | None, remarks: list[str]) -> tuple[Report, Verdict]:
         method, progress = self._method, self._progress
         if self._elapsed >= 1.1 * progress.rounds[-1] + 1:
             progress.look(self._elapsed, self._mean(), None)
@@ -165,7 +166,7 @@ class Monitor:
         status, message = self._status(verdict, settled)
         report = self.judge.report(
             verdict,
-            self._source.notes() + notes,
+            self._source.notes() + notes + remarks,
             disagreement=consensus.disagreement(method.agents, self.judge.world, self._mean()),
             status=status,
             message=message,
@@ -198,6 +199,8 @@ class Monitor:
             return "converged", f"{holds}, and the model has settled."
         if verdict.feasible:
             return "unfinished", f"{holds}, but the model is still moving: run more steps."
+        if undefined := undefined_message(verdict):
+            return "unfinished", undefined
         if conflict := self._conflict(verdict):
             return "infeasible", f"No model can meet {conflict}: loosen or drop at least one."
         advice = self._method._advice_when_outside()

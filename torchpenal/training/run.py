@@ -8,7 +8,7 @@ import torch
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torchpenal.batching.batches import Batch
-from torchpenal.errors import DivergenceError
+from torchpenal.errors import DivergenceError, warn
 from torchpenal.methods.base import Method
 from torchpenal.training.checkpoint import Checkpoints
 from torchpenal.training.guard import Guard
@@ -33,6 +33,7 @@ class Run:
         self._checkpoint_every: int | None = None
         self._check_every = LOOK_EVERY if source.stream is None else _STREAM_CHECK_EVERY
         self._unchecked: dict[int, Batch] = {}
+        self._stream_ended = False
         self._world = method.network._world
 
     def start_saving(self, checkpoints: Checkpoints, every: int | None) -> None:
@@ -91,7 +92,10 @@ class Run:
             self.signals.waiting = False
         except (StopIteration, Interrupted):
             more = self.signals.waiting = False
-        return all(self._world.gather(more)), batch
+        states = self._world.gather((more, bool(self.signals.received)))
+        more, signalled = all(state[0] for state in states), any(state[1] for state in states)
+        self._stream_ended = not more and not signalled
+        return more, batch
 
     def _between_rounds(self) -> bool:
         method = self.method
@@ -152,7 +156,11 @@ class Run:
                 "the stream gave no batch, so there is nothing to report on. If it is a "
                 "generator that an earlier run used up, make a new one; or pass eval_data=."
             )
-        report, verdict = self.monitor.conclude(folder)
+        notes = []
+        if self._stream_ended:
+            notes.append(f"The stream ended at round {self.method.round}, short of {self.end}.")
+            warn(f"{notes[0]} Give one that goes on, such as a tp.AgentData, or lower steps.")
+        report, verdict = self.monitor.conclude(folder, notes)
         if self.log is not None and self.log.last_round != self.method.round:
             self.log.write(verdict, self.monitor.average().row, histograms=True)
         return report

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpenal.batching.batches import Batch, RaggedBatch, checked, map_tensors
 from torchpenal.data import AgentData
-from torchpenal.errors import agents_in_words
+from torchpenal.errors import agents_in_words, warn
 from torchpenal.network.world import World
 
 
@@ -18,6 +18,17 @@ def _refuse_list(data: Any, role: str) -> None:
         raise TypeError(
             f"{role} is a list, which could mean shards or rounds. Write tp.AgentData(shards) for "
             f"one shard an agent,{rounds} or a tuple such as (x, y) for a single batch."
+        )
+
+
+def _warn_of_one_loader(stream: Any, num_agents: int) -> None:
+    """A loader, or its iterator, whose batches only happen to have one sample for each agent."""
+    sampler = getattr(stream, "_index_sampler", None)
+    if getattr(sampler, "batch_size", None) == num_agents:
+        warn(
+            f"data is one DataLoader, and a batch's first dimension is the agent, so each of the "
+            f"{num_agents} agents gets a single sample of it in a round, and none has data of its "
+            "own. Give tp.AgentData a shard for each agent; tp.partition splits a data set."
         )
 
 
@@ -80,6 +91,7 @@ class Source:
             self.latest: Batch = as_one_batch(data, "data")
         elif isinstance(data, Iterable) and not isinstance(data, (str, bytes)):
             self.stream, self.latest = data, None
+            _warn_of_one_loader(data, len(agents))
         else:
             raise TypeError(
                 f"data is a {type(data).__name__}. Give one batch, a tp.AgentData, or an iterable "

@@ -1,0 +1,61 @@
+"""What users are told when a callable needs the loop, or fails at one agent."""
+
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from torchpenal.errors import is_library_file, listing, warn
+
+
+def _origin(cause: Exception) -> str:
+    """The line that raised, outside torch; and if that is in a package, the user's own too."""
+    frames = traceback.extract_tb(cause.__traceback__)
+    outside = [frame for frame in frames if not is_library_file(frame.filename)]
+    if not outside:
+        return "in its backward pass"
+    own = [frame for frame in outside if "-packages" not in frame.filename]
+    places = dict.fromkeys(f"{f.filename}, line {f.lineno}" for f in [outside[-1], *own[-1:]])
+    return "at " + ", called from ".join(places)
+
+
+def warn_of_loop(label: str, cause: Exception) -> None:
+    reason = str(cause).strip().split("\n")[0].split(". ")[0].removeprefix("vmap: ")
+    if ".item()" in reason or "data-dependent control flow" in reason:
+        reason = "it calls .item(), or branches on a value; torch.where can replace an `if`"
+    elif "dynamic shape" in reason:
+        reason = "a shape depends on the data, as with a boolean mask; multiply by the mask instead"
+    warn(
+        f"{label} cannot be vectorised, so it runs in a loop over the agents, which is slower "
+        f"and gives the same result. The cause, {_origin(cause)}: {reason}."
+    )
+
+
+def warn_of_carried_attributes(names: list[str]) -> None:
+    warn(
+        f"the model keeps {listing(names)} from one call to the next, so it runs in a slower loop, "
+        "in which each agent has its own. Checkpoints do not hold them, and reports start from the "
+        "template's. Register such a tensor as a buffer, or turn the cache off."
+    )
+
+
+def warn_of_changed_weights(label: str) -> None:
+    warn(
+        f"{label} changes the model's parameters in place, as Embedding(max_norm=...) does. The "
+        "change lasts for that call, and has no effect on the agents' weights. Use a constraint."
+    )
+
+
+@contextmanager
+def naming_the_agent(label: str, agent: int) -> Iterator[None]:
+    """A block whose errors say where they arose."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, ValueError) and "more than 1 value per channel" in str(error):
+            raise ValueError(
+                f"{label} gave BatchNorm a single row at agent {agent}, but training it takes two "
+                "or more. Give that agent more rows, set a batch_size of at least 2, or use "
+                "LayerNorm or GroupNorm."
+            ) from error
+        error.add_note(f"Raised by {label}, at agent {agent}.")
+        raise

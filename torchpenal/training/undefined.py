@@ -1,0 +1,24 @@
+"""What to say of a constraint whose value is NaN."""
+
+from torchpenal.errors import agents_in_words, listing
+from torchpenal.training.judge import Verdict
+
+CAUSES = (
+    "a mean over no rows, as when a class or a group is absent; a division by zero; or a log or "
+    "root of a number that is not positive"
+)
+
+
+def undefined_message(verdict: Verdict) -> str | None:
+    """The constraints that are NaN and their agents, if there are any."""
+    places = [
+        f"{finding.held.name!r} at {agents_in_words(finding.holders[undefined].tolist())}"
+        for finding in verdict.findings
+        if (undefined := finding.violations.isnan()).any()
+    ]
+    if not places:
+        return None
+    return (
+        f"The value of {listing(places)} is NaN, so it does not count as met. Look for a NaN in "
+        f"the data; {CAUSES}. An inequality can return -inf where it does not apply."
+    )
