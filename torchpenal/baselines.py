@@ -49,7 +49,7 @@ class _Projected(Method):
                 f"that maps the weights [N, M] onto {self._onto}. Give both the constraints and "
                 "their projection, or use tp.ExactDiffusion, which needs none."
             )
-        self.param_groups[0]["decay"] = number("decay", decay, high=1)
+        self._declare(decay=number("decay", decay, high=1))
         self._projection = projection
 
     @property
@@ -195,7 +195,7 @@ class CentralPenalty(_Central):
 
     @eta.setter
     def eta(self, eta: float) -> None:
-        self.param_groups[0]["eta"] = number("eta", eta)
+        self._declare(eta=number("eta", eta))
 
     def update(self, w: Tensor, batch: Batch) -> Tensor:
         """One round of the recursion."""
@@ -246,7 +246,7 @@ class LogBarrier(_Central):
 
     @t.setter
     def t(self, t: float) -> None:
-        self.param_groups[0]["t"] = positive("t", t)
+        self._declare(t=positive("t", t))
 
     def update(self, w: Tensor, batch: Batch) -> Tensor:
         """One step of descent, with backtracking."""

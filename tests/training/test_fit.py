@@ -80,7 +80,8 @@ def test_a_plateau_scheduler_is_given_the_cost():
 
 
 def test_a_run_ends_with_its_stream_and_describes_the_last_batch():
-    report = tp.fit(tracking(), iter([TARGETS, 2 * TARGETS]), steps=100)
+    with pytest.warns(UserWarning, match="ended at round 2"):
+        report = tp.fit(tracking(), iter([TARGETS, 2 * TARGETS]), steps=100)
     assert report.round == 2
     assert_close(report.model, 0.8 * 0.5 + 0.2 * 5)
     assert report.cost == pytest.approx(float(((1.4 - 2 * TARGETS) ** 2).sum()))
