@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.cli.commands import TASK, patients, predictions
+from tests.cli.commands import TASK, command, patients, predictions, sites, train
+from tests.limited import DEVICE, limited_device
 from torchpenal.cli import shell
 from torchpenal.cli.main import main
 
@@ -24,6 +25,22 @@ def test_a_pipe_with_a_code_page_gets_escapes_and_whole_predictions(monkeypatch)
     assert r"p\u0142e\u0107" in piped("train", "łódź.csv", *TASK, *bound, "--steps=2", "--out=ł")
     written = [float(row.split(",")[1]) for row in piped("predict", "ł", "łódź.csv").split()[1:]]
     assert written == pytest.approx(list(predictions("ł", "łódź.csv").probability))
+
+
+@pytest.mark.parametrize("scope", [[], ["--pooled"]])
+def test_train_needs_no_float64_on_its_device(scope):
+    bounds = ("--constraint", "recall>=0.5", "--constraint", "equalized_odds(sex,ward)<=0.9")
+    words = (*sites(), *bounds, *scope, "--hidden", 3)
+    train(*words, out="usual", steps=3)
+    with limited_device():
+        assert train(*words, "--device", DEVICE, steps=3)[0] in (0, 3)
+    found, usual = (list(predictions(out, "site0.csv").probability) for out in ("run", "usual"))
+    assert found == pytest.approx(usual, abs=1e-3)
+
+
+def test_the_demo_needs_no_float64_on_its_device():
+    with limited_device():
+        assert command("demo", "--steps", 2, "--device", DEVICE)[0] == 0
 
 
 @pytest.mark.parametrize(
