@@ -41,7 +41,6 @@ def near_two(w, _):
 def test_only_mps_is_limited():
     for name, is_full in (("cpu", True), ("cuda:1", True), ("mps", False), ("mps:0", False)):
         assert devices.has_float64(name) == devices.has_sparse(name) == is_full
-        assert devices.widest_float(name) == (torch.float64 if is_full else torch.float32)
 
 
 @pytest.mark.parametrize(

@@ -17,16 +17,6 @@ def has_sparse(device: torch.device | str) -> bool:
     return torch.device(device).type not in LIMITED
 
 
-def widest_float(device: torch.device | str) -> torch.dtype:
-    """The most precise floating dtype that the device has."""
-    return torch.float64 if has_float64(device) else torch.float32
-
-
-def widened(tensor: Tensor) -> Tensor:
-    """The tensor in the most precise floating dtype of its device, and still on that device."""
-    return tensor.to(widest_float(tensor.device))
-
-
 def in_float64(tensor: Tensor) -> Tensor:
     """The tensor in float64: on its own device if that has float64, and otherwise on the CPU."""
     return (tensor if has_float64(tensor.device) else tensor.cpu()).double()

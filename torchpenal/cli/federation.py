@@ -52,7 +52,9 @@ class _Files:
         paths = [path.resolve() for path in options.files]
         if repeated := [str(path) for path in paths if paths.count(path) > 1]:
             raise ValueError(f"{repeated[0]} is given twice. Each file is one agent.")
-        self.tables: list[Table] = [read_table(p, self.reading, notify) for p in options.files]
+        self.tables: list[Table] = [
+            read_table(p, self.reading, notify, single_quotes=version > 1) for p in options.files
+        ]
         refuse_unused(self.reading, self.tables)
         self.starts = np.cumsum([0, *map(len, self.tables)])
         self._present = {column: name for t in self.tables for column, name in t.names.items()}

@@ -101,10 +101,13 @@ class TableModel:
         if not all(name in ("decimal", "date_order") for name in reading):
             raise ValueError("a DataFrame takes only the options decimal and date_order.")
         reading.setdefault("decimal", ".")
-        return self._encoding.transform(frame_table(table), ReadOptions(**reading), warn)
+        cells = frame_table(table, single_quotes=self._encoding.version > 1)
+        return self._encoding.transform(cells, ReadOptions(**reading), warn)
 
     def _features(self, path: Path, options: ReadOptions, notify: Callable[[str], None]) -> Any:
-        table = read_table(path, options, notify, may_lack=[self.target])
+        table = read_table(
+            path, options, notify, may_lack=[self.target], single_quotes=self._encoding.version > 1
+        )
         refuse_unused(options, [table])
         return self._encoding.transform(table, options, notify)
 
