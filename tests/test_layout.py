@@ -21,10 +21,9 @@ LAYERS = """
     binding
     problem
     agents data
-    shards
     distributed
     network
-    batching
+    backend
     topologies partition penalties randomness text errors
     devices
 """.split()

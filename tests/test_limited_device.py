@@ -87,7 +87,7 @@ def test_mixing_differences_and_gradients_match_the_dense_matrix(block, device, 
 def test_the_same_links_fail_as_on_the_cpu():
     def third_round(device):
         network = tp.Network(tp.topologies.ring(9), link_failure=0.3, agent_dropout=0.1)
-        network._advance(3)
+        network.begin_round(3)
         identity = torch.eye(9, device=device)
         return torch.stack([network(identity), network.differences(identity)]).cpu()
 

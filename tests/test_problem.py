@@ -23,8 +23,8 @@ def test_a_made_up_name_never_takes_one_that_the_user_chose():
 
 def test_only_an_equality_is_violated_from_below():
     values = torch.tensor([-2.0, 0.0, 3.0])
-    assert tp.Inequality(budget)._violation(values).tolist() == [0, 0, 3]
-    assert tp.Equality(budget)._violation(values).tolist() == [2, 0, 3]
+    assert tp.Inequality(budget).violation(values).tolist() == [0, 0, 3]
+    assert tp.Equality(budget).violation(values).tolist() == [2, 0, 3]
 
 
 @pytest.mark.parametrize("agents", [(2, 0), range(2, -1, -2), np.r_[2, 0], torch.tensor([2, 0])])

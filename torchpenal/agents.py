@@ -7,17 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpenal.batching.forward import forward_all
-from torchpenal.batching.template import Template
-from torchpenal.errors import listing, warn, whole
+from torchpenal.backend.forward import forward_all
+from torchpenal.backend.template import Template
+from torchpenal.errors import integer, listing, warn
 
 
-def _shelf(names: list[list[str]], tensors: list[Tensor]) -> nn.Module:
+def _buffer_container(names: list[list[str]], tensors: list[Tensor]) -> nn.Module:
     """A module that holds tensors as buffers, so that they move and save with the agents."""
-    shelf = nn.Module()
+    container = nn.Module()
     for aliases, tensor in zip(names, tensors, strict=True):
-        shelf.register_buffer("/" + aliases[0].replace(".", "/"), tensor)
-    return shelf
+        container.register_buffer("/" + aliases[0].replace(".", "/"), tensor)
+    return container
 
 
 def _warn_of_hooks(template: nn.Module | Tensor) -> None:
@@ -53,10 +53,10 @@ class Agents(nn.Module):
 
     def __init__(self, template: nn.Module | Tensor, num_agents: int) -> None:
         super().__init__()
-        num_agents = whole("num_agents", num_agents, low=1)
-        self._template = Template(template)
-        trainable, frozen, buffers = self._template.read(template)
-        if not sum(self._template.sizes):
+        num_agents = integer("num_agents", num_agents, low=1)
+        self.template = Template(template)
+        trainable, frozen, buffers = self.template.read(template)
+        if not sum(self.template.sizes):
             raise ValueError(
                 "the template has no trainable parameters. Give a module with some, or a tensor."
             )
@@ -69,9 +69,11 @@ class Agents(nn.Module):
         _warn_of_hooks(template)
         row = torch.cat([tensor.flatten() for tensor in trainable])
         self.weight = nn.Parameter(row.repeat(num_agents, 1))
-        self._frozen = _shelf(self._template.frozen, [tensor.clone() for tensor in frozen])
-        self._statistics = _shelf(
-            self._template.buffers,
+        self._frozen = _buffer_container(
+            self.template.frozen, [tensor.clone() for tensor in frozen]
+        )
+        self._statistics = _buffer_container(
+            self.template.buffers,
             [buffer.expand(num_agents, *buffer.shape).clone() for buffer in buffers],
         )
         self.training = getattr(template, "training", True)
@@ -89,8 +91,8 @@ class Agents(nn.Module):
         agent = operator.index(agent)
         if not -len(self) <= agent < len(self):
             raise IndexError(f"there is no agent {agent}: they run from 0 to {len(self) - 1}.")
-        frozen, buffers = self._other_tensors()
-        return self._template.build(self.weight[agent], frozen, [b[agent] for b in buffers])
+        frozen, buffers = frozen_and_buffers(self)
+        return self.template.build(self.weight[agent], frozen, [b[agent] for b in buffers])
 
     def __iter__(self) -> Iterator[Any]:
         return (self[agent] for agent in range(len(self)))
@@ -100,28 +102,29 @@ class Agents(nn.Module):
 
         An integer buffer, such as BatchNorm's counter, takes its largest value.
         """
-        frozen, buffers = self._other_tensors()
+        frozen, buffers = frozen_and_buffers(self)
         merged = [b.mean(0) if b.is_floating_point() else b.amax(0) for b in buffers]
-        return self._template.build(self.weight.detach().mean(0), frozen, merged)
+        return self.template.build(self.weight.detach().mean(0), frozen, merged)
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         """Map tensors `[N, ...]` to `[N, ...]`: each agent's model on its own entry.
 
         An argument that is a flag, a number or a string goes to every agent as it is.
         """
-        if not self._template.is_module:
+        if not self.template.is_module:
             raise TypeError("these agents hold a tensor, which has no forward. Read .weight.")
-        return forward_all(self._template, self.weight, *self._other_tensors(), args, kwargs)
+        return forward_all(self.template, self.weight, *frozen_and_buffers(self), args, kwargs)
 
     def train(self, mode: bool = True) -> "Agents":
         """Set every agent's model to training or evaluation mode."""
-        self._template.train(mode)
+        self.template.train(mode)
         return super().train(mode)
 
     def extra_repr(self) -> str:
         return f"num_agents={len(self)}, parameters={self.weight.shape[1]}"
 
-    def _other_tensors(self) -> tuple[list[Any], list[Any]]:
-        """The frozen parameters, and the buffers with one row an agent."""
-        shelves: Any = self._modules
-        return [*shelves["_frozen"]._buffers.values()], [*shelves["_statistics"]._buffers.values()]
+
+def frozen_and_buffers(agents: Agents) -> tuple[list[Any], list[Any]]:
+    """The frozen parameters, which the agents share; and their buffers, each `[N, ...]`."""
+    modules: Any = agents._modules
+    return [*modules["_frozen"]._buffers.values()], [*modules["_statistics"]._buffers.values()]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpenal.agents import Agents
-from torchpenal.batching.batches import Batch
+from torchpenal.backend.batches import Batch
 from torchpenal.devices import in_float64
 from torchpenal.errors import agents_in_words, number, positive
 from torchpenal.methods.base import Method
@@ -25,7 +25,7 @@ def _tolerance(w: Tensor) -> float:
 
 class _Projected(Method):
     supports = frozenset()
-    _fixed = ("projection", "decay")
+    __read_only__ = ("projection", "decay")
     _onto: str
 
     def __init__(
@@ -49,7 +49,7 @@ class _Projected(Method):
                 f"that maps the weights [N, M] onto {self._onto}. Give both the constraints and "
                 "their projection, or use tp.ExactDiffusion, which needs none."
             )
-        self._declare(decay=number("decay", decay, high=1))
+        self.add_hyperparameters(decay=number("decay", decay, high=1))
         self._projection = projection
 
     @property
@@ -74,16 +74,16 @@ class _Projected(Method):
 
     def _verify(self, w: Tensor, batch: Batch) -> None:
         tolerance = _tolerance(w)
-        for held, value in zip(self._bound.constraints, self._bound.values(w, batch), strict=True):
+        for local, value in zip(self.oracle.constraints, self.oracle.values(w, batch), strict=True):
             if value is not None:
-                outside = (held.constraint._violation(value) > tolerance).reshape(len(value), -1)
-                if faulty := held.numbers[outside.any(1).cpu()].tolist():
+                outside = (local.constraint.violation(value) > tolerance).reshape(len(value), -1)
+                if faulty := local.numbers[outside.any(1).cpu()].tolist():
                     raise ValueError(
-                        f"after the projection, {held.label} is still violated at "
+                        f"after the projection, {local.label} is still violated at "
                         f"{agents_in_words(faulty)}. It must map the weights onto {self._onto}."
                     )
 
-    def _logged(self) -> dict[str, float]:
+    def logged_scalars(self) -> dict[str, float]:
         return {"lr": self._step_size}
 
 
@@ -151,16 +151,16 @@ class ProjectedDiffusion(_Projected):
 class _Central(Method):
     """One coordinator sees every cost and constraint, and every agent holds its model."""
 
-    def _check_network(self, network: Network) -> None:
-        super()._check_network(network)
-        if network._faults:
+    def check_network(self, network: Network) -> None:
+        super().check_network(network)
+        if network.faults:
             raise ValueError(
                 f"the network has faults, but {type(self).__name__} uses no links, so they would "
                 "have no effect. Give a network without them."
             )
 
     def _sum(self, rows: Tensor) -> Tensor:
-        return self.network._world.sum(rows.sum(0))
+        return self.network.world.sum(rows.sum(0))
 
     def _common(self, w: Tensor) -> Tensor:
         return (self._sum(w) / self.network.num_agents).expand_as(w)
@@ -195,7 +195,7 @@ class CentralPenalty(_Central):
 
     @eta.setter
     def eta(self, eta: float) -> None:
-        self._declare(eta=number("eta", eta))
+        self.add_hyperparameters(eta=number("eta", eta))
 
     def update(self, w: Tensor, batch: Batch) -> Tensor:
         """One round of the recursion."""
@@ -203,10 +203,10 @@ class CentralPenalty(_Central):
         zeta = w - self.lr * self._sum(self.cost_gradient(w, batch))
         return zeta - self.lr * self.eta * self._sum(self.penalty_gradient(zeta, batch))
 
-    def _logged(self) -> dict[str, float]:
+    def logged_scalars(self) -> dict[str, float]:
         return {"lr": self.lr, "eta": self.eta}
 
-    def _advice_when_outside(self) -> str:
+    def advice_when_outside(self) -> str:
         return f"a finite penalty leaves a gap, so raise eta (now {self.eta:g}) and lower lr"
 
 
@@ -231,10 +231,10 @@ class LogBarrier(_Central):
         self, agents: Agents, network: Network, problem: Problem, *, lr: float, t: float
     ) -> None:
         super().__init__(agents, network, problem, lr=lr)
-        for held in self._bound.constraints:
-            if not held.is_inequality:
+        for local in self.oracle.constraints:
+            if not local.is_inequality:
                 raise ValueError(
-                    f"{held.label} is an equality, which has no interior for a barrier. Eliminate "
+                    f"{local.label} is an equality, which has no interior for a barrier. Eliminate "
                     "it, or use tp.ExactDiffusion."
                 )
         self.t = t
@@ -246,7 +246,7 @@ class LogBarrier(_Central):
 
     @t.setter
     def t(self, t: float) -> None:
-        self._declare(t=positive("t", t))
+        self.add_hyperparameters(t=positive("t", t))
 
     def update(self, w: Tensor, batch: Batch) -> Tensor:
         """One step of descent, with backtracking."""
@@ -266,21 +266,21 @@ class LogBarrier(_Central):
         return w.clone()  # at the minimum, to rounding
 
     def _height(self, w: Tensor, batch: Batch) -> float:
-        q = self._bound.exact_weights
-        total = in_float64(self._bound.costs(w, batch) * (1 if q is None else q.to(w))).sum()
+        q = self.oracle.exact_weights
+        total = in_float64(self.oracle.costs(w, batch) * (1 if q is None else q.to(w))).sum()
         for g in self.constraint_values(w, batch).values():
             total -= in_float64(torch.where(g.isneginf(), 0, (-g).relu().log()).sum() / self.t)
-        return float(self.network._world.sum(total))
+        return float(self.network.world.sum(total))
 
     def _require_interior(self, values: dict[str, Any]) -> None:
         for name, g in values.items():
-            own = self._bound.numbers[(g >= 0).reshape(len(g), -1).any(1).cpu()].tolist()
-            if faulty := sorted(k for part in self.network._world.gather(own) for k in part):
+            own = self.oracle.numbers[(g >= 0).reshape(len(g), -1).any(1).cpu()].tolist()
+            if faulty := sorted(k for part in self.network.world.gather(own) for k in part):
                 raise ValueError(
                     f"LogBarrier needs a strictly feasible model, but in round {self.round} "
                     f"constraint {name!r} is not strictly met at {agents_in_words(faulty)}. Start "
                     "inside every constraint, or use a penalty method, which can start anywhere."
                 )
 
-    def _logged(self) -> dict[str, float]:
+    def logged_scalars(self) -> dict[str, float]:
         return {"lr": self.lr, "t": self.t}

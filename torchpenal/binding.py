@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpenal.batching.batches import Batch, checked
-from torchpenal.batching.plans import Term
-from torchpenal.batching.runner import Runner
+from torchpenal.backend.batches import Batch, checked
+from torchpenal.backend.plans import Term
+from torchpenal.backend.runner import Runner
 from torchpenal.devices import has_float64
 from torchpenal.errors import listing
-from torchpenal.problem import Constraint, Inequality, Problem, name_of
+from torchpenal.problem import BatchReadingInequality, Constraint, Inequality, Problem, name_of
 
 
 def _require_tensor(label: str, value: Any) -> Tensor:
@@ -39,7 +39,7 @@ def _moved(arg: Tensor, device: torch.device) -> Tensor:
     return arg if arg.device == device and not arg.requires_grad else arg.detach().to(device)
 
 
-class Held:
+class LocalConstraint:
     """A constraint, and those of its holders that are in this process."""
 
     def __init__(self, name: str, constraint: Constraint, numbers: Tensor, num_agents: int) -> None:
@@ -52,7 +52,8 @@ class Held:
         self.numbers = numbers  # the holders' global numbers
         self.args: tuple[Tensor, ...] = ()
         self._where = _where(numbers, num_agents)
-        if constraint._counted_alone and len(numbers) < num_agents:
+        self._counted_alone = getattr(constraint, "counted_alone", False)
+        if self._counted_alone and len(numbers) < num_agents:
             raise ValueError(
                 f"{self.label} counted only the rows in this process. Build its data with "
                 "tp.AgentData(..., agents=network.local_agents), after sharding the network."
@@ -73,7 +74,7 @@ class Held:
     def read_args(self, device: torch.device) -> None:
         for position, arg in enumerate(self.constraint.args):
             if not arg.ndim or arg.shape[0] != self.numbers.shape[0]:
-                if self.constraint._counted_alone:
+                if self._counted_alone:
                     raise ValueError(
                         f"{self.label} counted the rows of {len(arg)} shards, but "
                         f"{len(self.numbers)} agents hold it. Build it with their data as data=."
@@ -87,7 +88,8 @@ class Held:
 
     def adapt_to(self, batch: Batch, w: Tensor) -> None:
         """Check the data, and settle how it and the model's output are read."""
-        self.adapted = self.constraint._adapted_to(batch, readable=not w.is_meta)
+        if isinstance(self.constraint, BatchReadingInequality):
+            self.adapted = self.constraint.adapted_to(batch, readable=not w.is_meta)
 
     def smooth(self, model: Any, batch: Batch, args: Sequence[Tensor]) -> Tensor:
         """One agent's value of `fn`."""
@@ -106,7 +108,11 @@ class Held:
         if self.adapted.strict is None:
             smooth = self.smooth(model, batch, args)
             return smooth, smooth
-        smooth, true = self.adapted._smooth_and_strict(model, batch, *args)
+        if isinstance(self.adapted, BatchReadingInequality):
+            smooth, true = self.adapted.smooth_and_strict(model, batch, *args)
+        else:
+            smooth = self.adapted.fn(model, batch, *args)
+            true = self.adapted.strict(model, batch, *args)
         smooth = _require_tensor(self.label, smooth)
         true = _require_tensor(f"{self.label}: strict", true)
         if true.shape != smooth.shape:
@@ -146,7 +152,7 @@ def shaped_like(row: Tensor, value: Tensor, label: str) -> Tensor:
     return row.flatten()[: value.numel()].view(value.shape)
 
 
-class BoundProblem:
+class LocalProblem:
     """A problem, the global numbers of the agents here, and a runner for their callables."""
 
     def __init__(self, problem: Problem, runner: Runner, numbers: Tensor, num_agents: int) -> None:
@@ -155,7 +161,7 @@ class BoundProblem:
         self.problem, self.runner, self.numbers = problem, runner, numbers
         self.cost_label = f"the cost {name_of(problem.cost, 'cost')!r}"
         self.constraints = [
-            Held(name, constraint, numbers, num_agents)
+            LocalConstraint(name, constraint, numbers, num_agents)
             for name, constraint in zip(problem.names, problem.constraints, strict=True)
         ]
         q = problem.agent_weights
@@ -180,8 +186,8 @@ class BoundProblem:
         # Autocast would keep a copy of every round's weights until the user's block ends.
         torch.clear_autocast_cache()
         self.runner.frozen, self.runner.buffers = frozen, buffers
-        for held in self.constraints:
-            held.read_args(device)
+        for local in self.constraints:
+            local.read_args(device)
         return checked(batch, w.shape[0], device)
 
     def _cost(self, model: Any, batch: Batch, *weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -206,4 +212,6 @@ class BoundProblem:
 
     def values(self, w: Tensor, batch: Batch, smooth: bool = False) -> list[Tensor | None]:
         """Each constraint's values by holder; None where no agent here can give them."""
-        return self.runner.values([held.value_term(smooth) for held in self.constraints], w, batch)
+        return self.runner.values(
+            [local.value_term(smooth) for local in self.constraints], w, batch
+        )

@@ -18,13 +18,13 @@ class DivergenceError(RuntimeError):
     """A run blew up or met a NaN. The agents hold a recent finite state."""
 
 
-class Fixing:
-    """Refuses to set the attributes in `_fixed`, since a new value would have no proper effect."""
+class ReadOnlyAttributes:
+    """A mixin that refuses to set the attributes in `__read_only__`: it would have no effect."""
 
-    _fixed: Collection[str] = ()
+    __read_only__: Collection[str] = ()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in self._fixed:
+        if name in self.__read_only__:
             raise AttributeError(f"{name} cannot be changed. Build a new {type(self).__name__}.")
         super().__setattr__(name, value)
 
@@ -56,7 +56,7 @@ def positive(name: str, value: Any) -> float:
     return number(name, value, low=sys.float_info.min)
 
 
-def whole(name: str, value: Any, low: int = 0) -> int:
+def integer(name: str, value: Any, low: int = 0) -> int:
     """`value` as an int of at least `low`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} is {value!r}, but it must be a whole number.")

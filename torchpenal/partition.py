@@ -13,16 +13,16 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchpenal.errors import listing, whole
+from torchpenal.errors import integer, listing
 
 __all__ = ["by_group", "dirichlet", "iid", "like"]
 
 
 def iid(num_rows: int, num_agents: int, *, seed: int = 0) -> list[Tensor]:
     """Deal the rows at random into shards whose sizes differ by at most one."""
-    whole("num_rows", num_rows, low=0)
-    whole("num_agents", num_agents, low=1)
-    owners = np.random.default_rng(whole("seed", seed)).permutation(num_rows) % num_agents
+    integer("num_rows", num_rows, low=0)
+    integer("num_agents", num_agents, low=1)
+    owners = np.random.default_rng(integer("seed", seed)).permutation(num_rows) % num_agents
     return _rows_of_each(owners, num_agents)
 
 
@@ -40,14 +40,14 @@ def dirichlet(
         alpha: Small values (0.1) give each class to a few agents; large ones (100) share it evenly.
         seed: The same seed and labels give the same shards.
     """
-    whole("num_agents", num_agents, low=1)
+    integer("num_agents", num_agents, low=1)
     if not 0 < alpha < math.inf:
         raise ValueError(
             f"alpha is {alpha!r}, but must be positive and finite. "
             "Try 0.1 for very uneven shards, or 100 for nearly even ones."
         )
     classes, names = _encode("labels", labels)
-    rng = np.random.default_rng(whole("seed", seed))
+    rng = np.random.default_rng(integer("seed", seed))
     owners = np.empty_like(classes)
     for rows in _rows_of_each(classes, len(names)):
         shares = rng.dirichlet(np.full(num_agents, float(alpha)))
@@ -91,11 +91,11 @@ def like(
     """
     classes, names = _encode("labels", labels)
     test_classes, test_names = _encode("test_labels", test_labels)
-    rng = np.random.default_rng(whole("seed", seed))
-    held = [classes[_indices(agent, shard, len(classes))] for agent, shard in enumerate(shards)]
-    if not held:
+    rng = np.random.default_rng(integer("seed", seed))
+    local = [classes[_indices(agent, shard, len(classes))] for agent, shard in enumerate(shards)]
+    if not local:
         raise ValueError("shards is empty. Give each agent's row indices.")
-    counts = np.stack([np.bincount(own, minlength=len(names)) for own in held], 1)
+    counts = np.stack([np.bincount(own, minlength=len(names)) for own in local], 1)
     counts_of = {name: row for name, row in zip(names, counts, strict=True) if row.any()}
     if unseen := [repr(name) for name in test_names if name not in counts_of]:
         raise ValueError(
@@ -108,7 +108,7 @@ def like(
         # As in `dirichlet`, but in whole numbers, so that no rounding reaches an empty share.
         points = (rng.permutation(len(rows)) * ends[-1] + rng.integers(ends[-1])) // len(rows)
         owners[rows.numpy()] = np.searchsorted(ends, points, side="right")
-    return _rows_of_each(owners, len(held))
+    return _rows_of_each(owners, len(local))
 
 
 def _indices(agent: int, shard: Any, num_rows: int) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpenal.errors import Fixing, flag, listing
+from torchpenal.errors import ReadOnlyAttributes, flag, listing
 
 
 def name_of(fn: Any, fallback: str) -> str:
@@ -19,17 +19,16 @@ def _require_callable(role: str, value: Any, signature: str) -> None:
         raise TypeError(f"{role} is {value!r}, but it must be a function {signature}.")
 
 
-class Constraint(Fixing):
+class Constraint(ReadOnlyAttributes):
     """What inequalities and equalities share."""
 
-    _fixed = ("fn", "agents", "penalty", "strict", "pooled", "name")
+    __read_only__ = ("fn", "agents", "penalty", "strict", "pooled", "name")
     fn: Callable[..., Tensor]
     agents: list[int] | None
     penalty: Callable[[Tensor], Tensor] | None
     pooled: bool
     name: str
     strict: Callable[..., Tensor] | None = None
-    _counted_alone = False  # whether it pools by the rows of one process
 
     def __init__(
         self,
@@ -85,21 +84,9 @@ class Constraint(Fixing):
             )
         self._args = tuple(args)
 
-    def _violation(self, value: Tensor) -> Tensor:
+    def violation(self, value: Tensor) -> Tensor:
         """How far each element is from being met."""
         raise NotImplementedError
-
-    def _smooth_and_strict(self, model: Any, batch: Any, *args: Tensor) -> tuple[Any, Any]:
-        """`fn` and `strict` together, for subclasses that can share a forward pass."""
-        assert self.strict is not None
-        return self.fn(model, batch, *args), self.strict(model, batch, *args)
-
-    def _adapted_to(self, batch: Any, *, readable: bool = True) -> "Constraint":
-        """The constraint as it reads one model and data like `batch`. Called outside the rounds.
-
-        It refuses data that it would misread, if the batch has values that are `readable`.
-        """
-        return self
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r})"
@@ -145,9 +132,30 @@ class Inequality(Constraint):
             _require_callable("strict", strict, "strict(model, batch, *args)")
         vars(self).update(strict=strict)
 
-    def _violation(self, value: Tensor) -> Tensor:
+    def violation(self, value: Tensor) -> Tensor:
         """`max(g, 0)`."""
         return value.relu()
+
+
+class BatchReadingInequality(Inequality):
+    """The base of ready-made inequalities that read the labels in a batch and the model's output.
+
+    Attributes:
+        counted_alone: Whether it pools by the samples of one process only.
+    """
+
+    counted_alone = False
+
+    def adapted_to(self, batch: Any, *, readable: bool = True) -> "BatchReadingInequality":
+        """The constraint as it reads one model and data like `batch`. Called outside the rounds.
+
+        It refuses data that it would misread, if the batch has values that are `readable`.
+        """
+        raise NotImplementedError
+
+    def smooth_and_strict(self, model: Any, batch: Any, *args: Tensor) -> tuple[Any, Any]:
+        """`fn` and `strict`, from one forward pass."""
+        raise NotImplementedError
 
 
 class Equality(Constraint):
@@ -156,12 +164,12 @@ class Equality(Constraint):
     It takes the arguments of `Inequality`, without `strict`. The violation is `|h|`.
     """
 
-    def _violation(self, value: Tensor) -> Tensor:
+    def violation(self, value: Tensor) -> Tensor:
         """`|h|`."""
         return value.abs()
 
 
-class Problem(Fixing):
+class Problem(ReadOnlyAttributes):
     """Minimise `sum_k q_k J_k(w)` subject to every agent's constraints.
 
     Args:
@@ -173,7 +181,7 @@ class Problem(Fixing):
         names: The constraints' names, made unique with a suffix such as `_2`.
     """
 
-    _fixed = ("names",)
+    __read_only__ = ("names",)
     names: tuple[str, ...]
 
     def __init__(

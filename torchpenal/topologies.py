@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from torch_geometric.data import Data
 
-from torchpenal.errors import whole
+from torchpenal.errors import integer
 
 __all__ = ["complete", "erdos_renyi", "exponential", "geometric", "grid", "path", "ring", "star"]
 
@@ -92,7 +92,7 @@ def erdos_renyi(num_agents: int, p: float | None = None, *, seed: int = 0) -> Da
         p = default
     if not 0 <= p <= 1:
         raise ValueError(f"p is {p!r}, but must be between 0 and 1. Leave it out for a default.")
-    rng = np.random.default_rng(whole("seed", seed))
+    rng = np.random.default_rng(integer("seed", seed))
     num_pairs = n * (n - 1) // 2
     for _ in range(_MAX_DRAWS):
         pairs = rng.choice(num_pairs, rng.binomial(num_pairs, p), replace=False, shuffle=False)
@@ -154,7 +154,7 @@ def geometric(
 
 
 def _count(num_agents: int) -> int:
-    return whole("num_agents", num_agents, low=1)
+    return integer("num_agents", num_agents, low=1)
 
 
 def _graph(n: int, *parts: _Links) -> Data:
@@ -186,7 +186,7 @@ def _scatter(n: int, radius: float | None, seed: int) -> tuple[np.ndarray, _Link
     default = math.sqrt(2 * (1 + math.log(n)) / (math.pi * n))
     if radius is None:
         radius = default
-    rng = np.random.default_rng(whole("seed", seed))
+    rng = np.random.default_rng(integer("seed", seed))
     for _ in range(_MAX_DRAWS):
         points = rng.random((n, 2))
         links = _within(points, radius)

@@ -17,7 +17,7 @@ BOTH = {"link_failure": 0.3, "agent_dropout": 0.2}
 def matrices(rounds, graph=GRAPH, **options):
     network, found = tp.Network(graph, **options), []
     for round in rounds:
-        network._advance(round)
+        network.begin_round(round)
         found.append(network.matrix().numpy())
     return np.stack(found)
 
@@ -72,7 +72,7 @@ def test_faults_depend_only_on_the_seed_and_the_round():
 def test_everything_in_a_round_meets_the_same_faults(dtype):
     network, x = tp.Network(GRAPH, **BOTH), TARGETS.to(dtype)
     for round in range(5):
-        network._advance(round)
+        network.begin_round(round)
         expected = network.matrix().T @ TARGETS
         assert_close(network(x), expected, atol=1e-5)
         assert_close(x - network.differences(x), expected, atol=1e-5)
@@ -127,7 +127,7 @@ def test_narrow_and_wide_rows_combine_by_the_matrix_of_the_round(width):
     network = tp.Network(tp.topologies.grid(9), link_failure=0.4)
     x = torch.randn(9, width, dtype=torch.float64)
     for round in range(3):
-        network._advance(round)
+        network.begin_round(round)
         expected = network.matrix().T @ x
         assert_close(network(x), expected)
         assert_close(network(x, out=torch.full_like(x, torch.nan)), expected)
@@ -138,7 +138,7 @@ def test_narrow_and_wide_rows_combine_by_the_matrix_of_the_round(width):
 @pytest.mark.parametrize("link_failure", [0.0, 0.4])
 def test_hooks_and_gradients_work_after_a_call_in_inference_mode(width, link_failure):
     network = tp.Network(tp.topologies.ring(6), link_failure=link_failure)
-    network._advance(0)
+    network.begin_round(0)
     totals, x = [], torch.ones(6, width, requires_grad=True)
     network.register_propagate_forward_pre_hook(lambda _, a: totals.append(a[0].values().sum()))
     with torch.inference_mode():

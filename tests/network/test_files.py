@@ -132,7 +132,7 @@ def test_the_options_of_a_network_apply(read):
     found = read("\n".join(nx.generate_edgelist(graph)), **options)
     expected = tp.Network(graph, **options)
     for network in (found, expected):
-        network._advance(3)
+        network.begin_round(3)
     assert_close(found.matrix(), expected.matrix())
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpenal.batching.batches import Batch
+from torchpenal.backend.batches import Batch
 from torchpenal.constraints.reading import (
     LabelForm,
     Reader,
@@ -18,9 +18,9 @@ from torchpenal.constraints.reading import (
     one_hot_axis,
     samples_of,
 )
-from torchpenal.data import AgentData
-from torchpenal.errors import warn, whole
-from torchpenal.problem import Inequality
+from torchpenal.data.agent_data import AgentData, world_of
+from torchpenal.errors import integer, warn
+from torchpenal.problem import BatchReadingInequality
 
 Score = Callable[[Tensor, Tensor], Tensor]
 """Maps the logits, `[rows]` or `[rows, classes]`, and the labels to one number a row."""
@@ -39,7 +39,7 @@ def _first_stray(values: list[float], count: float) -> float | None:
     return next((v for v in values if not (0 <= v < count and v.is_integer())), None)
 
 
-class Averages(Inequality):
+class Averages(BatchReadingInequality):
     """`compare(averages) <= 0`, with one average of a score for each cell of rows.
 
     An element that needs an empty cell does not apply.
@@ -73,15 +73,15 @@ class Averages(Inequality):
         penalty: Any,
         name: str,
     ) -> None:
-        self._smooth, self._hard, self._bound = smooth, hard, bound
-        self._cells, self._compare, self._num_groups = cells, compare, num_groups
-        self._max_classes, self._group_was_chosen = max_classes, group_index is not THIRD
-        self._group_index = whole("group_index", group_index, low=2)
+        self._smooth, self._hard, self.bound = smooth, hard, bound
+        self._cells, self._compare, self.num_groups = cells, compare, num_groups
+        self._max_classes, self.group_was_chosen = max_classes, group_index is not THIRD
+        self._group_index = integer("group_index", group_index, low=2)
         self._subject = f"constraint {name!r}"
-        # These describe one model and its data, so only the copies from `_adapted_to` set them.
+        # These describe one model and its data, so only the copies from `adapted_to` set them.
         self._reader: Reader | None = None
         self._one_hot_groups = False
-        self._groups_found: list[float] = []
+        self.groups_found: list[float] = []
         super().__init__(
             self._smooth_excess,
             strict=self._hard_excess if hard else None,
@@ -97,15 +97,15 @@ class Averages(Inequality):
             )
         if data is not None:
             self.args = (self._pooling_weights(data),)
-            self._counted_alone = data._world().size == 1
+            self.counted_alone = world_of(data).size == 1
 
     def _columns(self, batch: Batch) -> tuple[Any, Tensor, Any]:
-        needed = self._group_index + 1 if self._num_groups else 2
+        needed = self._group_index + 1 if self.num_groups else 2
         if not isinstance(batch, tuple) or len(batch) < needed:
             found = f"{len(batch)} tensors" if isinstance(batch, tuple) else type(batch).__name__
             raise ValueError(
                 f"constraint {self.name!r} got a batch of {found}, but it reads the tuple "
-                f"{'(x, y, group)' if self._num_groups else '(x, y)'}. Give the shards that form."
+                f"{'(x, y, group)' if self.num_groups else '(x, y)'}. Give the shards that form."
             )
         for place in (1, needed - 1):
             if not isinstance(batch[place], Tensor):
@@ -113,9 +113,9 @@ class Averages(Inequality):
                     f"{self._subject}: batch[{place}] is a {type(batch[place]).__name__}. Give "
                     f"the {'labels' if place == 1 else 'groups'} there, as one tensor."
                 )
-        return batch[0], batch[1], batch[self._group_index] if self._num_groups else None
+        return batch[0], batch[1], batch[self._group_index] if self.num_groups else None
 
-    def _adapted_to(self, batch: Batch, *, readable: bool = True) -> "Averages":
+    def adapted_to(self, batch: Batch, *, readable: bool = True) -> "Averages":
         return self._adapted_to_samples(samples_of(batch) if readable else [])
 
     def _adapted_to_samples(self, parts: list[Batch]) -> "Averages":
@@ -128,10 +128,10 @@ class Averages(Inequality):
         adapted._reader = Reader(self._subject, form, remembers=True)
         if not form.signs:
             self._check_labels(distinct_values(labels))
-        if self._num_groups:
+        if self.num_groups:
             groups = [group for *_, group in columns]
             adapted._one_hot_groups = one_hot_axis(groups) == -1
-            adapted._groups_found = distinct_values(groups)
+            adapted.groups_found = distinct_values(groups)
             adapted._check_groups(parts, form)
         return adapted
 
@@ -151,8 +151,8 @@ class Averages(Inequality):
 
     def _check_groups(self, parts: list[Batch], form: LabelForm) -> None:
         """Refuse groups that would silently fall in no cell, and point out a doubtful choice."""
-        assert self._num_groups
-        stray = _first_stray(self._groups_found, self._num_groups)
+        assert self.num_groups
+        stray = _first_stray(self.groups_found, self.num_groups)
         if stray is not None:
             _, y, group = self._columns(parts[0])
             self._groups(group, form.classes(y, None))  # a wrong shape is the likelier cause
@@ -161,14 +161,14 @@ class Averages(Inequality):
                 advice = "If these are weights, give the groups' place as group_index=."
             raise ValueError(
                 f"{self._subject}: a group is {stray:g}, but they must be whole numbers from 0 "
-                f"to {self._num_groups - 1}. {advice}"
+                f"to {self.num_groups - 1}. {advice}"
             )
-        if self._group_was_chosen or not parts:
+        if self.group_was_chosen or not parts:
             return
         for place, column in enumerate(parts[0][3:], 3):
             if isinstance(column, Tensor) and column.shape[:1] == parts[0][2].shape[:1]:
                 values = distinct_values([part[place] for part in parts])
-                if len(values) > 1 and _first_stray(values, self._num_groups) is None:
+                if len(values) > 1 and _first_stray(values, self.num_groups) is None:
                     warn(
                         f"{self._subject} takes batch[2] for the groups, but batch[{place}] could "
                         "be them too, with a mask in the other. Say which with group_index=."
@@ -176,9 +176,9 @@ class Averages(Inequality):
                     return
 
     def _groups(self, group: Tensor | None, labels: Tensor) -> Tensor | None:
-        if group is None or self._num_groups is None:
+        if group is None or self.num_groups is None:
             return None
-        one_hot = self._one_hot_groups and group.shape[-1] <= self._num_groups
+        one_hot = self._one_hot_groups and group.shape[-1] <= self.num_groups
         return groups_by_label(self._subject, group, labels, one_hot)
 
     def _pooling_weights(self, data: AgentData) -> Tensor:
@@ -190,7 +190,7 @@ class Averages(Inequality):
             labels = adapted._reader.form.classes(y, None)
             masks.append(self._cells(labels.flatten(), adapted._groups(group, labels), None))
         counts = torch.zeros(data.num_agents, masks[0].shape[1], dtype=torch.float64, device="cpu")
-        for group, mask in zip(data._layout.groups, masks, strict=True):
+        for group, mask in zip(data.layout.groups, masks, strict=True):
             counts[group] = mask.unflatten(0, (len(group), -1)).sum(1).cpu().double()
         rows = list(range(data.num_agents))
         if self.agents is not None:
@@ -198,9 +198,9 @@ class Averages(Inequality):
             rows = [row_of[agent] for agent in self.agents if agent in row_of]
         sizes = data.sizes[rows].double()
         totals = torch.cat([counts[rows].sum(0), (sizes > 0).sum()[None]])
-        world = data._world()
+        world = world_of(data)
         # This also waits, without the run's timeout, for processes that are still loading data.
-        world.require_same({"a pooled constraint": (self.name, self._bound, self.agents)})
+        world.require_same({"a pooled constraint": (self.name, self.bound, self.agents)})
         totals = world.sum(totals)
         return torch.where(totals[:-1] > 0, totals[-1] * sizes[:, None] / totals[:-1], -1.0)
 
@@ -225,11 +225,11 @@ class Averages(Inequality):
         mask = self._cells(y, group, count).to(scores.dtype)
         return (scores[..., None] * mask).sum(-2), mask.sum(0)
 
-    def _tallies(self, model: Any, batch: Batch) -> Tensor:
+    def tallies(self, model: Any, batch: Batch) -> Tensor:
         """Each cell's sum and count, `[2, cells]`, from which a report's figures are exact."""
         return torch.stack(self._sums(self._hard or self._smooth, model, batch))
 
-    def _excess(self, sums: Tensor, counts: Tensor) -> Tensor:
+    def excess(self, sums: Tensor, counts: Tensor) -> Tensor:
         """The elements, from the cells' sums and counts."""
         return self._where_defined(sums / counts.clamp(min=1), counts > 0)
 
@@ -244,7 +244,7 @@ class Averages(Inequality):
         assert self._hard is not None
         return self._excess_of(self._hard, model, batch, weights)
 
-    def _smooth_and_strict(self, model: Any, batch: Batch, *weights: Tensor) -> tuple[Any, Any]:
+    def smooth_and_strict(self, model: Any, batch: Batch, *weights: Tensor) -> tuple[Any, Any]:
         """Both from one forward pass."""
         hard = self._hard
         assert hard is not None
@@ -259,6 +259,6 @@ class Averages(Inequality):
     ) -> Tensor:
         sums, counts = self._sums(score, model, batch)
         if not weights:
-            return self._excess(sums, counts)
+            return self.excess(sums, counts)
         shares = sums * weights[0].to(sums.dtype) / math.prod(batch[1].shape[:1])
         return self._where_defined(shares, weights[0] >= 0)

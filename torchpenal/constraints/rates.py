@@ -16,7 +16,7 @@ from torch import Tensor
 from torchpenal.constraints.averages import THIRD, Averages
 from torchpenal.constraints.reading import IGNORED, predicted_classes
 from torchpenal.data import AgentData
-from torchpenal.errors import number, whole
+from torchpenal.errors import integer, number
 from torchpenal.problem import Inequality
 
 
@@ -112,7 +112,7 @@ def class_loss(
     labels = None
     if classes is not None:
         labels = [
-            whole("classes", c) for c in (classes if isinstance(classes, Iterable) else [classes])
+            integer("classes", c) for c in (classes if isinstance(classes, Iterable) else [classes])
         ]
     if labels == [] or (pooled and labels is None):
         raise ValueError("class_loss has no classes to count. List them, as in classes=[0, 1].")
@@ -181,7 +181,7 @@ def false_positive_rate(
 
 def _parity(gap: float, labels: tuple[int, ...], num_groups: int, **options: Any) -> Inequality:
     """Every ordered pair of groups is compared, within each of `labels` or else over all rows."""
-    gap, num_groups = number("gap", gap, high=1), whole("num_groups", num_groups, low=2)
+    gap, num_groups = number("gap", gap, high=1), integer("num_groups", num_groups, low=2)
     cells = partial(_group_cells, labels, num_groups)
     compare = partial(_gaps_above, gap, num_groups)
     bound = (gap, num_groups)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpenal.batching.batches import Batch, RaggedBatch
+from torchpenal.backend.batches import Batch, RaggedBatch
 from torchpenal.constraints.heads import Head, output_and_head, output_of
 
 IGNORED = -100

@@ -12,6 +12,7 @@ from torchpenal.distributed import ranks as processes
 from torchpenal.errors import listing, positive
 from torchpenal.network.cuts import balanced_parts
 from torchpenal.network.network import Network
+from torchpenal.network.stored import fingerprint
 from torchpenal.network.weights import Links
 
 
@@ -19,7 +20,7 @@ class Shard(Network):
     """Its rows are the agents of this rank. It fetches their neighbours' rows from the others."""
 
     def __init__(self, whole: Network, owners: np.ndarray, world: processes.Ranks) -> None:
-        incoming = whole._links.incoming
+        incoming = whole.links.incoming
         mine = np.flatnonzero(owners == world.rank)
         links = sp.coo_array(incoming)
         crosses = owners[links.row] != owners[links.col]
@@ -29,11 +30,12 @@ class Shard(Network):
         columns = np.concatenate([mine, halo])
         local = sp.csr_array(incoming[mine][:, columns])
         local.sort_indices()
-        faults: dict[str, Any] = vars(whole._faults) if whole._faults else {}
-        super().__init__(Links(local, whole._links.names, whole.symmetric), **faults)
-        self._num_agents, self._numbers, self._world = whole.num_agents, columns, world
+        faults: dict[str, Any] = vars(whole.faults) if whole.faults else {}
+        super().__init__(Links(local, whole.links.names, whole.symmetric), **faults)
+        self._num_agents, self.column_numbers, self.world = whole.num_agents, columns, world
         self._ranks, self._whole = world, [whole]  # in a list, so that it is no submodule
-        self._owners = owners
+        self._owners, self.whole_links = owners, whole.links
+        self.local_numbers = torch.from_numpy(mine)
         wanted = owners[sources] == world.rank
         self._sends = {
             int(peer): torch.from_numpy(
@@ -49,7 +51,7 @@ class Shard(Network):
 
     def _with_neighbours(self, rows: Tensor) -> Tensor:
         rows = rows.detach()
-        extended = rows.new_empty(len(self._numbers), rows.shape[1])
+        extended = rows.new_empty(len(self.column_numbers), rows.shape[1])
         extended[: len(rows)] = rows
         self._ranks.exchange(
             {peer: rows[places.to(rows.device)] for peer, places in self._sends.items()},
@@ -57,20 +59,19 @@ class Shard(Network):
         )
         return extended
 
-    def _as_tensors(self) -> dict[str, Any]:
-        return self._whole[0]._as_tensors()
-
-    def _same_part_of(self, whole: Network) -> Network:
-        return Shard(whole, self._owners, self._ranks)
-
     def matrix(self) -> Tensor:
         whole = self._whole[0]
         if self._round is not None:
-            whole._advance(self._round)
+            whole.begin_round(self._round)
         return whole.matrix()
 
     def spectral_gap(self) -> float:
         return self._whole[0].spectral_gap()
+
+
+def spread_like(whole: Network, other: Network) -> Network:
+    """This process's part of `whole`, with the agents spread as those of `other` are."""
+    return Shard(whole, other._owners, other._ranks) if isinstance(other, Shard) else whole
 
 
 def _given_owners(ranks: Any, num_agents: int) -> np.ndarray:
@@ -112,8 +113,8 @@ def shard(
     world.require_same(
         {
             "the network's number of agents": network.num_agents,
-            "the network's links and weights (count and checksum)": network._fingerprint(),
-            "the network's faults": network._faults,
+            "the network's links and weights (count and checksum)": fingerprint(network),
+            "the network's faults": network.faults,
             "ranks= (checksum)": None if owners is None else hash(tuple(owners.tolist())),
         }
     )
@@ -125,7 +126,7 @@ def shard(
     if world.size == 1:
         return network
     if owners is None:  # one rank decides, since rounding may differ between machines
-        chosen = None if world.rank else balanced_parts(network._links.incoming, world.size)
+        chosen = None if world.rank else balanced_parts(network.links.incoming, world.size)
         owners = world.gather(chosen, patiently=True)[0]
     if np.unique(owners).tolist() != list(range(world.size)):
         raise ValueError(

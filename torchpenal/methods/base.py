@@ -10,12 +10,12 @@ from torch import Tensor
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from torchpenal import randomness
-from torchpenal.agents import Agents
-from torchpenal.batching.batches import Batch, layout_key, take
-from torchpenal.batching.runner import Runner
-from torchpenal.binding import BoundProblem, Held
-from torchpenal.errors import Fixing, flag, number, positive, warn, whole
-from torchpenal.methods.compiling import Compiler
+from torchpenal.agents import Agents, frozen_and_buffers
+from torchpenal.backend.batches import Batch, layout_key, take
+from torchpenal.backend.compiling import Compiler
+from torchpenal.backend.runner import Runner
+from torchpenal.binding import LocalConstraint, LocalProblem
+from torchpenal.errors import ReadOnlyAttributes, flag, integer, number, positive, warn
 from torchpenal.methods.gradients import Gradients
 from torchpenal.methods.ignored import ignored_on, ignored_settings
 from torchpenal.methods.inspection import inspect
@@ -27,8 +27,10 @@ STATE_VERSION = 1
 
 def _description(method: "Method") -> dict[str, Any]:
     """What every process must have built alike."""
-    agents, template = method.agents, method.agents._template
-    frozen = [float(tensor.cpu().sum(dtype=torch.float64)) for tensor in agents._other_tensors()[0]]
+    agents, template = method.agents, method.agents.template
+    frozen = [
+        float(tensor.cpu().sum(dtype=torch.float64)) for tensor in frozen_and_buffers(agents)[0]
+    ]
     constraints = getattr(method.problem, "constraints", ())
     return {
         "the method": type(method).__name__,
@@ -40,7 +42,7 @@ def _description(method: "Method") -> dict[str, Any]:
     }
 
 
-class Method(Fixing, torch.optim.Optimizer):
+class Method(ReadOnlyAttributes, torch.optim.Optimizer):
     """The base class of methods. A subclass writes `update`, and gets the rest.
 
     Args:
@@ -80,21 +82,21 @@ class Method(Fixing, torch.optim.Optimizer):
         self._shared_memory: dict[str, Any] = {}  # the same at every agent
         self._network: Network = network
         self.network = network
-        if network._world.size > 1:
-            network._world.require_same(_description(self))
-        chunk_size = None if chunk_size is None else whole("chunk_size", chunk_size, low=1)
-        runner = Runner(agents._template, network._local_numbers(), chunk_size)
-        self._bound = BoundProblem(problem, runner, network._local_numbers(), network.num_agents)
-        for held in self._bound.constraints:
-            held.read_args(agents.weight.device)
+        if network.world.size > 1:
+            network.world.require_same(_description(self))
+        chunk_size = None if chunk_size is None else integer("chunk_size", chunk_size, low=1)
+        runner = Runner(agents.template, network.local_numbers, chunk_size)
+        self.oracle = LocalProblem(problem, runner, network.local_numbers, network.num_agents)
+        for local in self.oracle.constraints:
+            local.read_args(agents.weight.device)
             for option in sorted({"penalty", "strict", "pooled"}.difference(self.supports)):
-                if getattr(held.constraint, option):
+                if getattr(local.constraint, option):
                     other = "Penalized" if option == "penalty" else "Exact"
                     raise ValueError(
-                        f"{held.label} sets {option}=, which {type(self).__name__} cannot honour. "
+                        f"{local.label} sets {option}=, which {type(self).__name__} cannot honour. "
                         f"Leave it out, or use tp.{other}Diffusion."
                     )
-        self._gradients = Gradients(self._bound)
+        self._gradients = Gradients(self.oracle)
         self._placement: tuple[torch.device, torch.dtype] | None = None
         self._scalars: dict[str, tuple[float, Tensor]] = {}
         self._inspected = False
@@ -139,20 +141,20 @@ class Method(Fixing, torch.optim.Optimizer):
 
     @network.setter
     def network(self, network: Network) -> None:
-        self._check_network(network)
+        self.check_network(network)
         self._network = network
 
-    def _check_network(self, network: Network) -> None:
+    def check_network(self, network: Network) -> None:
         if not isinstance(network, Network):
             raise TypeError(f"network is a {type(network).__name__}. Give tp.Network(graph).")
-        numbers = network._local_numbers()
+        numbers = network.local_numbers
         if len(numbers) != len(self.agents):
-            here = " in this process" * (network._world.size > 1)
+            here = " in this process" * (network.world.size > 1)
             raise ValueError(
                 f"the network has {len(numbers)} agents{here}, but tp.Agents holds "
                 f"{len(self.agents)}. Build both for the same number."
             )
-        if not torch.equal(numbers, self._network._local_numbers()):
+        if not torch.equal(numbers, self._network.local_numbers):
             raise ValueError(
                 "the new network gives this process other agents than the old one. Shard both "
                 "with the same ranks=."
@@ -169,7 +171,7 @@ class Method(Fixing, torch.optim.Optimizer):
             batch: What an `AgentData` yields; or None; or tensors `[N, ...]`, alone or in a tuple
                 or a dict.
         """
-        world = self._network._world
+        world = self._network.world
         if world.size == 1:
             return self._step(batch)
         # Ranks that were seeded alike would give their agents the same dropout.
@@ -183,11 +185,11 @@ class Method(Fixing, torch.optim.Optimizer):
         torch._C._set_grad_enabled(False)  # `no_grad` costs a twentieth of a compiled round
         try:
             batch = self._prepare(w, batch)
-            self._network._advance(self.round)
+            self._network.begin_round(self.round)
             self._gradients.costs = None
             new = self.update(w, batch)
             costs = self._gradients.costs
-            costs = self._bound.costs(w, batch).clone() if costs is None else costs
+            costs = self.oracle.costs(w, batch).clone() if costs is None else costs
             if new is not w:
                 if not isinstance(new, Tensor) or new.shape != w.shape:
                     found = f"shape {tuple(new.shape)}" if isinstance(new, Tensor) else repr(new)
@@ -205,16 +207,18 @@ class Method(Fixing, torch.optim.Optimizer):
         if self._placement != (w.device, w.dtype):
             self._follow(w)
         self._warn_of_ignored()
-        bound = self._bound
-        batch = bound.prepare(w, *self._agents._other_tensors(), batch)
+        bound = self.oracle
+        batch = bound.prepare(w, *frozen_and_buffers(self._agents), batch)
         if not self._inspected:
             settings = {k: v for k, v in self.param_groups[0].items() if k != "params"}
-            self._network._world.require_same({"the method's settings": settings | self._options()})
+            self._network.world.require_same(
+                {"the method's settings": settings | self.resume_options()}
+            )
             inspect(bound, w, batch)
             self._inspected = True
         if self._compiler is not None and self._planned != (layout_key(batch), bound.runner.epoch):
             for team in self._teams:  # planning reads values, so compiled code cannot do it
-                terms = [held.value_term() if held else bound.cost_term() for held in team]
+                terms = [local.value_term() if local else bound.cost_term() for local in team]
                 bound.runner.plan(terms, w, batch)
             self._planned = (layout_key(batch), bound.runner.epoch)
         return batch
@@ -231,18 +235,18 @@ class Method(Fixing, torch.optim.Optimizer):
                 self._warned.add(sentence)
                 warn(sentence)
 
-    def _declare(self, **settings: Any) -> None:
+    def add_hyperparameters(self, **settings: Any) -> None:
         """Add settings that the method reads from its parameter group."""
         self.defaults.update(settings)
         self.param_groups[0].update(settings)
 
-    def _compile_if(self, compile: bool, teams: Sequence[Sequence[Held | None]]) -> None:
+    def _compile_if(self, compile: bool, teams: Sequence[Sequence[LocalConstraint | None]]) -> None:
         """`teams` lists the terms of each gradient that a round takes. None is the cost."""
         self._compiler, self._teams = Compiler() if flag("compile", compile) else None, teams
 
     def _locally(self, fn: Callable[..., Tensor], *arguments: Any) -> Tensor:
         """`fn(gradients, *arguments)`, compiled if that was asked for."""
-        compiler, runner = self._compiler, self._bound.runner
+        compiler, runner = self._compiler, self.oracle.runner
         if compiler is not None and runner.looped:
             compiler.give_up(f"{min(runner.looped)} runs in a loop")
         if compiler is None or compiler.failed or runner.tracing:
@@ -272,7 +276,7 @@ class Method(Fixing, torch.optim.Optimizer):
 
     def penalty_gradient(self, w: Tensor, batch: Batch) -> Tensor:
         """`grad p_k(w_k)` for every agent, `[N, M]`, where `p_k` sums the agent's penalties."""
-        return self._gradients.of_penalties(self._bound.constraints, w, batch)
+        return self._gradients.of_penalties(self.oracle.constraints, w, batch)
 
     def constraint_values(self, w: Tensor, batch: Batch) -> dict[str, Tensor]:
         """For each constraint's name, its value at every agent, `[N, ...]`.
@@ -281,11 +285,11 @@ class Method(Fixing, torch.optim.Optimizer):
         `-inf` for an inequality and 0 for an equality, so it always meets it.
         """
         values = {}
-        for held, value in zip(self._bound.constraints, self._bound.values(w, batch), strict=True):
-            whole = w.new_full((len(w), *(() if value is None else value.shape[1:])), held.missing)
+        for local, value in zip(self.oracle.constraints, self.oracle.values(w, batch), strict=True):
+            whole = w.new_full((len(w), *(() if value is None else value.shape[1:])), local.missing)
             if value is not None:
-                whole[slice(None) if held.rows is None else held.rows] = value.to(w.dtype)
-            values[held.name] = whole
+                whole[slice(None) if local.rows is None else local.rows] = value.to(w.dtype)
+            values[local.name] = whole
         return values
 
     def constraint_gradient(self, w: Tensor, batch: Batch, slopes: dict[str, Tensor]) -> Tensor:
@@ -297,9 +301,9 @@ class Method(Fixing, torch.optim.Optimizer):
             raise ValueError(
                 f"slopes names {sorted(unknown)}, but the constraints are {self.problem.names}."
             )
-        named = [held for held in self._bound.constraints if held.name in slopes]
-        terms = [held.pull_term(take(slopes[held.name], held.rows)) for held in named]
-        return self._bound.runner.gradient(terms, w, batch)[0]
+        named = [local for local in self.oracle.constraints if local.name in slopes]
+        terms = [local.pull_term(take(slopes[local.name], local.rows)) for local in named]
+        return self.oracle.runner.gradient(terms, w, batch)[0]
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that the method remembers. The weights are in `agents.state_dict()`."""
@@ -369,25 +373,30 @@ class Method(Fixing, torch.optim.Optimizer):
             raise ValueError("a method has one parameter group. Put the parameters in the agents.")
         super().add_param_group(param_group)
 
-    def _options(self) -> dict[str, Any]:
+    def resume_options(self) -> dict[str, Any]:
         """Choices that shape the recursion, on which processes and a resumed run must agree."""
         return {}
 
-    def _resettle(self, settings: dict[str, Any]) -> None:
+    def set_hyperparameters(self, settings: dict[str, Any]) -> None:
         """Take new values of `lr` and its like."""
         self.param_groups[0].update(settings)
 
-    def _forget(self) -> None:
+    def reset_state(self) -> None:
         """Drop the state, which a blown-up run has spoilt."""
         self.memory, self._holder_memory, self._shared_memory = {}, {}, {}
 
-    def _logged(self) -> dict[str, float]:
+    def logged_scalars(self) -> dict[str, float]:
         """The method's own scalars, for the log."""
         return {"lr": self.lr}
 
-    def _advice_when_outside(self) -> str:
+    def advice_when_outside(self) -> str:
         """What to change when the run has settled outside its constraints."""
         return "lower lr, or use tp.ExactDiffusion"
 
-    def _advice_on_divergence(self) -> str:
+    def advice_on_divergence(self) -> str:
         return f"Lower lr (now {self.lr:g})"
+
+
+def live_state(method: Method) -> dict[str, Any]:
+    """`state_dict()` without its copy of every tensor."""
+    return method._state()

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpenal import randomness
 from torchpenal.agents import Agents
-from torchpenal.batching.batches import Batch
+from torchpenal.backend.batches import Batch
 from torchpenal.errors import number, positive
 from torchpenal.methods import tuning
 from torchpenal.methods.base import Method
@@ -89,12 +89,12 @@ class ExactDiffusion(Method):
         factor = 1.0 if lr is None else lr
         super().__init__(agents, network, problem, lr=factor, chunk_size=chunk_size)
         eta = None if eta is None else number("eta", eta)
-        self._declare(automatic=lr is None, eta=eta)
+        self.add_hyperparameters(automatic=lr is None, eta=eta)
         self._duals: list[Multipliers] = []
-        self._compile_if(compile, [[None, *self._bound.constraints]])
+        self._compile_if(compile, [[None, *self.oracle.constraints]])
 
-    def _check_network(self, network: Network) -> None:
-        super()._check_network(network)
+    def check_network(self, network: Network) -> None:
+        super().check_network(network)
         if not network.symmetric:
             raise ValueError(
                 "the network's matrix is not symmetric, but ExactDiffusion needs both ends of a "
@@ -116,7 +116,9 @@ class ExactDiffusion(Method):
 
     @lr.setter
     def lr(self, lr: float | None) -> None:
-        self._resettle({"lr": 1.0 if lr is None else positive("lr", lr), "automatic": lr is None})
+        self.set_hyperparameters(
+            {"lr": 1.0 if lr is None else positive("lr", lr), "automatic": lr is None}
+        )
 
     @property
     def eta(self) -> float | None:
@@ -129,9 +131,9 @@ class ExactDiffusion(Method):
 
     @eta.setter
     def eta(self, eta: float | None) -> None:
-        self._resettle({"eta": None if eta is None else number("eta", eta)})
+        self.set_hyperparameters({"eta": None if eta is None else number("eta", eta)})
 
-    def _resettle(self, settings: dict[str, Any]) -> None:
+    def set_hyperparameters(self, settings: dict[str, Any]) -> None:
         group, notes = self.param_groups[0], self._shared_memory
         before = (group["automatic"], group["eta"] is None)
         group.update(settings)
@@ -149,8 +151,8 @@ class ExactDiffusion(Method):
         prices = {}
         for dual in self._duals:
             price = dual.at_holders(dual.clip(dual.state["multiplier"]))
-            holders = dual.held.constraint.agents or range(self._network.num_agents)
-            prices[dual.held.name] = price * (len(holders) if dual.pooled else 1)
+            holders = dual.local.constraint.agents or range(self._network.num_agents)
+            prices[dual.local.name] = price * (len(holders) if dual.pooled else 1)
         return prices
 
     def update(self, w: Tensor, batch: Batch) -> Tensor:
@@ -180,7 +182,7 @@ class ExactDiffusion(Method):
             for dual in self._duals if group["eta"] is not None else ():
                 dual.state["rho"].fill_(2 * group["eta"])
         count = self._network.num_agents
-        margins = [self._scalar(d.held.label, d.margin(notes["age"], count)) for d in self._duals]
+        margins = [self._scalar(d.local.label, d.margin(notes["age"], count)) for d in self._duals]
         lr = self._scalar("lr", group["lr"])
         if not group["automatic"]:
             if self._compiler is not None and "least_mu" in notes:  # the form that was compiled
@@ -190,14 +192,14 @@ class ExactDiffusion(Method):
         return mu, self._scalar("reach", notes["reach"] * (group["lr"] or 1)), margins
 
     def _start(self, w: Tensor, batch: Batch) -> None:
-        bound = self._bound
+        bound = self.oracle
         with randomness.keeping_random_state(w.device):
             values = bound.values(w, batch, smooth=True)
         own = [None if value is None else tuple(value.shape[1:]) for value in values]
-        shapes = zip(*self._network._world.gather(own), strict=True)
+        shapes = zip(*self._network.world.gather(own), strict=True)
         self._holder_memory = {
-            held.name: blank_state(held, list(shape), w)
-            for held, shape in zip(bound.constraints, shapes, strict=True)
+            local.name: blank_state(local, list(shape), w)
+            for local, shape in zip(bound.constraints, shapes, strict=True)
         }
         self.memory = {"u": torch.zeros_like(w)}
         self._shared_memory = {
@@ -214,32 +216,32 @@ class ExactDiffusion(Method):
     def _bind_duals(self) -> None:
         flags = self._shared_memory.get("noisy", [])[1:]
         self._duals = [
-            Multipliers(held, self._holder_memory[held.name], noisy)
-            for held, noisy in zip(self._bound.constraints, flags, strict=False)
+            Multipliers(local, self._holder_memory[local.name], noisy)
+            for local, noisy in zip(self.oracle.constraints, flags, strict=False)
         ]
 
     def _follow(self, w: Tensor) -> None:
         super()._follow(w)
         self._bind_duals()
 
-    def _forget(self) -> None:
-        super()._forget()
+    def reset_state(self) -> None:
+        super().reset_state()
         self._bind_duals()
 
-    def _logged(self) -> dict[str, Any]:
+    def logged_scalars(self) -> dict[str, Any]:
         scalars = {"lr": self.lr, "eta": self.eta}
         for dual, prices in zip(self._duals, self.multipliers.values(), strict=True):
-            total = float(self._network._world.sum(prices.abs().sum()))
-            holders = dual.held.constraint.agents or range(self._network.num_agents)
-            scalars[f"multiplier/{dual.held.name}"] = total / (len(holders) if dual.pooled else 1)
+            total = float(self._network.world.sum(prices.abs().sum()))
+            holders = dual.local.constraint.agents or range(self._network.num_agents)
+            scalars[f"multiplier/{dual.local.name}"] = total / (len(holders) if dual.pooled else 1)
         return scalars
 
-    def _advice_when_outside(self) -> str:
+    def advice_when_outside(self) -> str:
         if self._given("lr") is not None or self._given("eta") is not None:
             return "leave out lr and eta, so that they are measured"
         return "check that the bounds can hold together, and loosen one"
 
-    def _advice_on_divergence(self) -> str:
+    def advice_on_divergence(self) -> str:
         if self._given("lr") is None and self._given("eta") is None:
             return f"Check that the cost has a minimum, or give a lower lr than {self.lr or 1:g}"
         return f"Lower lr (now {self.lr or 0:g}) or eta (now {self.eta or 0:g}), or leave both out"

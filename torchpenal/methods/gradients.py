@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpenal.batching.batches import Batch
-from torchpenal.batching.plans import Term
-from torchpenal.binding import BoundProblem, Held
+from torchpenal.backend.batches import Batch
+from torchpenal.backend.plans import Term
+from torchpenal.binding import LocalConstraint, LocalProblem
 from torchpenal.penalties import Quadratic
 
 _DEFAULT_PENALTY = Quadratic()
@@ -21,31 +21,33 @@ def descend(w: Tensor, step: Tensor, gradient: Tensor) -> Tensor:
     return torch.addcmul(w, step, gradient, value=-1, out=gradient)
 
 
-def _penalty_term(held: Held) -> Term:
-    penalty = held.constraint.penalty or _DEFAULT_PENALTY
+def _penalty_term(local: LocalConstraint) -> Term:
+    penalty = local.constraint.penalty or _DEFAULT_PENALTY
 
     def penalised(model: Any, batch: Batch, *args: Tensor) -> tuple[Tensor, Tensor]:
-        smooth, value = held.both(model, batch, args)
+        smooth, value = local.both(model, batch, args)
         if value is not smooth:  # the true value, with the stand-in's gradient
             smooth = smooth.clamp(min=torch.finfo(smooth.dtype).min)
             value = value + (smooth - smooth.detach())
-        penalties = penalty(held.constraint._violation(value))
+        penalties = penalty(local.constraint.violation(value))
         return penalties.sum() if penalties.ndim else penalties, value
 
-    return held.term(penalised)
+    return local.term(penalised)
 
 
 class Gradients:
     """Compiled code gets this, and not the method: torch's compiler treats optimisers apart."""
 
-    def __init__(self, bound: BoundProblem) -> None:
+    def __init__(self, bound: LocalProblem) -> None:
         self._bound = bound
         self.costs: Tensor | None = None  # each agent's, from the latest gradient of the cost
 
     def of_cost(self, w: Tensor, batch: Batch) -> Tensor:
         return self.of_cost_and([], w, batch)[0]
 
-    def of_penalties(self, constraints: Iterable[Held], w: Tensor, batch: Batch) -> Tensor:
+    def of_penalties(
+        self, constraints: Iterable[LocalConstraint], w: Tensor, batch: Batch
+    ) -> Tensor:
         return self._bound.runner.gradient([_penalty_term(c) for c in constraints], w, batch)[0]
 
     def of_cost_and(

@@ -3,34 +3,34 @@
 from torch import Tensor
 
 from torchpenal import randomness
-from torchpenal.batching.batches import Batch
-from torchpenal.binding import BoundProblem
+from torchpenal.backend.batches import Batch
+from torchpenal.binding import LocalProblem
 from torchpenal.errors import warn
 
 
-def inspect(bound: BoundProblem, w: Tensor, batch: Batch) -> None:
+def inspect(bound: LocalProblem, w: Tensor, batch: Batch) -> None:
     """Call everything once, so that no round is the first to find a loop or a kink."""
-    for held in bound.constraints:
-        held.adapt_to(batch, w)
+    for local in bound.constraints:
+        local.adapt_to(batch, w)
     with randomness.keeping_random_state(w.device):
         bound.runner.gradient([bound.cost_term()], w, batch)
         bound.values(w, batch)
         values = bound.values(w, batch, smooth=True)
-        for held, value in zip(bound.constraints, values, strict=True):
+        for local, value in zip(bound.constraints, values, strict=True):
             if value is None or w.is_meta:
                 continue
             slopes = 2 + randomness.random_normal(0, value.shape[1:], value).tanh()
-            term = held.pull_term(slopes.expand_as(value))
+            term = local.pull_term(slopes.expand_as(value))
             gradient, _ = bound.runner.gradient([term], w, batch)
             if not gradient.sum().isfinite():
-                bound.runner.guard(held.label)
+                bound.runner.allow_kink(local.label)
             elif not gradient.any() and not value.isneginf().all():
                 # One flat point proves nothing, so look far to both sides as well.
                 shift = randomness.random_normal(1, w.shape[1:], w) * (1 + w.abs().max())
                 elsewhere = (w + scale * shift for scale in (0.1, 3, -3))
                 if not any(bound.runner.gradient([term], x, batch)[0].any() for x in elsewhere):
                     warn(
-                        f"{held.label} has no gradient anywhere that was tried, so it cannot move "
+                        f"{local.label} has no gradient anywhere that was tried, so it cannot move "
                         "the model. If it counts hard predictions, pass it as strict=, and give a "
                         "smooth stand-in as the function."
                     )

@@ -8,9 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpenal.batching.batches import Batch, take
-from torchpenal.batching.plans import Term
-from torchpenal.binding import Held, shaped_like
+from torchpenal.backend.batches import Batch, take
+from torchpenal.backend.plans import Term
+from torchpenal.binding import LocalConstraint, shaped_like
 from torchpenal.network.network import Network
 
 # The multipliers' step, as a share of rho.
@@ -20,11 +20,13 @@ State = dict[str, Tensor]
 _STATE = ("multiplier", "rho", "sensitivity", "share", "trend", "last", "jump", "drift")
 
 
-def blank_state(held: Held, shapes: list[tuple[int, ...] | None], w: Tensor) -> dict[str, Tensor]:
+def blank_state(
+    local: LocalConstraint, shapes: list[tuple[int, ...] | None], w: Tensor
+) -> dict[str, Tensor]:
     """Zeros for every element, given each process's shape of one holder's value."""
     known = {shape for shape in shapes if shape is not None} or {()}
     shape = known.pop() if len(known) == 1 else (max(map(math.prod, known)),)
-    rows = len(w) if held.constraint.pooled else len(held.numbers)
+    rows = len(w) if local.constraint.pooled else len(local.numbers)
     return {name: w.new_zeros((rows, *shape)) for name in _STATE}
 
 
@@ -40,30 +42,30 @@ class Multipliers:
     - It aims a little inside the bound, since the model hovers to both sides of its aim.
     """
 
-    def __init__(self, held: Held, state: dict[str, Tensor], noisy: bool) -> None:
-        self.held, self.state, self.noisy = held, state, noisy
-        self.pooled = held.constraint.pooled
-        self._strict = held.constraint.strict is not None
+    def __init__(self, local: LocalConstraint, state: dict[str, Tensor], noisy: bool) -> None:
+        self.local, self.state, self.noisy = local, state, noisy
+        self.pooled = local.constraint.pooled
+        self._strict = local.constraint.strict is not None
         self.rough = noisy or self._strict
         self.beta = _NOISY_BETA if noisy else _STRICT_BETA if self.rough else _BETA
         self._is_noisy = torch.tensor(noisy, device=state["rho"].device)
-        self._rows = None if held.rows is None else held.rows.to(state["rho"].device)
+        self._rows = None if local.rows is None else local.rows.to(state["rho"].device)
         self._rough_beta = state["rho"].new_full((), self.beta)
 
     def clip(self, slope: Tensor) -> Tensor:
-        return slope.relu() if self.held.is_inequality else slope
+        return slope.relu() if self.local.is_inequality else slope
 
     def at_holders(self, rows: Tensor) -> Tensor:
         return take(rows, self._rows) if self.pooled else rows
 
     def fitted(self, value: Tensor | None) -> Tensor:
         """The holders' values in the shape of the state."""
-        like, held = self.state["multiplier"], self.held
+        like, local = self.state["multiplier"], self.local
         if value is None:
-            value = like.new_full((len(held.numbers), *like.shape[1:]), held.missing)
+            value = like.new_full((len(local.numbers), *like.shape[1:]), local.missing)
         elif value.shape[1:] != like.shape[1:]:
             flat = value.reshape(len(value), -1)
-            flat = F.pad(flat, (0, like[0].numel() - flat.shape[1]), value=held.missing)
+            flat = F.pad(flat, (0, like[0].numel() - flat.shape[1]), value=local.missing)
             value = flat.view(-1, *like.shape[1:])
         value = value if value.dtype == like.dtype else value.to(like.dtype)
         if not self.pooled:
@@ -85,7 +87,7 @@ class Multipliers:
 
     def term(self) -> Term:
         """A term whose gradient is `s . grad g`, and whose value is `g`."""
-        held, state = self.held, self.state
+        local, state = self.local, self.state
         multiplier, rho = state["multiplier"], state["rho"]
 
         def rough() -> State:
@@ -96,19 +98,19 @@ class Multipliers:
             return {"offset": offset, "gain": rho}
 
         def augmented(model: Any, batch: Batch, *rows: Tensor) -> tuple[Tensor, Tensor]:
-            smooth, g = held.both(model, batch, rows[2:])
-            s = shaped_like(rows[0], g, held.label)
+            smooth, g = local.both(model, batch, rows[2:])
+            s = shaped_like(rows[0], g, local.label)
             if torch.compiler.is_compiling() or not self.rough:
-                s = self._slope(s, shaped_like(rows[1], g, held.label), g.detach())
+                s = self._slope(s, shaped_like(rows[1], g, local.label), g.detach())
             else:
                 s = self.clip(s)
             return (s * smooth).sum(), g
 
         pull = self._either(rough, exact)
-        return held.term(augmented, self.at_holders(pull["offset"]), self.at_holders(pull["gain"]))
+        return local.term(augmented, self.at_holders(pull["offset"]), self.at_holders(pull["gain"]))
 
     def _slope(self, offset: Tensor, rho: Tensor, g: Tensor) -> Tensor:
-        if not self.held.is_inequality:
+        if not self.local.is_inequality:
             return torch.addcmul(offset, rho, g)
         return torch.addcmul(offset, rho, g.clamp(min=torch.finfo(g.dtype).min)).relu()  # 0 * -inf
 
@@ -123,7 +125,7 @@ class Multipliers:
 
         def rough() -> State:
             new, error, floor = {}, excess, None
-            if self.held.is_inequality:
+            if self.local.is_inequality:
                 applies = ~g.isneginf()
                 new["last"] = torch.where(applies, g, state["last"])
                 change, jump = (new["last"] - state["last"]).abs(), state["jump"]
@@ -153,7 +155,7 @@ class Multipliers:
         if not self.noisy:
             margin = 1.0 if self.pooled else 2.0  # rows of data
         else:  # two standard errors of the run's average; hard predictions need a little more
-            margin = 2 / math.sqrt(age + 100) + (0.05 if self.held.constraint.strict else 0.0)
+            margin = 2 / math.sqrt(age + 100) + (0.05 if self.local.constraint.strict else 0.0)
         return margin / math.sqrt(num_agents) if self.pooled else margin
 
     def diffuse(self, network: Network) -> None:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchpenal import randomness
-from torchpenal.batching.batches import Batch
-from torchpenal.binding import BoundProblem
+from torchpenal.backend.batches import Batch
+from torchpenal.binding import LocalProblem
 from torchpenal.methods.multipliers import Multipliers
 from torchpenal.network.world import World
 
@@ -17,7 +17,7 @@ class NoiseTest:
 
     def __init__(
         self,
-        bound: BoundProblem,
+        bound: LocalProblem,
         duals: list[Multipliers],
         memory: dict[str, Tensor],
         notes: dict[str, Any],
@@ -41,24 +41,24 @@ class NoiseTest:
         for store, sample in zip(self._stores(), self._sample(batch), strict=True):
             store["noise/sample"] = sample.clone()
         for dual in self._duals:
-            if not dual.pooled or dual.held.rows is None:
+            if not dual.pooled or dual.local.rows is None:
                 dual.state.update(
-                    {f"noise/arg{i}": a.clone() for i, a in enumerate(dual.held.args)}
+                    {f"noise/arg{i}": a.clone() for i, a in enumerate(dual.local.args)}
                 )
 
     def end(self, batch: Batch, world: World) -> list[bool]:
         """Whether the cost, and then each constraint, gave another value this time."""
-        current = [dual.held.args for dual in self._duals]
+        current = [dual.local.args for dual in self._duals]
         for dual, args in zip(self._duals, current, strict=True):
             # A constraint that moves with its args is not noisy.
             earlier = (dual.state.pop(f"noise/arg{i}", None) for i in range(len(args)))
-            dual.held.args = tuple(
+            dual.local.args = tuple(
                 new if old is None or old.shape != new.shape else old.to(new.dtype)
                 for old, new in zip(earlier, args, strict=True)
             )
         samples = self._sample(batch)
         for dual, args in zip(self._duals, current, strict=True):
-            dual.held.args = args
+            dual.local.args = args
         del self._notes["noise/point"]
         differs = []
         for store, new in zip(self._stores(), samples, strict=True):

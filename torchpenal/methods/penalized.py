@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchpenal.agents import Agents
-from torchpenal.batching.batches import Batch
-from torchpenal.binding import Held
+from torchpenal.backend.batches import Batch
+from torchpenal.binding import LocalConstraint
 from torchpenal.errors import choice, number
 from torchpenal.methods.base import Method
 from torchpenal.methods.cost_step import CostStep
@@ -23,7 +23,7 @@ def _adapt(
     batch: Batch,
     lr: Tensor,
     momentum: tuple[Tensor, Tensor] | None,
-    penalty: tuple[list[list[Held]], bool, Tensor],
+    penalty: tuple[list[list[LocalConstraint]], bool, Tensor],
 ) -> Tensor:
     direction = gradients.of_cost(phi, batch)
     if momentum is not None:
@@ -38,7 +38,7 @@ def _penalise(
     phi: Tensor,
     zeta: Tensor,
     batch: Batch,
-    stages: list[list[Held]],
+    stages: list[list[LocalConstraint]],
     splits: bool,
     lr_eta: Tensor,
 ) -> Tensor:
@@ -90,7 +90,7 @@ class PenalizedDiffusion(Method):
         tensor(1.1000)
     """
 
-    _fixed = ("theta", "order", "first_network", "split", "momentum", "optimizer")
+    __read_only__ = ("theta", "order", "first_network", "split", "momentum", "optimizer")
 
     def __init__(
         self,
@@ -130,7 +130,7 @@ class PenalizedDiffusion(Method):
                     "first_network is given, but with order='cta' the network is already the "
                     "first combination. Use order='atc' to have both."
                 )
-            self._check_network(first_network)
+            self.check_network(first_network)
         if number("momentum", momentum, high=1) == 1 or (momentum and optimizer is not None):
             raise ValueError(
                 f"momentum is {momentum}, but it must be below 1, and 0 if optimizer is given. "
@@ -138,18 +138,18 @@ class PenalizedDiffusion(Method):
             )
         self._cost_step = None if optimizer is None else CostStep(optimizer, agents.weight)
         if optimizer is None:  # schedulers such as OneCycleLR look for it here
-            self._declare(momentum=float(momentum))
-        self._declare(
+            self.add_hyperparameters(momentum=float(momentum))
+        self.add_hyperparameters(
             eta=number("eta", 0.0 if eta is None else eta),
             theta=None if theta is None else float(theta),
         )
         self._order, self._first_network, self._split = order, first_network, split
-        held = self._bound.constraints
-        stages = [held]
+        local = self.oracle.constraints
+        stages = [local]
         if split == "all":
             stages = [
-                [c for c in held if c.is_inequality],
-                [c for c in held if not c.is_inequality],
+                [c for c in local if c.is_inequality],
+                [c for c in local if not c.is_inequality],
             ]
         self._stages = [stage for stage in stages if stage]
         self._compile_if(compile, [[None], *self._stages])
@@ -172,7 +172,7 @@ class PenalizedDiffusion(Method):
             return self._local(self._network(w), batch)
         phi = w
         if self._first_network is not None:
-            self._first_network._advance(self.round)
+            self._first_network.begin_round(self.round)
             phi = self._first_network(w)
         return self._network(self._local(phi, batch), out=w)
 
@@ -192,7 +192,7 @@ class PenalizedDiffusion(Method):
             momentum = (self._scalar("momentum", group["momentum"]), self.memory["velocity"])
         return self._locally(_adapt, phi, batch, lr, momentum, penalty)
 
-    def _options(self) -> dict[str, Any]:
+    def resume_options(self) -> dict[str, Any]:
         return {
             "method's order": self._order,
             "method's split": self._split,
@@ -200,15 +200,15 @@ class PenalizedDiffusion(Method):
             "optimizer": self._cost_step and name_of(self._cost_step._factory, "a function"),
         }
 
-    def _logged(self) -> dict[str, Any]:
+    def logged_scalars(self) -> dict[str, Any]:
         return {"lr": self.lr, "eta": self.eta}
 
-    def _advice_when_outside(self) -> str:
+    def advice_when_outside(self) -> str:
         return (
             f"a finite penalty leaves a gap, so raise eta (now {self.eta:g}) and lower lr "
             f"(now {self.lr:g}) with it, or use tp.ExactDiffusion"
         )
 
-    def _advice_on_divergence(self) -> str:
+    def advice_on_divergence(self) -> str:
         penalty = f", or eta (now {self.eta:g})" if self._stages else ""
-        return super()._advice_on_divergence() + penalty
+        return super().advice_on_divergence() + penalty

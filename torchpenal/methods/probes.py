@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchpenal import randomness
-from torchpenal.batching.batches import Batch
-from torchpenal.batching.plans import Term
-from torchpenal.binding import BoundProblem, shaped_like
+from torchpenal.backend.batches import Batch
+from torchpenal.backend.plans import Term
+from torchpenal.binding import LocalProblem, shaped_like
 from torchpenal.methods.multipliers import Multipliers
 
 _POWER_STEPS = 10
@@ -33,7 +33,7 @@ class Probe:
     """The problem around the weights `w`, on one batch. `length` is the size of a model."""
 
     def __init__(
-        self, bound: BoundProblem, duals: list[Multipliers], w: Tensor, batch: Batch, length: float
+        self, bound: LocalProblem, duals: list[Multipliers], w: Tensor, batch: Batch, length: float
     ) -> None:
         self._bound, self._duals, self._w, self._batch = bound, duals, w, batch
         self._length, self.size = length, w.shape[1]
@@ -92,7 +92,7 @@ class Probe:
             for place, (dual, weight) in enumerate(zip(self._duals, weights, strict=True)):
                 stream = randomness.key(number, place) % 2**31
                 signs = randomness.random_normal(stream, weight.shape[1:], weight).sign()
-                terms.append(dual.held.pull_term(dual.at_holders(signs * weight.sqrt())))
+                terms.append(dual.local.pull_term(dual.at_holders(signs * weight.sqrt())))
             total += finite(self.gradient(terms)).square().sum(0)
         return total / count
 
@@ -145,11 +145,11 @@ class Probe:
 
 
 def _spring_term(dual: Multipliers, slope: Tensor, spring: Tensor, rest: Tensor) -> Term:
-    held = dual.held
+    local = dual.local
 
     def stretched(model: Any, batch: Batch, *rows: Tensor) -> tuple[Tensor, Tensor]:
-        g = held.smooth(model, batch, rows[3:])
-        slope, spring, rest = (shaped_like(row, g, held.label) for row in rows[:3])
+        g = local.smooth(model, batch, rows[3:])
+        slope, spring, rest = (shaped_like(row, g, local.label) for row in rows[:3])
         return ((slope + spring * finite(g.detach() - rest)) * g).sum(), g
 
-    return held.term(stretched, *map(dual.at_holders, (slope, spring, rest)))
+    return local.term(stretched, *map(dual.at_holders, (slope, spring, rest)))

@@ -54,7 +54,7 @@ class StepRule:
         springs = []
         for dual, norm in zip(self.duals, norms, strict=True):
             idle = dual.clip(dual.state["multiplier"]).abs() <= 1e-9 * self._size(dual)
-            idle &= dual.held.is_inequality
+            idle &= dual.local.is_inequality
             # A slope seen once may come back, above all where the constraint is slack now.
             known = dual.state["sensitivity"]
             fading = 0.1 if exact else torch.where(idle, self.one, 0.7)
@@ -71,7 +71,7 @@ class StepRule:
         crowding = self.probe.curvature(self.probe.terms(False, False, springs), scale)
         rhos = []
         for dual, spring in zip(self.duals, springs, strict=True):
-            own = crowding if dual.held.rows is None else crowding[dual.held.rows]
+            own = crowding if dual.local.rows is None else crowding[dual.local.rows]
             if dual.pooled:  # the shares keep their zero sum only if all use one rho
                 own = self._common(crowding).expand(len(spring))
             rhos.append(spring / own.clamp(min=least).view(-1, *[1] * (spring.ndim - 1)))

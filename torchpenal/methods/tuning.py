@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchpenal.batching.batches import Batch, map_tensors
+from torchpenal.backend.batches import Batch, map_tensors
 from torchpenal.methods.extrapolation import Extrapolation, Variable, squared_distance
 from torchpenal.methods.noise import NoiseTest
 from torchpenal.methods.probes import Probe, finite
@@ -38,7 +38,7 @@ class Review:
         self.method, self.w = method, w
         autocast = torch.is_autocast_enabled(w.device.type)
         self.batch = map_tensors(full_precision, batch) if autocast else batch
-        self.notes, self.world = method._shared_memory, method.network._world
+        self.notes, self.world = method._shared_memory, method.network.world
         self.center = self.world.sum(w.sum(0)) / method.network.num_agents
 
     def run(self) -> None:
@@ -48,7 +48,7 @@ class Review:
     def _run(self) -> None:
         method, notes = self.method, self.notes
         age, measure = notes["age"], notes["age"] >= notes["due"]
-        noise = NoiseTest(method._bound, method._duals, method.memory, notes)
+        noise = NoiseTest(method.oracle, method._duals, method.memory, notes)
         if "noise/point" in notes:
             noisy = noise.end(self.batch, self.world)
             measure |= noisy != notes["noisy"]
@@ -62,7 +62,7 @@ class Review:
     def _is_deep(self) -> bool:
         layers = [
             module
-            for module in self.method.agents._template.modules()
+            for module in self.method.agents.template.modules()
             if any(parameter.requires_grad for parameter in module.parameters(recurse=False))
         ]
         return len(layers) > 1 or any(isinstance(layer, torch.nn.RNNBase) for layer in layers)
@@ -119,7 +119,7 @@ class Review:
                 return
         if undone:
             return
-        if factor != notes["factor"] or self.method.network._faults or not 0 < residual < math.inf:
+        if factor != notes["factor"] or self.method.network.faults or not 0 < residual < math.inf:
             extrapolation.restart()  # successive windows are not the same map
             return
         extrapolation.extrapolate(residual)
@@ -176,7 +176,7 @@ class Review:
         if lr is not None and eta is not None:
             return False
         length = self._set_reach()
-        probe = Probe(method._bound, method._duals, self.w, self.batch, length)
+        probe = Probe(method.oracle, method._duals, self.w, self.batch, length)
         rule = StepRule(probe, method._duals, self.world, notes, self.w.new_ones(()), length)
         if notes["balanced"]:
             mu, rhos = rule.balanced(imbalance)

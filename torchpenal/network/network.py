@@ -5,13 +5,11 @@ import warnings
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchpenal import randomness
 from torchpenal.devices import has_sparse
-from torchpenal.errors import Fixing, number, whole
+from torchpenal.errors import ReadOnlyAttributes, integer, number
 from torchpenal.network.entries import Entries, Matrix, multiply
 from torchpenal.network.faults import Faults
 from torchpenal.network.files import read_graph
@@ -30,7 +28,7 @@ def _as_tensor(matrix: Matrix) -> Tensor:
     return matrix.on_cpu() if isinstance(matrix, Entries) else matrix
 
 
-class Network(Fixing, MessagePassing):
+class Network(ReadOnlyAttributes, MessagePassing):
     """Who talks to whom: `network(x)[k] = sum_l a[l, k] * x[l]`.
 
     It is a PyG layer on the fused sparse path, and builds nothing of size N x N. Messages flow
@@ -58,7 +56,7 @@ class Network(Fixing, MessagePassing):
         tensor([2., 1., 0.])
     """
 
-    _fixed = ("weights", "link_failure", "agent_dropout", "seed")
+    __read_only__ = ("weights", "link_failure", "agent_dropout", "seed")
 
     def __init__(
         self,
@@ -70,17 +68,18 @@ class Network(Fixing, MessagePassing):
         seed: int = 0,
     ) -> None:
         super().__init__(aggr="sum", node_dim=0)
-        self._links = graph if isinstance(graph, Links) else links_of_graph(graph, weights)
-        self._num_agents: int = self._links.incoming.shape[0]
-        self._numbers = np.arange(self._num_agents)  # the global number of each column
-        self._world = World()
+        self.links = graph if isinstance(graph, Links) else links_of_graph(graph, weights)
+        self._num_agents: int = self.links.incoming.shape[0]
+        self.column_numbers = np.arange(self._num_agents)  # the global number of each column
+        self.local_numbers = torch.from_numpy(self.column_numbers)
+        self.world, self.whole_links = World(), self.links
         faults = Faults(
             number("link_failure", link_failure, high=1),
             number("agent_dropout", agent_dropout, high=1),
-            whole("seed", seed),
+            integer("seed", seed),
         )
-        self._faults = faults if link_failure or agent_dropout else None
-        if self._faults and not self.symmetric:
+        self.faults = faults if link_failure or agent_dropout else None
+        if self.faults and not self.symmetric:
             raise ValueError(
                 "the matrix is not symmetric, so a lost link's weight cannot return to both its "
                 "ends alike. Leave out link_failure and agent_dropout, or give a symmetric matrix."
@@ -162,22 +161,22 @@ class Network(Fixing, MessagePassing):
     @property
     def local_agents(self) -> list[int]:
         """The global numbers of the agents in this process, in the order of their rows."""
-        return self._local_numbers().tolist()
+        return self.local_numbers.tolist()
 
     @property
     def names(self) -> list[Any]:
         """Each agent's label in the graph."""
-        return list(self._links.names or range(self._num_agents))
+        return list(self.links.names or range(self._num_agents))
 
     @property
     def bytes_sent(self) -> int:
         """The bytes of rows that this process has sent to others so far."""
-        return self._world.bytes_sent
+        return self.world.bytes_sent
 
     @property
     def symmetric(self) -> bool:
         """Whether both ends of every link give it the same weight."""
-        return self._links.symmetric
+        return self.links.symmetric
 
     def matrix(self) -> Tensor:
         """The dense `A`, `[N, N]` in float64: `A[l, k]` is the weight that k gives to l.
@@ -192,7 +191,7 @@ class Network(Fixing, MessagePassing):
 
         Faults are left out.
         """
-        return spectral_gap(with_diagonal(self._links.incoming), self.symmetric)
+        return spectral_gap(with_diagonal(self.links.incoming), self.symmetric)
 
     def forward(self, x: Tensor, *, out: Tensor | None = None) -> Tensor:
         """Combine the rows of `x`, `[N, ...]`. `out`, a contiguous tensor, takes the result."""
@@ -249,7 +248,7 @@ class Network(Fixing, MessagePassing):
 
     def _rows(self, x: Tensor) -> Tensor:
         """`x` as a matrix, in a dtype that sparse products support."""
-        expected = self._links.incoming.shape[0]
+        expected = self.links.incoming.shape[0]
         if not x.ndim or x.shape[0] != expected:
             raise ValueError(
                 f"the tensor has shape {tuple(x.shape)}, but the network has {expected} agents. "
@@ -264,54 +263,20 @@ class Network(Fixing, MessagePassing):
         """The rows here, then those of their neighbours in other processes."""
         return rows
 
-    def _local_numbers(self) -> Tensor:
-        return torch.from_numpy(self._numbers[: self._links.incoming.shape[0]])
-
-    def _same_part_of(self, whole: "Network") -> "Network":
-        """Another network on the same agents, spread over the processes as this one is."""
-        return whole
-
     def _on(self, rows: Tensor) -> Operators:
-        incoming = self._links.incoming
+        incoming = self.links.incoming
         kind = rows.dtype, rows.device, is_small(incoming, rows)
         operators = self._operators.get(kind)
         if operators is None:
-            operators = self._operators[kind] = Operators(incoming, self._numbers, *kind)
-        if self._faults is not None and self._round is not None:
-            operators.draw(self._faults, self._round)
+            operators = self._operators[kind] = Operators(incoming, self.column_numbers, *kind)
+        if self.faults is not None and self._round is not None:
+            operators.draw(self.faults, self._round)
         return operators
 
-    def _advance(self, round: int) -> None:
-        """Begin a round."""
-        if self._faults is not None:
+    def begin_round(self, round: int) -> None:
+        """Draw the faults of a round. A method does this for its own network."""
+        if self.faults is not None:
             self._round = round
-
-    def _fingerprint(self) -> tuple[int, int]:
-        """The number of links, and a checksum that is the same however the agents are spread."""
-        links = sp.coo_array(self._links.incoming)
-        ends = self._numbers[links.row] * 2**31 + self._numbers[links.col]
-        weights = np.round(links.data * 2**40).astype(np.int64)
-        mixed = randomness.random_integers(0, torch.from_numpy(ends)) * 2**31 + torch.from_numpy(
-            weights
-        )
-        totals = mixed.new_tensor([links.nnz, int(randomness.random_integers(1, mixed).sum())])
-        count, checksum = self._world.sum(totals).tolist()
-        return count // 2 if self.symmetric else count, checksum
-
-    def _as_tensors(self) -> dict[str, Any]:
-        incoming = self._links.incoming
-        arrays = (incoming.data, incoming.indices, incoming.indptr)
-        return {
-            "incoming": [torch.from_numpy(array) for array in arrays],
-            "symmetric": self.symmetric,
-            "faults": vars(self._faults) if self._faults else {},
-        }
-
-    @classmethod
-    def _from_tensors(cls, saved: dict[str, Any]) -> "Network":
-        arrays = tuple(tensor.numpy().copy() for tensor in saved["incoming"])
-        incoming = sp.csr_array(arrays, shape=(len(arrays[2]) - 1,) * 2)
-        return cls(Links(incoming, None, saved["symmetric"]), **saved["faults"])
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_operators": {}}  # sparse CSR tensors cannot be deep-copied

@@ -13,11 +13,13 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchpenal.batching.batches import map_tensors
-from torchpenal.binding import Held
+from torchpenal.agents import frozen_and_buffers
+from torchpenal.backend.batches import map_tensors
+from torchpenal.binding import LocalConstraint
+from torchpenal.distributed.shards import spread_like
 from torchpenal.errors import listing, warn
-from torchpenal.methods.base import Method
-from torchpenal.network.network import Network
+from torchpenal.methods.base import Method, live_state
+from torchpenal.network.stored import from_tensors, to_tensors
 from torchpenal.training import identity, storage
 from torchpenal.training.monitor import Monitor
 from torchpenal.training.source import Source
@@ -75,7 +77,7 @@ class Checkpoints:
         self._folder, self._method, self._monitor = folder / "checkpoints", method, monitor
         self._scheduler, self._source = scheduler, source
         self._stream = source.stream if source.can_resume else None
-        self._world = method.network._world
+        self._world = method.network.world
         self._identity = identity.of_method(method)
         self._inputs = identity.of_inputs(method, source)
         self._last_round: int | None = None
@@ -97,7 +99,7 @@ class Checkpoints:
         return {k: v for k, v in self._method.param_groups[0].items() if k != "params"}
 
     def _args(self) -> dict[str, tuple[Tensor, ...]]:
-        return {held.name: held.constraint.args for held in self._method._bound.constraints}
+        return {local.name: local.constraint.args for local in self._method.oracle.constraints}
 
     def _states(self) -> Content:
         """What the user's own objects save."""
@@ -109,7 +111,7 @@ class Checkpoints:
         storage.plain(self._states())
 
     def _content(self) -> Content:
-        method, bound, start = self._method, self._method._bound, self._start
+        method, bound, start = self._method, self._method.oracle, self._start
         moved = [n for n, args in self._args().items() if identity.checksum(args) != start.args[n]]
         moved = [name for names in self._world.gather(moved) for name in names]
         start.args.update(dict.fromkeys(moved))
@@ -121,14 +123,14 @@ class Checkpoints:
             "inputs": self._inputs,
             "start": {"network": start.network, "settings": start.settings},
             "agents": bound.numbers,
-            "holders": {held.name: held.numbers for held in bound.constraints},
+            "holders": {local.name: local.numbers for local in bound.constraints},
             "weight": method.agents.weight,
-            "buffers": method.agents._other_tensors()[1],
-            "method": method._state(),
-            "guarded": sorted(bound.runner._guarded),  # found at the first weights, so not again
+            "buffers": frozen_and_buffers(method.agents)[1],
+            "method": live_state(method),
+            "guarded": sorted(bound.runner.kinked),  # found at the first weights, so not again
             "moved_args": {name: args for name, args in self._args().items() if name in moved},
             "network": network,
-            "new_network": method.network._as_tensors() if network != start.network else None,
+            "new_network": to_tensors(method.network) if network != start.network else None,
             "scheduler_type": start.scheduler,
             **self._states(),
             "source": self._source.state_dict(),
@@ -195,7 +197,7 @@ class Checkpoints:
 
     def _read(self, round: int, count: int) -> tuple[list[Content] | None, Path | None]:
         """The parts that hold the agents here, if all are usable; and the one that is absent."""
-        numbers, parts = self._method._bound.numbers, []
+        numbers, parts = self._method.oracle.numbers, []
         for rank in sorted(range(count), key=lambda rank: rank != self._world.rank):
             path = storage.path_of(self._folder, round, rank, count)
             part = storage.read(path)
@@ -234,17 +236,17 @@ class Checkpoints:
         method, saved = self._method, parts[0]
         if self._stream is not None:
             saved = saved | {"source": self._dealt_stream(parts)}
-        agents, numbers = method.agents, method._bound.numbers
+        agents, numbers = method.agents, method.oracle.numbers
         self._restore_method(parts)
         agents.weight.detach().copy_(_rows(parts, numbers, ("agents",), ("weight",)))
-        for i, buffer in enumerate(agents._other_tensors()[1]):
+        for i, buffer in enumerate(frozen_and_buffers(agents)[1]):
             buffer.copy_(_rows(parts, numbers, ("agents",), ("buffers", i)))
-        for held in method._bound.constraints:
-            if held.name in saved["moved_args"]:
-                self._restore_args(held, parts)
+        for local in method.oracle.constraints:
+            if local.name in saved["moved_args"]:
+                self._restore_args(local, parts)
         if identity.of_network(method.network) != saved["network"]:
-            whole = Network._from_tensors(saved["new_network"])
-            method.network = method.network._same_part_of(whole)
+            whole = from_tensors(saved["new_network"])
+            method.network = spread_like(whole, method.network)
         self._start.network = saved["start"]["network"]
         owners = {
             "scheduler": self._scheduler,
@@ -260,7 +262,7 @@ class Checkpoints:
 
     def _dealt_stream(self, parts: list[Content]) -> Content:
         """The source's state for the agents here, who may have been in other processes."""
-        numbers, world = self._method._bound.numbers, self._world
+        numbers, world = self._method.oracle.numbers, self._world
         if all(world.gather(torch.equal(parts[0]["agents"], numbers))):
             return parts[0]["source"]
         states = [s for own in world.gather([part["stream"] for part in parts]) for s in own]
@@ -281,39 +283,39 @@ class Checkpoints:
 
     def _restore_method(self, parts: list[Content]) -> None:
         method, state = self._method, dict(parts[0]["method"])
-        numbers = method._bound.numbers
+        numbers = method.oracle.numbers
         state["memory"] = {
             key: _rows(parts, numbers, ("agents",), ("method", "memory", key))
             for key in state["memory"]
         }
         memories = state["holder_memory"] = dict(state["holder_memory"])
-        for held in method._bound.constraints:
-            if held.name in memories:
-                pooled = held.constraint.pooled  # then every agent keeps an estimate
-                wanted = numbers if pooled else held.numbers
-                owners = ("agents",) if pooled else ("holders", held.name)
-                memories[held.name] = {
-                    key: _rows(parts, wanted, owners, ("method", "holder_memory", held.name, key))
-                    for key in memories[held.name]
+        for local in method.oracle.constraints:
+            if local.name in memories:
+                pooled = local.constraint.pooled  # then every agent keeps an estimate
+                wanted = numbers if pooled else local.numbers
+                owners = ("agents",) if pooled else ("holders", local.name)
+                memories[local.name] = {
+                    key: _rows(parts, wanted, owners, ("method", "holder_memory", local.name, key))
+                    for key in memories[local.name]
                 }
         settings, first = self._settings(), parts[0]["start"]["settings"]
         method.load_state_dict(state)
         for label in {label for part in parts for label in part["guarded"]}:
-            method._bound.runner.guard(label)
+            method.oracle.runner.allow_kink(label)
         if self._scheduler is not None or settings in (first, self._settings()):
             self._start.settings = first
             return
-        method._resettle(settings)
+        method.set_hyperparameters(settings)
         self._start.settings = settings
         new = {name: value for name, value in settings.items() if value != first.get(name)}
         warn(f"the run resumes with settings that differ from its checkpoint's: {new}.")
 
-    def _restore_args(self, held: Held, parts: list[Content]) -> None:
-        name, args = held.name, []
-        for i, arg in enumerate(held.constraint.args):
-            rows = _rows(parts, held.numbers, ("holders", name), ("moved_args", name, i))
+    def _restore_args(self, local: LocalConstraint, parts: list[Content]) -> None:
+        name, args = local.name, []
+        for i, arg in enumerate(local.constraint.args):
+            rows = _rows(parts, local.numbers, ("holders", name), ("moved_args", name, i))
             # In place where possible, since a callback may hold the tensor.
             fits = (rows.shape, rows.dtype) == (arg.shape, arg.dtype) and 0 not in arg.stride()
             args.append(arg.detach().copy_(rows) if fits else rows.to(arg.device))
-        held.constraint.args = tuple(args)
+        local.constraint.args = tuple(args)
         self._start.args[name] = None

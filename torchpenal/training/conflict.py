@@ -16,8 +16,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchpenal import randomness
-from torchpenal.batching.batches import Batch
-from torchpenal.binding import Held
+from torchpenal.backend.batches import Batch
+from torchpenal.binding import LocalConstraint
 from torchpenal.devices import in_float64
 from torchpenal.errors import agents_in_words, listing
 from torchpenal.training.judge import Judge, Point
@@ -50,7 +50,7 @@ class _Search:
         _, self.batch = judge.spread(point, batch)
         self.length = max(float(point.row.norm()), 1.0)
         # A stand-in that cannot be met says nothing about the strict value behind it.
-        self.held = [held for held in judge.bound.constraints if not held.constraint.strict]
+        self.local = [local for local in judge.bound.constraints if not local.constraint.strict]
 
     def _spread(self, row: Tensor) -> Tensor:
         return row.expand(len(self.judge.bound.numbers), -1)
@@ -61,15 +61,15 @@ class _Search:
 
     def values(self, row: Tensor) -> list[Tensor]:
         """By holder; a pooled constraint's mean is at every holder."""
-        terms = [held.value_term() for held in self.held]
+        terms = [local.value_term() for local in self.local]
         found = self.judge.bound.runner.values(terms, self._spread(row), self.batch)
-        return [self._filled(held, value) for held, value in zip(self.held, found, strict=True)]
+        return [self._filled(local, value) for local, value in zip(self.local, found, strict=True)]
 
-    def _filled(self, held: Held, value: Tensor | None) -> Tensor:
+    def _filled(self, local: LocalConstraint, value: Tensor | None) -> Tensor:
         if value is None:
-            value = self.start.new_full((len(held.numbers), 1), held.missing)
+            value = self.start.new_full((len(local.numbers), 1), local.missing)
         value = in_float64(value).reshape(len(value), math.prod(value.shape[1:]))
-        if not held.constraint.pooled:
+        if not local.constraint.pooled:
             return value
         applies = ~value.isneginf()
         parts = self.world.gather((value.where(applies, 0).sum(0).cpu(), applies.sum(0).cpu()))
@@ -95,8 +95,8 @@ class _Search:
     def gaps(self, values: list[Tensor]) -> list[Tensor]:
         """Signed violations, as distances."""
         return [
-            (value.relu() if held.is_inequality else value) * unit
-            for held, value, unit in zip(self.held, values, self.units, strict=True)
+            (value.relu() if local.is_inequality else value) * unit
+            for local, value, unit in zip(self.local, values, self.units, strict=True)
         ]
 
     def evaluate(self, row: Tensor) -> tuple[float, Tensor, list[Tensor]]:
@@ -104,8 +104,8 @@ class _Search:
         values = self.values(row)
         gaps = self.gaps(values)
         terms = [
-            held.pull_term((gap * unit).to(row))
-            for held, gap, unit in zip(self.held, gaps, self.units, strict=True)
+            local.pull_term((gap * unit).to(row))
+            for local, gap, unit in zip(self.local, gaps, self.units, strict=True)
         ]
         gradient = self.judge.bound.runner.gradient(terms, self._spread(row), self.batch)[0]
         gradient = self.world.sum(in_float64(gradient).sum(0))
@@ -114,8 +114,8 @@ class _Search:
     def within_tolerance(self, values: list[Tensor]) -> bool:
         return not self._total(
             [
-                (held.constraint._violation(value) > self.judge.tolerance) & (unit > 0)
-                for held, value, unit in zip(self.held, values, self.units, strict=True)
+                (local.constraint.violation(value) > self.judge.tolerance) & (unit > 0)
+                for local, value, unit in zip(self.local, values, self.units, strict=True)
             ]
         )
 
@@ -189,12 +189,12 @@ class _Search:
         names = []
         gaps = [gap.abs().amax(1) for gap in self.gaps(values)]
         floor = max(10 * slope, 1e-9 * self._total(gaps))
-        for held, gap in zip(self.held, gaps, strict=True):
-            own = held.numbers[gap.cpu() > floor].tolist()
+        for local, gap in zip(self.local, gaps, strict=True):
+            own = local.numbers[gap.cpu() > floor].tolist()
             agents = sorted(agent for part in self.world.gather(own) for agent in part)
             if agents:
-                where = "(pooled)" if held.constraint.pooled else f"at {agents_in_words(agents)}"
-                names.append(f"{held.name!r} {where}")
+                where = "(pooled)" if local.constraint.pooled else f"at {agents_in_words(agents)}"
+                names.append(f"{local.name!r} {where}")
         return names
 
 
@@ -202,7 +202,7 @@ class _Search:
 def find_conflict(judge: Judge, point: Point, batch: Batch, budget: int) -> str | None:
     """The constraints that cannot hold together, with their agents; or None, without proof."""
     search = _Search(judge, point, batch)
-    if not search.held:
+    if not search.local:
         return None
     template = judge.bound.runner.template
     with template.evaluating(), randomness.keeping_random_state(point.row.device):

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchpenal.agents import Agents
-from torchpenal.batching.batches import Batch, empty_agents
+from torchpenal.agents import Agents, frozen_and_buffers
+from torchpenal.backend.batches import Batch, empty_agents
 from torchpenal.network.world import World
 from torchpenal.training.judge import Point
 
@@ -16,7 +16,7 @@ def mean_row(agents: Agents, world: World, num_agents: int) -> Tensor:
 
 def average(agents: Agents, world: World, num_agents: int, batch: Batch) -> Point:
     """An agent without rows has never updated its buffers, so they are left out."""
-    frozen, buffers = agents._other_tensors()
+    frozen, buffers = frozen_and_buffers(agents)
     merged = []
     if buffers:
         present = torch.ones(len(agents), dtype=torch.bool, device="cpu")

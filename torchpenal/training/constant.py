@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchpenal import randomness
-from torchpenal.batching.batches import Batch
-from torchpenal.batching.plans import Term
-from torchpenal.batching.runner import Runner
+from torchpenal.backend.batches import Batch
+from torchpenal.backend.plans import Term
+from torchpenal.backend.runner import Runner
 from torchpenal.constraints.averages import Averages
 from torchpenal.constraints.reading import IGNORED, LabelForm, Reader, predicted_classes, samples_of
 from torchpenal.training.judge import Judge, Point

@@ -1,7 +1,7 @@
 """A last look for a better model nearby, since a step that is too small also stops a model."""
 
 from torchpenal import randomness
-from torchpenal.batching.batches import Batch
+from torchpenal.backend.batches import Batch
 from torchpenal.training.judge import Judge, Verdict
 
 

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from torchpenal.agents import Agents
-from torchpenal.batching.batches import Batch, RaggedBatch, count_agents, tensors_in
-from torchpenal.batching.runner import Runner
-from torchpenal.batching.template import Template
-from torchpenal.binding import BoundProblem
+from torchpenal.backend.batches import Batch, RaggedBatch, count_agents, tensors_in
+from torchpenal.backend.runner import Runner
+from torchpenal.backend.template import Template
+from torchpenal.binding import LocalProblem
 from torchpenal.constraints.averages import Averages
 from torchpenal.data import AgentData
-from torchpenal.errors import warn, whole
+from torchpenal.errors import integer, warn
 from torchpenal.network.network import Network
 from torchpenal.network.world import World
 from torchpenal.problem import Problem
@@ -86,7 +86,7 @@ def evaluate(
         >>> report.cost, report.max_violation, report.feasible
         (9.0, 2.0, False)
     """
-    with (World() if network is None else network._world).failing_together():
+    with (World() if network is None else network.world).failing_together():
         if network is not None:
             require_own_shards(data, network.local_agents, draws=False)
         return _evaluate(model_or_agents, problem, data, network, tolerance, chunk_size)
@@ -110,7 +110,7 @@ def _evaluate(
             num_agents, notes = _agents_implied(problem, batch, bare)
         world, numbers = World(), torch.arange(num_agents, device="cpu")
     else:
-        num_agents, world, numbers = network.num_agents, network._world, network._local_numbers()
+        num_agents, world, numbers = network.num_agents, network.world, network.local_numbers
     world.require_same({"the call of evaluate": (agents is None, tolerance)})
     if agents is None:
         template = Template(model_or_agents)
@@ -127,11 +127,11 @@ def _evaluate(
                 f"the network has {len(numbers)} agents, but tp.Agents holds {len(agents)}. "
                 "Build both for the same number."
             )
-        template, point = agents._template, consensus.average(agents, world, num_agents, batch)
+        template, point = agents.template, consensus.average(agents, world, num_agents, batch)
         disagreement = consensus.disagreement(agents, world, point.row)
-    chunk_size = None if chunk_size is None else whole("chunk_size", chunk_size, 1)
+    chunk_size = None if chunk_size is None else integer("chunk_size", chunk_size, 1)
     runner = Runner(template, numbers, chunk_size)
-    judge = Judge(BoundProblem(problem, runner, numbers, num_agents), world, tolerance)
+    judge = Judge(LocalProblem(problem, runner, numbers, num_agents), world, tolerance)
     if notes:
         _check_for_samples(problem, batch, num_agents, template.is_module)
     verdict = judge(point, batch)

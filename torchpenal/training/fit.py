@@ -12,7 +12,7 @@ import torch
 from torch.optim.lr_scheduler import LRScheduler
 from tqdm.auto import tqdm
 
-from torchpenal.errors import warn, whole
+from torchpenal.errors import integer, warn
 from torchpenal.methods.base import Method
 from torchpenal.training import identity, tensorboard
 from torchpenal.training.checkpoint import Checkpoints
@@ -80,9 +80,9 @@ def fit(
         raise TypeError(
             f"method is a {type(method).__name__}. Give one such as tp.PenalizedDiffusion(...)."
         )
-    world = method.network._world
+    world = method.network.world
     with world.failing_together(), ExitStack() as stack:
-        steps = whole("steps", steps)
+        steps = integer("steps", steps)
         _check_logging(log_dir, log_every, checkpoint_every, resume)
         _check_scheduler(scheduler, method)
         source = Source(data, eval_data, method.agents.weight.device, method.network.local_agents)
@@ -143,7 +143,7 @@ def _check_logging(
 ) -> None:
     for name, interval in (("log_every", log_every), ("checkpoint_every", checkpoint_every)):
         if interval is not None:
-            whole(name, interval, low=1)
+            integer(name, interval, low=1)
     if log_dir is None and (log_every or checkpoint_every or resume):
         name = "log_every" if log_every else "resume" if resume else "checkpoint_every"
         raise ValueError(f"{name} is given, but there is no folder for it. Give log_dir as well.")
@@ -161,7 +161,7 @@ def _warn_of_other_starts(method: Method) -> None:
     """One model in each process, but not the same one, is the mark of a forgotten seed."""
     w = method.agents.weight.detach()
     own = identity.checksum([w[0]]) if torch.equal(w, w[0].expand_as(w)) else None
-    starts = method.network._world.gather(own)
+    starts = method.network.world.gather(own)
     if None not in starts and len(set(starts)) > 1:
         warn(
             "the ranks start from different models, so the run will differ from one in a single "
@@ -170,7 +170,7 @@ def _warn_of_other_starts(method: Method) -> None:
 
 
 def _folder_for(method: Method, log_dir: Path, resume: bool) -> Path:
-    world = method.network._world
+    world = method.network.world
     asked, used, ended = _last_log.get(method, (None, None, None))
     if used is not None and log_dir in (asked, used) and ended == method.round:
         return used

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchpenal.batching.batches import Batch, RaggedBatch, checked, map_tensors, tensors_in
-from torchpenal.batching.runner import NotFinite
+from torchpenal.agents import frozen_and_buffers
+from torchpenal.backend.batches import Batch, RaggedBatch, checked, map_tensors, tensors_in
+from torchpenal.backend.runner import NotFinite
 from torchpenal.errors import DivergenceError
 from torchpenal.methods.base import Method
 from torchpenal.training.undefined import CAUSES
@@ -46,13 +47,13 @@ class Guard:
 
     def _live(self) -> list[Tensor]:
         agents = self._method.agents
-        return [agents.weight.detach(), *agents._other_tensors()[1]]
+        return [agents.weight.detach(), *frozen_and_buffers(agents)[1]]
 
     def _measure(self) -> float:
         size = _largest(self._live()[0])
         if self.costs is not None:
             size = size.masked_fill(self.costs.isnan().any().cpu(), torch.inf)
-        return float(self._method.network._world.max(size))
+        return float(self._method.network.world.max(size))
 
     def has_blown_up(self) -> bool:
         return self._measure() > self._limit
@@ -61,7 +62,7 @@ class Guard:
         for tensor, copy in zip(self._live(), self._copies, strict=True):
             tensor.copy_(copy)
         self._method.round, self.costs = self.round, None
-        self._method._forget()
+        self._method.reset_state()
 
     def check(self, batch_of: Callable[[int], Batch]) -> None:
         """Raise DivergenceError, or else move the copy forward."""
@@ -71,7 +72,7 @@ class Guard:
                 copy.copy_(tensor)
             self.round, self._size = method.round, size
             return
-        end, advice = method.round, method._advice_on_divergence()
+        end, advice = method.round, method.advice_on_divergence()
         self._restore()
         try:
             cause = self._trace(end, batch_of)
@@ -83,14 +84,14 @@ class Guard:
     def _trace(self, end: int, batch_of: Callable[[int], Batch]) -> str | None:
         """Run the lost rounds again, and look at what every callable returns."""
         method = self._method
-        runner = method._bound.runner
+        runner = method.oracle.runner
         runner.tracing, runner.fault = True, None
         try:
             while method.round < end:
                 batch = batch_of(method.round)
                 method.step(batch)
                 fault = runner.fault and (self._explain(runner.fault, batch),)
-                faults = [fault for fault in method.network._world.gather(fault) if fault]
+                faults = [fault for fault in method.network.world.gather(fault) if fault]
                 if faults:
                     return faults[0][0]
         finally:
@@ -102,7 +103,7 @@ class Guard:
         if not bad_data and float(_largest(fault.weight)) > _RUNAWAY * max(self._size, 1):
             return None
         method = self._method
-        agent = int(method._bound.numbers[fault.row])
+        agent = int(method.oracle.numbers[fault.row])
         found = (
             f"{fault.label} gave a {fault.what} that is NaN or infinite at agent {agent}, "
             f"in round {method.round - 1}."
@@ -112,12 +113,12 @@ class Guard:
         found += f" Look in it for {CAUSES}."
         if self._fails_at_the_start(fault, batch):
             return f"{found} It does so at the starting weights too, so the step is not the cause."
-        return f"{found} If the step overshot: {method._advice_on_divergence()}."
+        return f"{found} If the step overshot: {method.advice_on_divergence()}."
 
     def _fails_at_the_start(self, fault: NotFinite, batch: Batch) -> bool:
-        bound = self._method._bound
+        bound = self._method.oracle
         w = self._first_row.expand(len(bound.numbers), -1)
-        terms = [bound.cost_term(), *(held.value_term(smooth=True) for held in bound.constraints)]
+        terms = [bound.cost_term(), *(local.value_term(smooth=True) for local in bound.constraints)]
         term = next(term for term in terms if term.label == fault.label)
         bound.runner.fault = None
         run = bound.runner.gradient if term.is_cost else bound.runner.values

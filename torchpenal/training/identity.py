@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten
 
+from torchpenal.agents import frozen_and_buffers
 from torchpenal.methods.base import Method
 from torchpenal.network.network import Network
+from torchpenal.network.stored import fingerprint
 from torchpenal.training.source import Source
 
 
@@ -33,22 +35,22 @@ def same_state(first: Any, second: Any) -> bool:
 
 
 def of_network(network: Network) -> dict[str, Any]:
-    links, fingerprint = network._fingerprint()
-    faults = network._faults
+    links, links_checksum = fingerprint(network)
+    faults = network.faults
     return {
         "network's number of links": links,
-        "network's links and weights (checksum)": fingerprint,
+        "network's links and weights (checksum)": links_checksum,
         "network's link_failure, agent_dropout and seed": faults and tuple(vars(faults).values()),
     }
 
 
 def of_method(method: Method) -> dict[str, Any]:
     agents = method.agents
-    template, (frozen, buffers) = agents._template, agents._other_tensors()
+    template, (frozen, buffers) = agents.template, frozen_and_buffers(agents)
     names = [aliases[0] for aliases in template.trainable] or ["tensor"]
     return {
         "method": type(method).__name__,
-        **method._options(),
+        **method.resume_options(),
         "number of agents": method.network.num_agents,
         "model's parameters": dict(zip(names, template.shapes, strict=True)),
         "model's layers": [type(m).__name__ for m in template.modules() if not any(m.children())],
@@ -56,24 +58,24 @@ def of_method(method: Method) -> dict[str, Any]:
         "model's frozen parameters (checksum)": checksum(frozen),
         "model's dtype": str(agents.weight.dtype),
         "constraints": {
-            held.name: (
-                "inequality" if held.is_inequality else "equality",
-                "pooled" if held.constraint.pooled else "each",
-                "everyone" if held.constraint.agents is None else held.constraint.agents,
+            local.name: (
+                "inequality" if local.is_inequality else "equality",
+                "pooled" if local.constraint.pooled else "each",
+                "everyone" if local.constraint.agents is None else local.constraint.agents,
             )
-            for held in method._bound.constraints
+            for local in method.oracle.constraints
         },
     }
 
 
 def of_inputs(method: Method, source: Source) -> dict[str, Any]:
     """What a run may resume without, though it is then no longer the same run."""
-    bound, data = method._bound, source.shards
+    bound, data = method.oracle, source.shards
 
     def over_agents(values: Tensor | None) -> str | None:
         """It does not depend on which process holds whom."""
         own = None if values is None else float((values.double() * (bound.numbers + 1)).sum())
-        parts = [part for part in method.network._world.gather(own) if part is not None]
+        parts = [part for part in method.network.world.gather(own) if part is not None]
         return f"{sum(parts):.9g}" if parts else None
 
     return {

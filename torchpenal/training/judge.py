@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchpenal import randomness
-from torchpenal.batching.batches import Batch, empty_agents
-from torchpenal.batching.plans import Term
-from torchpenal.binding import BoundProblem, Held
+from torchpenal.backend.batches import Batch, empty_agents
+from torchpenal.backend.plans import Term
+from torchpenal.binding import LocalConstraint, LocalProblem
 from torchpenal.constraints.averages import Averages
 from torchpenal.errors import agents_in_words, listing, number
 from torchpenal.network.world import World
@@ -29,7 +29,7 @@ class Point(NamedTuple):
 class Finding:
     """One constraint over the whole network, by holder."""
 
-    held: Held
+    local: LocalConstraint
     holders: Tensor
     violations: Tensor
     skipped: list[int]  # holders with no rows for some element
@@ -44,10 +44,10 @@ class Finding:
         return self.worst <= self.tolerance
 
     def at_fault(self) -> str:
-        if self.held.constraint.pooled:
-            return f"{self.held.name!r} (pooled)"
+        if self.local.constraint.pooled:
+            return f"{self.local.name!r} (pooled)"
         faulty = self.holders[~(self.violations <= self.tolerance)]
-        return f"{self.held.name!r} at {agents_in_words(faulty.tolist())}"
+        return f"{self.local.name!r} at {agents_in_words(faulty.tolist())}"
 
 
 @dataclass
@@ -84,27 +84,27 @@ def _exact(tensor: Tensor) -> Tensor:
     return tensor.detach().cpu().double()
 
 
-def _term(held: Held) -> Term:
+def _term(local: LocalConstraint) -> Term:
     """Rates come as sums and counts, so that they pool exactly, on any data."""
-    constraint = held.adapted
+    constraint = local.adapted
     if not isinstance(constraint, Averages):
-        return held.value_term()
-    return Term(held.label, lambda *given: (None, constraint._tallies(*given)), (), held.rows)
+        return local.value_term()
+    return Term(local.label, lambda *given: (None, constraint.tallies(*given)), (), local.rows)
 
 
 class Judge:
     """Every process gets the same verdict."""
 
-    def __init__(self, bound: BoundProblem, world: World, tolerance: float) -> None:
+    def __init__(self, bound: LocalProblem, world: World, tolerance: float) -> None:
         self.bound, self.world = bound, world
         self.tolerance = number("tolerance", tolerance)
         # Each process judges every holder, so it must know the bounds that the others have.
         facts: dict[str, Any] = {"the constraints": bound.problem.names}
-        for held in bound.constraints:
-            c = held.constraint
-            facts[f"the holders of {held.label}"] = c.agents
-            facts[f"the kind of {held.label}"] = (type(c).__name__, c.pooled, bool(c.strict))
-            facts[f"the bound of {held.label}"] = c._bound if isinstance(c, Averages) else None
+        for local in bound.constraints:
+            c = local.constraint
+            facts[f"the holders of {local.label}"] = c.agents
+            facts[f"the kind of {local.label}"] = (type(c).__name__, c.pooled, bool(c.strict))
+            facts[f"the bound of {local.label}"] = c.bound if isinstance(c, Averages) else None
         world.require_same(facts)
         self._checked_groups = False
 
@@ -119,8 +119,8 @@ class Judge:
     def __call__(self, point: Point, batch: Batch) -> Verdict:
         bound = self.bound
         w, batch = self.spread(point, batch)
-        for held in bound.constraints:
-            held.adapt_to(batch, w)
+        for local in bound.constraints:
+            local.adapt_to(batch, w)
         if not self._checked_groups:
             self._refuse_masks_as_groups()
             self._checked_groups = True
@@ -130,7 +130,7 @@ class Judge:
         costs, *values = (None if value is None else _exact(value) for value in found)
         costs = _exact(w.new_zeros(len(w))) if costs is None else costs
         q = bound.exact_weights
-        shares = [(held.numbers, v) for held, v in zip(bound.constraints, values, strict=True)]
+        shares = [(local.numbers, v) for local, v in zip(bound.constraints, values, strict=True)]
         total = float((costs if q is None else q * costs).sum())
         empty = bound.numbers[empty_agents(batch)].tolist()
         everyone = self.world.gather((total, costs, empty, shares))
@@ -139,52 +139,54 @@ class Judge:
             sum(part[0] for part in everyone),
             torch.cat([part[1] for part in everyone]),
             [
-                self._finding(held, [part[3][i] for part in everyone])
-                for i, held in enumerate(bound.constraints)
+                self._finding(local, [part[3][i] for part in everyone])
+                for i, local in enumerate(bound.constraints)
             ],
             sorted(agent for part in everyone for agent in part[2]),
         )
 
     def _refuse_masks_as_groups(self) -> None:
         """A column of ones would leave no groups to compare, and any model would pass."""
-        for held in self.bound.constraints:
-            rate = held.adapted
-            if isinstance(rate, Averages) and rate._num_groups and not rate._group_was_chosen:
-                found = self.world.gather(rate._groups_found)
+        for local in self.bound.constraints:
+            rate = local.adapted
+            if isinstance(rate, Averages) and rate.num_groups and not rate.group_was_chosen:
+                found = self.world.gather(rate.groups_found)
                 if {group for groups in found for group in groups} == {1}:
                     raise ValueError(
-                        f"{held.label}: every sample's group is 1, so there is nothing to compare. "
-                        "If batch[2] is a mask or a weight, give the groups' place as "
+                        f"{local.label}: every sample's group is 1, so there is nothing to "
+                        "compare. If batch[2] is a mask or a weight, give the groups' place as "
                         "group_index=. If it is the groups, say so with group_index=2."
                     )
 
-    def _finding(self, held: Held, shares: list[tuple[Tensor, Tensor | None]]) -> Finding:
-        constraint = held.constraint
-        holders, values = _by_holder(held, shares)
+    def _finding(
+        self, local: LocalConstraint, shares: list[tuple[Tensor, Tensor | None]]
+    ) -> Finding:
+        constraint = local.constraint
+        holders, values = _by_holder(local, shares)
         if isinstance(constraint, Averages):
             tallies = values.clamp(min=0).view(len(values), 2, -1)  # no rows, nothing counted
             if constraint.pooled:
                 tallies = tallies.sum(0).expand_as(tallies)
-            values = constraint._excess(tallies[:, 0], tallies[:, 1])
+            values = constraint.excess(tallies[:, 0], tallies[:, 1])
             values = values.masked_fill(values.abs() < 1e-15, 0)  # 0.4 - 0.3 rounds to above 0.1
             skipped = values.isneginf().any(1)
         else:
-            applies = ~values.isneginf() if held.is_inequality else torch.ones_like(values).bool()
+            applies = ~values.isneginf() if local.is_inequality else torch.ones_like(values).bool()
             skipped = ~applies.any(1)
             if constraint.pooled:
                 mean = values.where(applies, 0).sum(0) / applies.sum(0).clamp(min=1)
                 values = mean.expand_as(values)
         return Finding(
-            held,
+            local,
             holders,
-            constraint._violation(values).amax(1),
+            constraint.violation(values).amax(1),
             holders[skipped].tolist(),
             0.0 if constraint.strict else self.tolerance,
         )
 
     def report(self, verdict: Verdict, notes: list[str], **fields: Any) -> Report:
         model = self.bound.runner.template.build(*verdict.point)
-        findings = {finding.held.name: finding for finding in verdict.findings}
+        findings = {finding.local.name: finding for finding in verdict.findings}
         return Report(
             model=model if isinstance(model, Tensor) else model.eval(),
             cost=verdict.cost,
@@ -194,21 +196,23 @@ class Judge:
             max_violation=verdict.max_violation,
             feasible=verdict.feasible,
             notes=(*_notes(verdict), *notes),
-            _pooled=frozenset(n for n, f in findings.items() if f.held.constraint.pooled),
+            _pooled=frozenset(n for n, f in findings.items() if f.local.constraint.pooled),
             **fields,
         )
 
 
-def _by_holder(held: Held, shares: list[tuple[Tensor, Tensor | None]]) -> tuple[Tensor, Tensor]:
+def _by_holder(
+    local: LocalConstraint, shares: list[tuple[Tensor, Tensor | None]]
+) -> tuple[Tensor, Tensor]:
     """The processes' shares as one table, in the order of the constraint's `agents`."""
     holders = torch.cat([numbers for numbers, _ in shares])
     width = max(
         [
-            2 if isinstance(held.constraint, Averages) else 1,
+            2 if isinstance(local.constraint, Averages) else 1,
             *(value[0].numel() for _, value in shares if value is not None),
         ]
     )
-    table = torch.full((len(holders), width), held.missing, dtype=torch.float64, device="cpu")
+    table = torch.full((len(holders), width), local.missing, dtype=torch.float64, device="cpu")
     blocks = table.split([len(numbers) for numbers, _ in shares])
     for block, (_, value) in zip(blocks, shares, strict=True):
         if value is not None:
@@ -216,8 +220,8 @@ def _by_holder(held: Held, shares: list[tuple[Tensor, Tensor | None]]) -> tuple[
     if len(shares) == 1:
         return holders, table
     order = holders.argsort()
-    if held.constraint.agents is not None:
-        order = order[order.new_tensor(held.constraint.agents).argsort().argsort()]
+    if local.constraint.agents is not None:
+        order = order[order.new_tensor(local.constraint.agents).argsort().argsort()]
     return holders[order], table[order]
 
 
@@ -234,7 +238,7 @@ def _notes(verdict: Verdict) -> list[str]:
         skipped = sorted(set(finding.skipped) - set(verdict.empty))
         if skipped:
             notes.append(
-                f"{finding.held.name!r} is skipped at {agents_in_words(skipped)}, where there "
+                f"{finding.local.name!r} is skipped at {agents_in_words(skipped)}, where there "
                 "are no rows of a class or group that it needs."
             )
     return notes

@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from torchpenal.batching.runner import Runner
-from torchpenal.binding import BoundProblem
+from torchpenal.backend.runner import Runner
+from torchpenal.binding import LocalProblem
 from torchpenal.methods.base import Method
 from torchpenal.training import consensus
 from torchpenal.training.conflict import find_conflict
@@ -33,11 +33,11 @@ class Monitor:
 
     def __init__(self, method: Method, source: Source, tolerance: float) -> None:
         self._method, self._source = method, source
-        network, trained = method.network, method._bound.runner
-        runner = Runner(trained.template, method._bound.numbers, trained.chunk_size)
+        network, trained = method.network, method.oracle.runner
+        runner = Runner(trained.template, method.oracle.numbers, trained.chunk_size)
         runner.warned = trained.warned
-        bound = BoundProblem(method.problem, runner, method._bound.numbers, network.num_agents)
-        self.judge = Judge(bound, network._world, tolerance)
+        bound = LocalProblem(method.problem, runner, method.oracle.numbers, network.num_agents)
+        self.judge = Judge(bound, network.world, tolerance)
         self.first_round = method.round
         self._progress = Progress(self._mean())
         self._next_look = 1
@@ -45,11 +45,11 @@ class Monitor:
         self._earlier: dict[str, Any] | None = None  # the best average that met the constraints
         self._strict = any(constraint.strict for constraint in method.problem.constraints)
         drops_out = any(map(_drops_out, trained.template.modules()))
-        network._world.require_same({"whether the model uses dropout": drops_out})
+        network.world.require_same({"whether the model uses dropout": drops_out})
         noisy = source.varies or drops_out
-        self._jitters = noisy or self._strict or network._faults is not None
+        self._jitters = noisy or self._strict or network.faults is not None
         self._chooses = (noisy or self._strict) and bool(method.problem.constraints)
-        passes = self._passes = source.rounds_per_pass(network._world)
+        passes = self._passes = source.rounds_per_pass(network.world)
         self.least_gap = LOOK_EVERY * (1 + 4 * passes // LOOK_EVERY)  # keeps judging cheap
 
     @property
@@ -58,11 +58,11 @@ class Monitor:
 
     def _mean(self) -> Tensor:
         network = self._method.network
-        return consensus.mean_row(self._method.agents, network._world, network.num_agents)
+        return consensus.mean_row(self._method.agents, network.world, network.num_agents)
 
     def average(self) -> Point:
         method = self._method
-        world, count = method.network._world, method.network.num_agents
+        world, count = method.network.world, method.network.num_agents
         return consensus.average(method.agents, world, count, self._source.judged)
 
     def judge_average(self) -> Verdict:
@@ -180,7 +180,7 @@ class Monitor:
         budget = min(self._elapsed // (5 * self._passes), 500)
         if len(verdict.point.row) <= 1000:
             budget = max(budget, 100)
-        if budget < 10 or all(f.met or f.held.constraint.strict for f in verdict.findings):
+        if budget < 10 or all(f.met or f.local.constraint.strict for f in verdict.findings):
             return None
         return find_conflict(self.judge, verdict.point, self._source.judged, budget)
 
@@ -203,7 +203,7 @@ class Monitor:
             return "unfinished", undefined
         if conflict := self._conflict(verdict):
             return "infeasible", f"No model can meet {conflict}: loosen or drop at least one."
-        advice = self._method._advice_when_outside()
+        advice = self._method.advice_when_outside()
         if self._source.has_eval_data:
             advice = "eval_data is not trained on, so leave it out to judge the training rows"
         if not settled:

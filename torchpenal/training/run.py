@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from torchpenal.batching.batches import Batch
+from torchpenal.backend.batches import Batch
 from torchpenal.errors import DivergenceError, warn
 from torchpenal.methods.base import Method
 from torchpenal.training.checkpoint import Checkpoints
@@ -27,14 +27,14 @@ class Run:
     def __init__(self, method: Method, source: Source, monitor: Monitor, end: int) -> None:
         self.method, self.source, self.monitor, self.end = method, source, monitor, end
         self.guard = Guard(method)
-        self.signals = HeldSignals(impatient=method.network._world.size == 1)
+        self.signals = HeldSignals(impatient=method.network.world.size == 1)
         self.log: Log | None = None
         self.checkpoints: Checkpoints | None = None
         self._checkpoint_every: int | None = None
         self._check_every = LOOK_EVERY if source.stream is None else _STREAM_CHECK_EVERY
         self._unchecked: dict[int, Batch] = {}
         self._stream_ended = False
-        self._world = method.network._world
+        self._world = method.network.world
 
     def start_saving(self, checkpoints: Checkpoints, every: int | None) -> None:
         self.checkpoints, self._checkpoint_every = checkpoints, every

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpenal.batching.batches import Batch, RaggedBatch, checked, map_tensors
+from torchpenal.backend.batches import Batch, RaggedBatch, checked, map_tensors
 from torchpenal.data import AgentData
 from torchpenal.errors import agents_in_words, warn
 from torchpenal.network.world import World

@@ -34,7 +34,7 @@ class Log:
     def __init__(self, method: Method, folder: Path) -> None:
         self._method, self._writer = method, None
         self.last_round: int | None = None
-        if method.network._world.rank == 0:
+        if method.network.world.rank == 0:
             from torch.utils.tensorboard import SummaryWriter  # slow to import
 
             folder.mkdir(parents=True, exist_ok=True)
@@ -60,7 +60,7 @@ class Log:
                 self._writer.file_writer.add_event(start, self._method.round)
 
     def write(self, verdict: Verdict, center: Tensor, histograms: bool) -> None:
-        method, world = self._method, self._method.network._world
+        method, world = self._method, self._method.network.world
         self.last_round = method.round
         distances = torch.cat(world.gather(consensus.distances(method.agents, center).cpu()))
         scalars = {
@@ -69,8 +69,8 @@ class Log:
             "constraints/share_met": verdict.share_met,
             "feasible": float(verdict.feasible),
             "disagreement": float(distances.max()),
-            **{f"violation/{finding.held.name}": finding.worst for finding in verdict.findings},
-            **method._logged(),
+            **{f"violation/{finding.local.name}": finding.worst for finding in verdict.findings},
+            **method.logged_scalars(),
         }
         if world.size > 1:
             scalars["bytes_sent"] = sum(world.gather(world.bytes_sent))
@@ -80,7 +80,7 @@ class Log:
             self._scalars({tag: value for tag, value in scalars.items() if value is not None})
         if histograms:
             across_agents = {"cost": verdict.costs, "disagreement": distances}
-            across_agents |= {f"violation/{f.held.name}": f.violations for f in verdict.findings}
+            across_agents |= {f"violation/{f.local.name}": f.violations for f in verdict.findings}
             with self._surviving_a_full_disk():
                 for tag, values in across_agents.items():
                     self._histogram(f"within_network/{tag}", values[values.isfinite()].double())

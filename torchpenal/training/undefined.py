@@ -12,7 +12,7 @@ CAUSES = (
 def undefined_message(verdict: Verdict) -> str | None:
     """The constraints that are NaN and their agents, if there are any."""
     places = [
-        f"{finding.held.name!r} at {agents_in_words(finding.holders[undefined].tolist())}"
+        f"{finding.local.name!r} at {agents_in_words(finding.holders[undefined].tolist())}"
         for finding in verdict.findings
         if (undefined := finding.violations.isnan()).any()
     ]

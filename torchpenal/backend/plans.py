@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpenal.batching.batches import Batch, RaggedBatch
+from torchpenal.backend.batches import Batch, RaggedBatch
 
 Index = Tensor | slice | None
 """Some rows of a tensor. None is all of them."""

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import torchpenal as tp
 from tests.support import metropolis
-from torchpenal.batching import transforms
+from torchpenal.backend import transforms
 
 N, ROWS = 3, 4
 GRAPH = nx.path_graph(N)

@@ -5,8 +5,8 @@ import torch
 import torch.nn.functional as F
 from torch.testing import assert_close
 
-from torchpenal.batching import transforms
-from torchpenal.batching.transforms import for_all_agents
+from torchpenal.backend import transforms
+from torchpenal.backend.transforms import for_all_agents
 
 W, UNUSED, X = torch.randn(3, 4, 5, generator=torch.Generator().manual_seed(0))
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpenal.batching.attributes import PlainAttributes
+from torchpenal.backend.attributes import PlainAttributes
 
 Slots = list[list[tuple[dict[str, Any], str]]]
 

@@ -8,11 +8,11 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from torchpenal import randomness
-from torchpenal.batching.batches import Batch, Layout, RaggedBatch, map_tensors, take, tensors_in
+from torchpenal.backend.batches import Batch, Layout, RaggedBatch, map_tensors, take, tensors_in
+from torchpenal.data.shards import read_shards
 from torchpenal.distributed import ranks
-from torchpenal.errors import Fixing, whole
+from torchpenal.errors import ReadOnlyAttributes, integer
 from torchpenal.network.world import World
-from torchpenal.shards import read_shards
 
 _MINIBATCHES = 1  # keeps these draws apart from others with the same seed
 
@@ -47,7 +47,7 @@ def _concatenate(shards: dict[int, Batch]) -> Batch:
     return map_tensors(lambda *tensors: torch.cat(tensors).detach(), *shards.values())
 
 
-class AgentData(Fixing):
+class AgentData(ReadOnlyAttributes):
     """One shard of rows an agent. It yields batches without end, and never pads them.
 
     A shard may be empty. Its agent then skips the cost and the constraints that read the batch,
@@ -73,7 +73,7 @@ class AgentData(Fixing):
         torch.Size([2, 4, 3])
     """
 
-    _fixed = ("batch_size", "seed", "sizes", "agents")
+    __read_only__ = ("batch_size", "seed", "sizes", "agents")
     batch_size: int | None
     seed: int
     sizes: Tensor
@@ -92,7 +92,9 @@ class AgentData(Fixing):
                 f"shards is a {type(shards).__name__}, but it must list one shard an agent. "
                 "Split the rows with tp.partition."
             )
-        numbers = None if agents is None else [whole("an agent's number", _item(k)) for k in agents]
+        numbers = (
+            None if agents is None else [integer("an agent's number", _item(k)) for k in agents]
+        )
         nests = read_shards(shards, numbers)
         sizes = [_count_rows(nest, agent) for agent, nest in enumerate(nests)]
         if not any(sizes):
@@ -103,16 +105,16 @@ class AgentData(Fixing):
                 "shards. Give each shard its own."
             )
         vars(self).update(
-            batch_size=None if batch_size is None else whole("batch_size", batch_size, low=1),
-            seed=whole("seed", seed),
+            batch_size=None if batch_size is None else integer("batch_size", batch_size, low=1),
+            seed=integer("seed", seed),
             sizes=torch.tensor(sizes, device="cpu"),
             agents=numbers,
         )
         self._round = 0
-        self._layout = Layout(self.sizes)
+        self.layout = Layout(self.sizes)
         self._drawn_layout = Layout(self.sizes.clamp(max=1))
         # Shards of one size lie side by side, so that whole shards are views of one tensor.
-        order = torch.cat(self._layout.groups)
+        order = torch.cat(self.layout.groups)
         self._rows = _concatenate({agent: nests[agent] for agent in order.tolist()})
         self._starts = torch.zeros_like(self.sizes)
         self._starts[order] = self.sizes[order].cumsum(0) - self.sizes[order]
@@ -139,11 +141,11 @@ class AgentData(Fixing):
     def whole(self) -> Batch:
         """Every agent's whole shard, as one batch for `step`, `fit` or `evaluate`."""
         parts = []
-        for group in self._layout.groups:
+        for group in self.layout.groups:
             start, size = int(self._starts[group[0]]), int(self.sizes[group[0]])
             rows = take(self._rows, slice(start, start + size * len(group)))
             parts.append(map_tensors(lambda t, size=size: t.unflatten(0, (-1, size)), rows))
-        return _as_batch(self._layout, parts)
+        return _as_batch(self.layout, parts)
 
     def batch(self, round: int) -> Batch:
         """The batch of a given round."""
@@ -161,10 +163,6 @@ class AgentData(Fixing):
 
         return _as_batch(self._drawn_layout, [map_tensors(gather, self._rows)])
 
-    def _world(self) -> World:
-        """The processes that hold the other shards."""
-        return World() if self.agents is None else ranks.current()
-
     def __iter__(self) -> "AgentData":
         return self
 
@@ -179,6 +177,11 @@ class AgentData(Fixing):
     def load_state_dict(self, state_dict: Mapping[str, int]) -> None:
         """Go on from where `state_dict` was taken."""
         self._round = state_dict["round"]
+
+
+def world_of(data: AgentData) -> World:
+    """The processes that hold all the shards."""
+    return World() if data.agents is None else ranks.current()
 
 
 def _as_batch(layout: Layout, parts: list[Batch]) -> Batch:

@@ -11,7 +11,7 @@ from unittest import mock
 
 import torch
 
-from torchpenal.batching.transforms import TESTED_TORCH
+from torchpenal.backend.transforms import TESTED_TORCH
 from torchpenal.errors import warn
 
 _functorch: Any = torch._C._functorch
@@ -64,7 +64,7 @@ def _inductor(graph: torch.fx.GraphModule, inputs: Any, **_: Any) -> Any:
         "cpp.min_chunk_size": max(_GRAIN // torch.get_num_threads(), 512),
     }
     if TESTED_TORCH:
-        from torchpenal.methods import rewrites  # it imports the compiler, which is slow
+        from torchpenal.backend import rewrites  # it imports the compiler, which is slow
 
         options["post_grad_custom_pre_pass"] = rewrites.EarlySkips()
         options["post_grad_custom_post_pass"] = rewrites.Rewrites()

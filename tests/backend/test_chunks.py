@@ -6,7 +6,7 @@ from torch import nn
 
 import torchpenal as tp
 from tests.support import assert_close, regression, ring
-from torchpenal.batching import runner
+from torchpenal.backend import runner
 
 METHODS = {
     "penalized": partial(tp.PenalizedDiffusion, lr=0.02, eta=3.0),

@@ -11,12 +11,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchpenal import randomness
-from torchpenal.batching import diagnostics
-from torchpenal.batching.attributes import Values
-from torchpenal.batching.batches import Batch, RaggedBatch, layout_key, map_tensors, take
-from torchpenal.batching.plans import Index, Job, Term, plan
-from torchpenal.batching.template import Template
-from torchpenal.batching.transforms import PerAgent, for_all_agents, with_norms_in, without_onednn
+from torchpenal.backend import diagnostics
+from torchpenal.backend.attributes import Values
+from torchpenal.backend.batches import Batch, RaggedBatch, layout_key, map_tensors, take
+from torchpenal.backend.plans import Index, Job, Term, plan
+from torchpenal.backend.template import Template
+from torchpenal.backend.transforms import PerAgent, for_all_agents, with_norms_in, without_onednn
 
 _CARRIED, _CHANGED = "carried attributes", "changed weights"  # keys of `Runner.warned`
 
@@ -62,16 +62,16 @@ class Runner:
         self.looped: set[str] = set()
         self.epoch = 0  # counts the times that the plans were dropped
         self.warned: set[str] = set()
-        self._guarded: set[str] = set()
+        self.kinked: set[str] = set()
         self._observed: set[tuple[str, bool]] = set()  # a term's label, and the training mode
         self._attributes: dict[int, Values] = defaultdict(dict)  # by agent
         self._has_lstm = any(isinstance(module, torch.nn.LSTM) for module in template.modules())
         self._has_norm = any("Norm" in type(module).__name__ for module in template.modules())
         self._plans: dict[tuple[Any, ...], list[Job]] = {}
 
-    def guard(self, label: str) -> None:
+    def allow_kink(self, label: str) -> None:
         """Let a term's gradient be zero, not NaN, at a kink such as sqrt's where it is met."""
-        self._guarded.add(label)
+        self.kinked.add(label)
         self.forget_plans()
 
     def forget_plans(self) -> None:
@@ -152,7 +152,7 @@ class Runner:
         if key not in self._plans:
             if len(self._plans) > 256:  # a stream of ever new layouts must not fill the memory
                 self.forget_plans()
-            alone = self.looped | self._guarded
+            alone = self.looped | self.kinked
 
             def runs_without_data(term: Term, agent: int, holder: int) -> bool:
                 job = Job([0], None, slice(agent, agent + 1), None, slice(holder, holder + 1))
@@ -198,7 +198,7 @@ class Runner:
                 cause = error
             if cause is not None:  # outside the handler, so that a bug surfaces as itself
                 return self._fall_back(job, team, inputs, differentiate, cause)
-        if label in self._guarded and len(team) == 1 and outputs.gradient is not None:
+        if label in self.kinked and len(team) == 1 and outputs.gradient is not None:
             assert outputs.objective is not None
             idle = (outputs.objective <= 0)[:, None] & ~outputs.gradient.isfinite()
             return outputs._replace(gradient=outputs.gradient.masked_fill(idle, 0))
@@ -252,7 +252,7 @@ class Runner:
             return _Place(len(flat) - 1)
 
         places = map_tensors(place, tuple(inputs))
-        guarded = differentiate and team[0].label in self._guarded
+        guarded = differentiate and team[0].label in self.kinked
 
         def objective(*tensors: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
             total, values, written = self._one_agent(team, *_put_back(places, tensors))

@@ -7,10 +7,10 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from torchpenal import randomness
-from torchpenal.batching.batches import checked, take
-from torchpenal.batching.diagnostics import naming_the_agent, warn_of_loop
-from torchpenal.batching.template import Template
-from torchpenal.batching.transforms import vectorised
+from torchpenal.backend.batches import checked, take
+from torchpenal.backend.diagnostics import naming_the_agent, warn_of_loop
+from torchpenal.backend.template import Template
+from torchpenal.backend.transforms import vectorised
 
 _LABEL = "the template's forward"
 

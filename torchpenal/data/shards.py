@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, default_collate
 
-from torchpenal.batching.batches import Batch, tensors_in
+from torchpenal.backend.batches import Batch, tensors_in
 from torchpenal.errors import warn
 
 _MOST_COLUMNS = 4  # of one shape, such as a transformer's tokens, mask, segments and labels

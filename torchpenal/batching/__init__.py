@@ -1,1 +1,0 @@
-"""Runs callables written for one agent on all agents: vmap, the loop and ragged shards."""
