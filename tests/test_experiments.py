@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 import torch
 from matplotlib.image import imread
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchpenal as tp
 from experiments import common
+from tests.support import read_log
 
 SOURCES = sorted((Path(__file__).parents[1] / "experiments").glob("*.py"))
 NAMES = [s.stem for s in SOURCES if s.stem != "common" and not s.stem.startswith("_")]
@@ -33,7 +33,7 @@ def test_a_tiny_run_prints_numbers_and_writes_a_figure_and_a_log(name, capsys):
     figures = list(out.rglob("*.png"))
     assert figures and all(imread(figure)[..., :3].std() > 0 for figure in figures)
     logs = out.rglob("events.out.tfevents.*")
-    assert any(EventAccumulator(str(log)).Reload().Tags()["scalars"] for log in logs)
+    assert any("scalars" in read_log(log).ActivePlugins() for log in logs)
 
 
 @pytest.mark.parametrize("source", SOURCES, ids=lambda source: source.stem)

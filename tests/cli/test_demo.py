@@ -4,9 +4,9 @@ import sys
 from pathlib import Path
 
 import pytest
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.cli.commands import command
+from tests.support import read_log
 from torchpenal.cli.main import main
 
 
@@ -15,7 +15,7 @@ def test_the_demo_prints_a_report_that_agrees_with_its_log(capsys):
     lines = capsys.readouterr().out.splitlines()
     assert any(line.startswith("unfinished after 5 rounds") for line in lines)
     *_, violation, met = next(line for line in lines if line.startswith("malignant_loss")).split()
-    last = EventAccumulator("runs/demo").Reload().Scalars("violation/malignant_loss")[-1]
+    last = read_log("runs/demo").Scalars("violation/malignant_loss")[-1]
     assert (met, last.step) == ("NO", 5)
     assert float(violation) == pytest.approx(last.value, rel=0.01)
 
@@ -25,7 +25,7 @@ def test_the_demo_ends_with_every_cap_met(capsys):
     lines = capsys.readouterr().out.splitlines()
     assert any(line.startswith("converged after") for line in lines)
     assert next(line for line in lines if line.startswith("malignant_loss")).split()[-1] == "yes"
-    log = EventAccumulator("runs/demo").Reload()
+    log = read_log("runs/demo")
     assert log.Scalars("violation/malignant_loss")[-1].value <= 1e-3
     assert log.Scalars("multiplier/malignant_loss")[-1].value > 0  # the caps do bind
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpenal.agents import Agents
-from torchpenal.backend.batches import Batch, RaggedBatch, count_agents, tensors_in
+from torchpenal.backend.batches import Batch, RaggedBatch, count_agents
 from torchpenal.backend.runner import Runner
 from torchpenal.backend.template import Template
 from torchpenal.binding import LocalProblem
@@ -20,6 +20,7 @@ from torchpenal.training import consensus, identity
 from torchpenal.training.constant import constant_class, constant_warning
 from torchpenal.training.judge import Judge, Point
 from torchpenal.training.report import Report
+from torchpenal.training.sample_axis import looks_like_samples
 from torchpenal.training.source import as_one_batch, require_own_shards
 from torchpenal.training.undefined import undefined_message
 
@@ -41,8 +42,8 @@ def _agents_implied(problem: Problem, batch: Batch, bare: bool) -> tuple[int, li
 
 
 def _check_for_samples(problem: Problem, batch: Batch, count: int, is_module: bool) -> None:
-    """A tensor with one number an agent is most likely the labels of one data set."""
-    if not any(tensor.numel() == count for tensor in tensors_in(batch)):
+    """Refuse, or warn of, one data set that was given where a batch for all agents belongs."""
+    if not looks_like_samples(batch):
         return
     advice = (
         f"the first dimension of data is the agent, so it is read as {count} agents with one "

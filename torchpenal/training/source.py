@@ -10,6 +10,7 @@ from torchpenal.backend.batches import Batch, RaggedBatch, checked, map_tensors
 from torchpenal.data import AgentData
 from torchpenal.errors import agents_in_words, warn
 from torchpenal.network.world import World
+from torchpenal.training.sample_axis import has_sample_axis
 
 
 def _refuse_list(data: Any, role: str) -> None:
@@ -21,10 +22,10 @@ def _refuse_list(data: Any, role: str) -> None:
         )
 
 
-def _warn_of_one_loader(stream: Any, num_agents: int) -> None:
-    """A loader, or its iterator, whose batches only happen to have one sample for each agent."""
+def _warn_of_one_loader(stream: Any, batch: Batch, num_agents: int) -> None:
+    """Warn of a loader, or its iterator, whose batches have one sample for each agent."""
     sampler = getattr(stream, "_index_sampler", None)
-    if getattr(sampler, "batch_size", None) == num_agents:
+    if getattr(sampler, "batch_size", None) == num_agents and not has_sample_axis(batch):
         warn(
             f"data is one DataLoader, and a batch's first dimension is the agent, so each of the "
             f"{num_agents} agents gets a single sample of it in a round, and none has data of its "
@@ -77,7 +78,7 @@ class Source:
         if hasattr(data, "__array__") and not isinstance(data, Tensor):
             map_tensors(len, data)  # raises: an array would otherwise pass for a stream
         self.stream: Any = None
-        self._device = device
+        self._device, self._num_agents = device, len(agents)
         self.shards = data if isinstance(data, AgentData) else None
         self._minibatches: AgentData | None = None
         self._iterator: Iterator[Batch] | None = None
@@ -91,7 +92,6 @@ class Source:
             self.latest: Batch = as_one_batch(data, "data")
         elif isinstance(data, Iterable) and not isinstance(data, (str, bytes)):
             self.stream, self.latest = data, None
-            _warn_of_one_loader(data, len(agents))
         else:
             raise TypeError(
                 f"data is a {type(data).__name__}. Give one batch, a tp.AgentData, or an iterable "
@@ -143,9 +143,12 @@ class Source:
         if self._minibatches is not None:
             return self._minibatches.batch(round)
         if self.stream is not None:
+            is_first = self._iterator is None
             if self._iterator is None:
                 self._iterator = iter(self.stream)
             self.latest, self._drawn = next(self._iterator), True
+            if is_first:
+                _warn_of_one_loader(self.stream, self.latest, self._num_agents)
         return self.latest
 
     def state_dict(self) -> dict[str, Any]:
