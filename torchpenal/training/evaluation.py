@@ -16,13 +16,14 @@ from torchpenal.errors import integer, warn
 from torchpenal.network.network import Network
 from torchpenal.network.world import World
 from torchpenal.problem import Problem
-from torchpenal.training import consensus, identity
-from torchpenal.training.constant import constant_class, constant_warning
+from torchpenal.training.checkpoints import identity
 from torchpenal.training.judge import Judge, Point
 from torchpenal.training.report import Report
+from torchpenal.training.reports import consensus
+from torchpenal.training.reports.constant import constant_class, constant_warning
+from torchpenal.training.reports.undefined import undefined_message
 from torchpenal.training.sample_axis import looks_like_samples
 from torchpenal.training.source import as_one_batch, require_own_shards
-from torchpenal.training.undefined import undefined_message
 
 
 def _agents_implied(problem: Problem, batch: Batch, bare: bool) -> tuple[int, list[str]]:

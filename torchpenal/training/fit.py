@@ -14,11 +14,12 @@ from tqdm.auto import tqdm
 
 from torchpenal.errors import integer, warn
 from torchpenal.methods.base import Method
-from torchpenal.training import identity, tensorboard
-from torchpenal.training.checkpoint import Checkpoints
-from torchpenal.training.monitor import Monitor
+from torchpenal.training.checkpoints import identity
+from torchpenal.training.checkpoints.manager import Checkpoints
+from torchpenal.training.logs import tensorboard
+from torchpenal.training.loop import Run
 from torchpenal.training.report import Report
-from torchpenal.training.run import Run
+from torchpenal.training.reports.monitor import Monitor
 from torchpenal.training.source import Source
 
 # For each method, the folder that was asked for, the one used, and the round it ended on.

@@ -10,13 +10,13 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torchpenal.backend.batches import Batch
 from torchpenal.errors import DivergenceError, warn
 from torchpenal.methods.base import Method
-from torchpenal.training.checkpoint import Checkpoints
-from torchpenal.training.guard import Guard
-from torchpenal.training.monitor import LOOK_EVERY, Monitor
+from torchpenal.training.checkpoints.manager import Checkpoints
+from torchpenal.training.divergence import Guard
+from torchpenal.training.logs.tensorboard import Log
 from torchpenal.training.report import Report
+from torchpenal.training.reports.monitor import LOOK_EVERY, Monitor
 from torchpenal.training.signals import HeldSignals, Interrupted
 from torchpenal.training.source import Source
-from torchpenal.training.tensorboard import Log
 
 _STREAM_CHECK_EVERY = 10  # a stream's batches are kept until the next check
 _SHARE_SIGNALS_EVERY = 10

@@ -20,8 +20,8 @@ from torchpenal.distributed.shards import spread_like
 from torchpenal.errors import listing, warn
 from torchpenal.methods.base import Method, live_state
 from torchpenal.network.stored import from_tensors, to_tensors
-from torchpenal.training import identity, storage
-from torchpenal.training.monitor import Monitor
+from torchpenal.training.checkpoints import identity, storage
+from torchpenal.training.reports.monitor import Monitor
 from torchpenal.training.source import Source
 
 FORMAT = 1

@@ -9,15 +9,15 @@ from torch.utils._pytree import tree_map_only
 from torchpenal.backend.runner import Runner
 from torchpenal.binding import LocalProblem
 from torchpenal.methods.base import Method
-from torchpenal.training import consensus
-from torchpenal.training.conflict import find_conflict
-from torchpenal.training.constant import constant_class, constant_warning
-from torchpenal.training.descent import can_improve
 from torchpenal.training.judge import Judge, Point, Verdict
-from torchpenal.training.progress import Progress
 from torchpenal.training.report import Report, Status
+from torchpenal.training.reports import consensus
+from torchpenal.training.reports.conflict import find_conflict
+from torchpenal.training.reports.constant import constant_class, constant_warning
+from torchpenal.training.reports.descent import can_improve
+from torchpenal.training.reports.progress import Progress
+from torchpenal.training.reports.undefined import undefined_message
 from torchpenal.training.source import Source
-from torchpenal.training.undefined import undefined_message
 
 _SAMPLE_EVERY = 5
 LOOK_EVERY = 50

@@ -13,9 +13,10 @@ import torch
 import torchpenal as tp
 from tests.support import assert_close, ring, tracking
 from tests.training.runs import Stream, bits, build, curve, saved_rounds
-from torchpenal.training import storage, tensorboard
+from torchpenal.training.checkpoints import storage
+from torchpenal.training.logs import tensorboard
 
-FORMAT_1 = Path(__file__).with_name("format_1")
+FORMAT_1 = Path(__file__).parents[1] / "format_1"
 
 
 @pytest.fixture(autouse=True)
@@ -285,7 +286,7 @@ def test_a_checkpoint_loads_with_weights_only(tmp_path):
     content = torch.load(newest(tmp_path), weights_only=True)
     assert (content["format"], content["round"]) == (1, 5)
     assert torch.equal(content["weight"], built[0].agents.weight)
-    manual = (Path(__file__).parents[2] / "docs/formats.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[3] / "docs/formats.md").read_text(encoding="utf-8")
     assert [key for key in content if f"`{key}`" not in manual] == []
 
 

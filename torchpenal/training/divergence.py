@@ -10,7 +10,7 @@ from torchpenal.backend.batches import Batch, RaggedBatch, checked, map_tensors,
 from torchpenal.backend.runner import NotFinite
 from torchpenal.errors import DivergenceError
 from torchpenal.methods.base import Method
-from torchpenal.training.undefined import CAUSES
+from torchpenal.training.reports.undefined import CAUSES
 
 _BLOWN_UP = 1e15  # growth beyond which float64 weights are lost, though still finite
 _RUNAWAY = 100  # growth since the last check that makes an overflow the step's fault

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchpenal.errors import warn
 from torchpenal.methods.base import Method
-from torchpenal.training import consensus
 from torchpenal.training.judge import Verdict
+from torchpenal.training.reports import consensus
 
 _EVENTS = "events.out.tfevents.*"
 

@@ -1,0 +1,1 @@
+"""Saves and restores a whole run. docs/formats.md describes the files."""
