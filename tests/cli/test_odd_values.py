@@ -10,7 +10,7 @@ import pytest
 from tests.cli.commands import command, patients, predictions, saved, train
 from torchpenal.cli import train as train_command
 from torchpenal.cli.features import Encoding
-from torchpenal.cli.tables import ReadOptions, frame_table
+from torchpenal.cli.tables import ReadOptions, frame_table, read_table
 from torchpenal.cli.units import quantity
 
 PLAIN = ReadOptions()
@@ -86,8 +86,12 @@ def test_thousands_of_categories_get_a_notice():
         ("5 lbs.", ("5", "lb")),
         ("8ｋｇ", ("8", "kg")),
         ("3 MW", ("3", "MW")),
-        ("3 mW", ("3", "mw")),
-        *[(text, None) for text in ["12b", "V57", "[0-10)", "5 ft 10 in", "1e3", "12 usd", "3+"]],
+        ("3 mW", ("3", "mW")),
+        ("8 Mb/s", ("8", "Mb/s")),
+        ("8ＭＢ", ("8", "MB")),
+        ("8 KB", ("8", "kB")),
+        ("4G", ("4", "G")),
+        *[(text, None) for text in ["9th", "V57", "[0-10)", "5 ft 10 in", "1e3", "12 usd", "3+"]],
     ],
 )
 def test_a_number_is_parted_from_its_unit(text, expected):
@@ -102,20 +106,56 @@ def test_a_unit_is_stored_and_checked_in_new_rows():
     assert features(encoding, ["70"], notices.append)[0, 0] == pytest.approx(expected)
     assert "taken to be in 'kg'" in notices[0]
     for cells in (["154 lb"], ["70 kg", "154"], ["70%"]):
-        with pytest.raises(ValueError, match="where a number in 'kg' is expected"):
+        with pytest.raises(ValueError, match="in 'kg' is expected.*--categorical"):
             features(encoding, cells)
 
 
-@pytest.mark.parametrize("others", [["154 lb"], [f"{k} lb" for k in range(15)], ["154"]])
-def test_mixed_units_are_refused(others):
-    with pytest.raises(ValueError, match="line 21 .* where a number in 'kg' is expected"):
-        fit(IN_KG + others)
-
-
-def test_a_few_values_in_mixed_units_are_categories_with_a_notice():
+@pytest.mark.parametrize(
+    "cells",
+    [
+        [*IN_KG, "154 lb"],
+        [*IN_KG, "154"],
+        [*IN_KG, "unknown"],
+        [f"{row}{seat}" for row in range(1, 15) for seat in "DGH"],
+        [*(f"{age} years" for age in range(45, 65)), "90+ years"],
+        [f"{k} {unit}" for k in range(2, 12) for unit in ("days", "weeks")],
+        ["6 months", "1 year", "2 years"],
+        ["1 North", "2 North"],
+        ["3G", "4G"],
+        ["8 Mb", "16 MB"],
+        ["1,200 mg", "1,500 mg"],
+    ],
+    ids=lambda cells: cells[-1],
+)
+def test_what_is_not_in_one_unit_is_categories_with_a_notice(cells):
     notices = []
-    assert fit(["6 months", "1 year", "2 years"] * 9, notices.append).width == 3
-    assert "convert them to one" in notices[0]
+    assert fit(cells * 4, notices.append).width == len(cells)
+    assert len(notices) == 1 and "--categorical" in notices[0]
+    assert fit(cells * 4, pytest.fail, categorical={"x"}).width == len(cells)
+
+
+@pytest.mark.parametrize("last", [10, 20])
+def test_ordinals_are_categories(last):
+    assert fit([f"{k}th" for k in range(4, last)] * 4, pytest.fail).width == last - 4
+
+
+@pytest.mark.parametrize("unit, count", [("g", 2), (" Months", 2), (" MB", 2), (" widgets", 13)])
+def test_a_unit_is_known_or_follows_many_values(unit, count):
+    found = column([f"{k}{unit}" for k in range(count)], notify=pytest.fail)
+    assert found["kind"] == "number" and found["mean"] == (count - 1) / 2
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [["years,mg,", "mean,total,"], [",mg,", ",mg,"], ["(y),(mg),", "--,--,--"], [",mg,yes/no"]],
+)
+def test_every_row_of_units_is_skipped(rows):
+    data = [f"{30 + k},{k % 7},{'ill' if k % 3 else 'well'}" for k in range(20)]
+    Path("site.csv").write_text("\n".join(["age,dose,diagnosis", *rows, *data]))
+    notices = []
+    table = read_table("site.csv", PLAIN, notices.append)
+    assert table.lines.tolist() == [len(rows) + 2 + k for k in range(20)]
+    assert len(notices) == len(rows) and all("as units" in notice for notice in notices)
 
 
 def test_width_does_not_matter_in_names_or_categories():

@@ -8,8 +8,10 @@ from torchpenal.cli import limits
 from torchpenal.cli.quotes import unquoted
 from torchpenal.cli.records import Records, Row
 from torchpenal.cli.spellings import MISSING, PLACEHOLDERS, is_value, key, number_readings, shown
+from torchpenal.cli.units import is_known
 
 _SAMPLE = 200
+_MOST_UNIT_ROWS = 3  # Loggers write a description, a unit and a statistic under each name.
 _VOID = MISSING | PLACEHOLDERS
 _COMMENTS = ("#", "//", "|", "%")
 _TOTALS = {"total", "totals", "grand total", "sum"}
@@ -57,7 +59,7 @@ def locate(
         names = {place: name for place, name in enumerate(first) if name}
         _check_names(list(names.values()), f"the header on line {records.lines[0]}")
         _drop_headers(records, notify)
-        if _holds_units(records.rows[0], records.rows[1:_SAMPLE]):
+        for _ in range(_count_unit_rows(records.rows[:_SAMPLE])):
             notify(f"skipped line {records.lines[0]} as units or a second header.")
             del records.rows[0], records.lines[0]
         _square(records, len(first), max(names) + 1)
@@ -109,8 +111,16 @@ def _looks_like_names(row: Row, below: Sequence[Row]) -> bool:
     return any(_is_numeric(below, place) for place in places)
 
 
+def _count_unit_rows(rows: Sequence[Row]) -> int:
+    """How many of the first rows hold units or more names. Each is judged by the data below all."""
+    for count in range(min(_MOST_UNIT_ROWS, len(rows) // 2), 0, -1):
+        if all(_holds_units(row, rows[count:]) for row in rows[:count]):
+            return count
+    return 0
+
+
 def _holds_units(row: Row, below: Sequence[Row]) -> bool:
-    """Whether a row is dashes, or words of its own above numbers: two, one alone, or bracketed."""
+    """Whether a row is dashes, or words of its own above numbers: two, one alone, or a unit."""
     if below and not "".join(row).strip("-") and _usual_length(below) > 1:
         return any(_is_numeric(below, place) for place, cell in enumerate(row) if cell)
     places = [place for place, cell in enumerate(row) if key(cell) not in _VOID]
@@ -120,7 +130,8 @@ def _holds_units(row: Row, below: Sequence[Row]) -> bool:
     if len(places) == len(numeric) == 1 and _usual_length(below) > 1:
         return not _AMOUNT.fullmatch(key(row[places[0]]))
     return len(numeric) > 1 or any(
-        row[place][0] + row[place][-1] in ("()", "[]") for place in numeric
+        row[place][0] + row[place][-1] in ("()", "[]") or is_known(key(row[place]))
+        for place in numeric
     )
 
 

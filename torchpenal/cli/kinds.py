@@ -8,9 +8,8 @@ import numpy as np
 
 from torchpenal.cli.spellings import PLACEHOLDERS, shown
 from torchpenal.cli.tables import Notify
-from torchpenal.cli.units import is_common
+from torchpenal.cli.units import is_known
 from torchpenal.cli.values import Cells
-from torchpenal.errors import listing
 
 _FEW_VALUES, _FEW_WORDS = 12, 5
 _REGIONS = frozenset("eu eur emea apac apj latam anz mena europe asia africa oceania".split())
@@ -30,12 +29,12 @@ def kind_of(parts: Sequence[Cells], notify: Notify) -> tuple[str, str | None]:
             likely = kind
         good, bad = _tally(parts, kind)
         mixed |= good > bad
-    if not mixed and parts[0].version > 1 and (unit := _unit(parts, notify)):
+    if not (mixed or likely) and parts[0].version > 1 and (unit := _unit(parts, notify)):
         return "number", unit
     if mixed and likely is None:
         notify(
             f"column {shown(parts[0].name)} mixes words with numbers or dates, so each is a "
-            "category."
+            "category. If that is meant, give it to --categorical."
         )
     return likely or "category", None
 
@@ -61,7 +60,7 @@ def _mostly(parts: Sequence[Cells], kind: str) -> bool:
 
 
 def _unit(parts: Sequence[Cells], notify: Notify) -> str | None:
-    """The commonest unit, if the column is a measurement. `Cells` then refuses any other."""
+    """The unit of a column that holds numbers in one unit. Any other column stays categories."""
     rows: Counter[str] = Counter()
     values = set()
     for part in parts:
@@ -78,17 +77,27 @@ def _unit(parts: Sequence[Cells], notify: Notify) -> str | None:
     if 2 * rows.total() < present or not rows:
         return None
     unit = rows.most_common(1)[0][0]
-    stripped = [part.without(unit) for part in parts]
-    if len(rows) == 1:
-        return unit if _mostly(stripped, "number") else None
-    if len(values) > _FEW_VALUES and sum(map(is_common, rows)) > len(rows) / 2:
+    cause = _not_measured([part.without(unit) for part in parts], unit, len(values))
+    if cause is None:
         return unit
-    if len(rows) <= _FEW_WORDS:
-        notify(
-            f"column {shown(parts[0].name)} has numbers followed by "
-            f"{listing([shown(unit) for unit in rows])}, so each value is a category. If these "
-            "are units, convert them to one."
-        )
+    notify(
+        f"{cause}, so each value of the column is a category. If that is meant, give it to "
+        "--categorical. If it is a measurement, write plain numbers in one unit."
+    )
+    return None
+
+
+def _not_measured(parts: Sequence[Cells], unit: str, distinct: int) -> str | None:
+    """Why cells that have lost a unit are not numbers in it, or None if they are."""
+    if not is_known(unit) and distinct <= _FEW_VALUES:
+        return f"column {shown(parts[0].name)} has numbers before {shown(unit)}, no known unit"
+    for part in parts:
+        if others := part.other_units() or part.strays("number"):
+            return f"{part.where(others[0])}, among numbers followed by {shown(unit)}"
+        try:
+            part.floats("number")
+        except ValueError as error:  # such as an unclear decimal mark
+            return f"{error} As it is, the cell is no number"
     return None
 
 

@@ -87,20 +87,28 @@ class Cells:
         bare.unit, bare._readings = unit, {}
         return bare
 
+    def other_units(self) -> list[int]:
+        """The numbers in another unit, or in none beside cells that have it. Zero needs none."""
+        labelled = any(self.quantities)
+        return [
+            index
+            for index, (text, own, numbers) in enumerate(
+                zip(self.keys, self.quantities, self.readings("number"), strict=True)
+            )
+            if (own.unit != self.unit if own else any(numbers.values()))
+            and (labelled or "%" in text or CURRENCY.search(text))
+        ]
+
     def check_unit(self, notify: Notify) -> None:
-        """Refuse another unit, or none beside cells that have it. Zero needs none."""
+        """Refuse numbers that are not in the unit that `without` took off."""
         if self.unit is None:
             return
-        for index, (own, numbers) in enumerate(
-            zip(self.quantities, self.readings("number"), strict=True)
-        ):
-            if own.unit == self.unit if own else not any(numbers.values()):
-                continue
-            if any(self.quantities) or "%" in self.keys[index] or CURRENCY.search(self.keys[index]):
-                raise ValueError(
-                    f"{self.where(index)}, where a number in {shown(self.unit)} is expected. "
-                    "Convert the column to that unit, and write it in every cell or in none."
-                )
+        if others := self.other_units():
+            raise ValueError(
+                f"{self.where(others[0])}, where a number in {shown(self.unit)} is expected. "
+                "Convert the column to that unit, and write it in every cell or in none. If the "
+                "values are codes, train with the column in --categorical."
+            )
         if not any(self.quantities) and any(self.readings("number")):
             notify(
                 f"{self.table.path}: column {shown(self.name)} names no unit, so its numbers are "
