@@ -3,14 +3,18 @@
 import copy
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpenal.backend.batches import Batch
 from torchpenal.constraints.reading import (
+    IGNORED,
+    SCALES,
     LabelForm,
+    OutputKind,
+    Predictions,
     Reader,
     distinct_values,
     groups_by_label,
@@ -39,6 +43,32 @@ def _first_stray(values: list[float], count: float) -> float | None:
     return next((v for v in values if not (0 <= v < count and v.is_integer())), None)
 
 
+def _cell_sums(scores: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+    """Each cell's sum of `scores`, and its number of samples."""
+    if scores.dtype in (torch.half, torch.bfloat16):  # they cannot count far
+        scores = scores.float()
+    mask = mask.to(scores.dtype)
+    return (scores[..., None] * mask).sum(-2), mask.sum(0)
+
+
+class Tallies(NamedTuple):
+    """What a report needs of a holder's samples. Each field is `[..., cells]`, and adds up.
+
+    Attributes:
+        sums: The sum of the true score in each cell.
+        counts: The samples in each cell.
+        second_sums: `sums`, if an output that was assumed to be a logit is a probability.
+        out_of_range: The samples, in a cell or not, whose output that second reading rules out.
+        nonzero: The samples, in a cell or not, whose output is not 0.
+    """
+
+    sums: Tensor
+    counts: Tensor
+    second_sums: Tensor
+    out_of_range: Tensor
+    nonzero: Tensor
+
+
 class Averages(BatchReadingInequality):
     """`compare(averages) <= 0`, with one average of a score for each cell of rows.
 
@@ -54,6 +84,7 @@ class Averages(BatchReadingInequality):
         max_classes: The most classes that the scores can tell apart.
         num_groups: The number of groups, if the batch has a tensor of them.
         group_index: That tensor's place in the batch.
+        output: The kind of the model's output, or None to find it from the model's operations.
     """
 
     def __init__(
@@ -67,6 +98,7 @@ class Averages(BatchReadingInequality):
         max_classes: float = 2,
         num_groups: int | None = None,
         group_index: int = THIRD,
+        output: OutputKind | None = None,
         agents: Iterable[int] | None,
         pooled: bool,
         data: AgentData | None,
@@ -78,6 +110,12 @@ class Averages(BatchReadingInequality):
         self._max_classes, self.group_was_chosen = max_classes, group_index is not THIRD
         self._group_index = integer("group_index", group_index, low=2)
         self._subject = f"constraint {name!r}"
+        if output not in (None, *SCALES):
+            raise ValueError(
+                f"{self._subject}: output is {output!r}, but it must be 'logits', 'probabilities' "
+                "or 'log_probabilities'. Leave it out to have it found from the model."
+            )
+        self.output = output
         # These describe one model and its data, so only the copies from `adapted_to` set them.
         self._reader: Reader | None = None
         self._one_hot_groups = False
@@ -125,7 +163,7 @@ class Averages(BatchReadingInequality):
         strict = adapted._hard_excess if self._hard else None
         vars(adapted).update(fn=adapted._smooth_excess, strict=strict)
         form = LabelForm.of(labels)
-        adapted._reader = Reader(self._subject, form, remembers=True)
+        adapted._reader = Reader(self._subject, form, self.output, remembers=True)
         if not form.signs:
             self._check_labels(distinct_values(labels))
         if self.num_groups:
@@ -204,30 +242,42 @@ class Averages(BatchReadingInequality):
         totals = world.sum(totals)
         return torch.where(totals[:-1] > 0, totals[-1] * sizes[:, None] / totals[:-1], -1.0)
 
-    def _sums(self, score: Score, model: Any, batch: Batch) -> tuple[Tensor, Tensor]:
+    def _reader_for(self, y: Tensor) -> Reader:
+        if self._reader is not None:
+            return self._reader
+        # `fn` or `strict` was called from the user's own function. Reading values forces a loop,
+        # so do it only where the labels could be one-hot.
+        form = LabelForm.of([y]) if math.prod(y.shape[1:]) > 1 else LabelForm(signs=True)
+        return Reader(self._subject, form, self.output)
+
+    def _read(self, model: Any, batch: Batch) -> tuple[Reader, Predictions, Tensor]:
+        """The reader, the model's predictions, and the cells' mask, `[labels, cells]`."""
         x, y, group = self._columns(batch)
-        reader = self._reader
-        if reader is None:  # `fn` or `strict` was called from the user's own function
-            # Reading values forces a loop, so do it only where the labels could be one-hot.
-            form = LabelForm.of([y]) if math.prod(y.shape[1:]) > 1 else LabelForm(signs=True)
-            reader = Reader(self._subject, form)
-        logits, labels = reader(model, x, y)
-        count = num_classes(logits)
+        reader = self._reader_for(y)
+        predictions = reader(model, x, y)
+        labels, count = predictions.labels, num_classes(predictions.logits)
         if count > self._max_classes:
             raise ValueError(
                 f"{self._subject}: the model and its labels have {count} classes, but a rate "
                 "needs one logit a row, or two. For more classes, use class_loss."
             )
-        y, group = labels.flatten(), self._groups(group, labels)
-        scores = score(logits, y)
-        if scores.dtype in (torch.half, torch.bfloat16):  # they cannot count far
-            scores = scores.float()
-        mask = self._cells(y, group, count).to(scores.dtype)
-        return (scores[..., None] * mask).sum(-2), mask.sum(0)
+        mask = self._cells(labels.flatten(), self._groups(group, labels), count)
+        return reader, predictions, mask
 
     def tallies(self, model: Any, batch: Batch) -> Tensor:
-        """Each cell's sum and count, `[2, cells]`, from which a report's figures are exact."""
-        return torch.stack(self._sums(self._hard or self._smooth, model, batch))
+        """One holder's `Tallies`, stacked as `[fields, cells]`."""
+        reader, predictions, mask = self._read(model, batch)
+        score, y = self._hard or self._smooth, predictions.labels.flatten()
+        second_logits, in_range = reader.second_reading(predictions)
+        sums, counts = _cell_sums(score(predictions.logits, y), mask)
+        second_sums, _ = _cell_sums(score(second_logits, y), mask)
+        nonzero = predictions.output != 0
+        out_of_range, nonzero = (
+            (flags & (y != IGNORED)).sum().expand_as(sums)
+            for flags in (~in_range, nonzero.any(1) if nonzero.ndim == 2 else nonzero)
+        )
+        fields = Tallies(sums, counts, second_sums, out_of_range, nonzero)
+        return torch.stack([field.to(sums.dtype) for field in fields])
 
     def excess(self, sums: Tensor, counts: Tensor) -> Tensor:
         """The elements, from the cells' sums and counts."""
@@ -257,7 +307,8 @@ class Averages(BatchReadingInequality):
     def _excess_of(
         self, score: Score, model: Any, batch: Batch, weights: tuple[Tensor, ...]
     ) -> Tensor:
-        sums, counts = self._sums(score, model, batch)
+        _, predictions, mask = self._read(model, batch)
+        sums, counts = _cell_sums(score(predictions.logits, predictions.labels.flatten()), mask)
         if not weights:
             return self.excess(sums, counts)
         shares = sums * weights[0].to(sums.dtype) / math.prod(batch[1].shape[:1])

@@ -1,7 +1,8 @@
 """Finds out whether a model gives logits or probabilities, from the operations that it runs.
 
 Values cannot tell: a model's logits may all lie in [0, 1]. So one forward pass is watched, and
-interval arithmetic gives the range that the output has for any weights and any input.
+interval arithmetic gives the range that the output has for any weights and any input. An output
+whose range is not found is read as a logit, and reports check that reading against its values.
 """
 
 import math
@@ -12,7 +13,10 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-_SLACK = 1e-3  # for an epsilon that keeps a logarithm finite
+SLACK = 1e-3
+"""How far a probability may leave [0, 1], as with an epsilon that keeps a logarithm finite."""
+
+Scale = Literal["logit", "probability", "log-probability", "positive"]
 
 
 class Range(NamedTuple):
@@ -28,10 +32,12 @@ class Head(NamedTuple):
     Attributes:
         scale: `"positive"` is an output that is never negative, and yet no probability.
         class_axis: The axis along which the last layer put its units, if that is known.
+        ends_in_log: Whether the output is a logarithm, perhaps reshaped or averaged.
     """
 
-    scale: Literal["logit", "probability", "log-probability", "positive"] = "logit"
+    scale: Scale = "logit"
     class_axis: int | None = None
+    ends_in_log: bool = False
 
 
 _ANY, _UNIT, _LOG_UNIT = Range(), Range(0.0, 1.0), Range(-math.inf, 0.0)
@@ -40,9 +46,12 @@ _FIXED_RANGES = {
     **dict.fromkeys(["softmax", "softmin", "gumbel_softmax"], _UNIT),
     **dict.fromkeys(["log_softmax", "log_sigmoid", "logsigmoid", "log_ndtr"], _LOG_UNIT),
     **dict.fromkeys(["tanh", "erf", "softsign"], Range(-1.0, 1.0)),
-    "ones_like": Range(1.0, 1.0),
-    "zeros_like": Range(0.0, 0.0),
+    **dict.fromkeys(["ones", "ones_like", "new_ones"], Range(1.0, 1.0)),
+    **dict.fromkeys(["zeros", "zeros_like", "new_zeros"], Range(0.0, 0.0)),
+    "relu6": Range(0.0, 6.0),
 }
+_LOGARITHMS = {"log", "log1p", "logsumexp", "logaddexp"}
+_NEVER_NEGATIVE = {"relu", "softplus", "abs", "square"}
 _MOVES_AXES = {
     "T",
     "mT",
@@ -127,7 +136,7 @@ class _Known(NamedTuple):
     range: Range = _ANY
     class_axis: int | None = None
     summands: tuple[Any, ...] = ()  # tensors that are not negative, and no greater than this one
-    operation: str = ""
+    operation: str = ""  # the last one that did more than move, select or average elements
 
 
 class _Watcher(TorchFunctionMode):
@@ -161,7 +170,8 @@ class _Watcher(TorchFunctionMode):
                     self.known(term).range.low >= 0 for term in args[: 1 + (name == "add")]
                 )
                 summands = tuple(args[:2]) if adds else ()
-                self._known[id(output)] = _Known(output, found, axis, summands, name)
+                last = self.known(args[0]).operation if _keeps_range(name, args, kwargs) else name
+                self._known[id(output)] = _Known(output, found, axis, summands, last)
         return result
 
     def _range(self, name: str, args: Any, kwargs: dict[str, Any], output: Tensor) -> Range:
@@ -177,8 +187,15 @@ class _Watcher(TorchFunctionMode):
             return _UNARY[name](first)
         if name == "div" and any(args[0] is term for term in self.known(other).summands):
             return _UNIT  # a softmax or a sigmoid, written out
-        if name in _KEEPS_RANGE and not (name in _BINARY and isinstance(other, Tensor)):
+        if _keeps_range(name, args, kwargs):
             return first
+        if name == "hardtanh":
+            limits = dict(zip(("min_val", "max_val"), args[1:], strict=False)) | kwargs
+            ends = [limits.get("min_val", -1.0), limits.get("max_val", 1.0)]
+            return _spanning(*(min(max(end, ends[0]), ends[1]) for end in first))
+        if name == "normalize":
+            is_share = first.low >= 0 or self.known(args[0]).operation in _NEVER_NEGATIVE
+            return _UNIT if is_share and kwargs.get("p", other) == 1 else Range(-1.0, 1.0)
         if name in _BINARY and "alpha" not in kwargs:
             return _BINARY[name](first, self.known(other).range)
         if name in _JOINS or name == "where":
@@ -217,6 +234,11 @@ class _Watcher(TorchFunctionMode):
         return axis if args[0].shape == output.shape else None
 
 
+def _keeps_range(name: str, args: Any, kwargs: dict[str, Any]) -> bool:
+    other = args[1] if len(args) > 1 else kwargs.get("other")
+    return name in _KEEPS_RANGE and not (name in _BINARY and isinstance(other, Tensor))
+
+
 def _is_mask(value: Any) -> bool:
     return isinstance(value, Tensor) and value.dtype == torch.bool
 
@@ -233,6 +255,11 @@ def output_and_head(model: Any, x: Any) -> tuple[Any, Head]:
         output = output_of(model, x)
     known = watcher.known(output)
     (low, high), axis = known.range, known.class_axis
-    if low < high and low >= 0:
-        return output, Head("probability" if high <= 1 + _SLACK else "positive", axis)
-    return output, Head("log-probability" if low < high <= _SLACK else "logit", axis)
+    scale: Scale = "logit"
+    if 0 <= low < high <= 1 + SLACK:
+        scale = "probability"
+    elif 0 <= low < high and known.operation not in ("relu6", "hardtanh"):  # as under a ReLU
+        scale = "positive"
+    elif low < high <= SLACK:
+        scale = "log-probability"
+    return output, Head(scale, axis, known.operation in _LOGARITHMS)

@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchpenal.constraints.averages import THIRD, Averages
-from torchpenal.constraints.reading import IGNORED, predicted_classes
+from torchpenal.constraints.reading import IGNORED, OutputKind, predicted_classes
 from torchpenal.data import AgentData
 from torchpenal.errors import integer, number
 from torchpenal.problem import Inequality
@@ -90,6 +90,7 @@ def class_loss(
     maximum: float,
     *,
     classes: int | Sequence[int] | None = None,
+    output: OutputKind | None = None,
     agents: Iterable[int] | None = None,
     pooled: bool = False,
     data: AgentData | None = None,
@@ -102,6 +103,8 @@ def class_loss(
         maximum: The cap.
         classes: The label or labels to cap. The default is every class that the model can
             predict, with one logit a row for two classes, or one logit a class.
+        output: What the model returns: `"logits"`, `"probabilities"` or `"log_probabilities"`.
+            The default is to find that from the model's operations.
         agents: The holders. The default is everyone.
         pooled: Bound the loss over all the holders' rows, not at each. It needs `classes`.
         data: For `pooled`, the data whose rows to count.
@@ -117,7 +120,9 @@ def class_loss(
     if labels == [] or (pooled and labels is None):
         raise ValueError("class_loss has no classes to count. List them, as in classes=[0, 1].")
     cells, compare = partial(_class_cells, name, labels), partial(_above, maximum)
-    options: dict[str, Any] = dict(agents=agents, pooled=pooled, data=data, penalty=penalty)
+    options: dict[str, Any] = dict(
+        output=output, agents=agents, pooled=pooled, data=data, penalty=penalty
+    )
     bound = (maximum, labels)
     return Averages(
         _loss, None, cells, compare, bound=bound, max_classes=math.inf, name=name, **options
@@ -127,6 +132,7 @@ def class_loss(
 def recall(
     minimum: float,
     *,
+    output: OutputKind | None = None,
     agents: Iterable[int] | None = None,
     pooled: bool = False,
     data: AgentData | None = None,
@@ -137,6 +143,8 @@ def recall(
 
     Args:
         minimum: From 0 to 1.
+        output: What the model returns: `"logits"`, `"probabilities"` or `"log_probabilities"`.
+            The default is to find that from the model's operations.
         agents: The holders. The default is everyone.
         pooled: Bound the rate over all the holders' rows, not at each.
         data: For `pooled`, the data whose rows to count.
@@ -144,7 +152,9 @@ def recall(
         name: For logs, reports and errors.
     """
     minimum = number("minimum", minimum, high=1)
-    options: dict[str, Any] = dict(agents=agents, pooled=pooled, data=data, penalty=penalty)
+    options: dict[str, Any] = dict(
+        output=output, agents=agents, pooled=pooled, data=data, penalty=penalty
+    )
     return Averages(
         _from_below,
         _hard,
@@ -159,6 +169,7 @@ def recall(
 def false_positive_rate(
     maximum: float,
     *,
+    output: OutputKind | None = None,
     agents: Iterable[int] | None = None,
     pooled: bool = False,
     data: AgentData | None = None,
@@ -167,7 +178,9 @@ def false_positive_rate(
 ) -> Inequality:
     """At most `maximum` of the rows with label 0 are predicted 1. The options are `recall`'s."""
     maximum = number("maximum", maximum, high=1)
-    options: dict[str, Any] = dict(agents=agents, pooled=pooled, data=data, penalty=penalty)
+    options: dict[str, Any] = dict(
+        output=output, agents=agents, pooled=pooled, data=data, penalty=penalty
+    )
     return Averages(
         _from_above,
         _hard,
@@ -193,6 +206,7 @@ def demographic_parity(
     *,
     num_groups: int = 2,
     group_index: int = THIRD,
+    output: OutputKind | None = None,
     agents: Iterable[int] | None = None,
     pooled: bool = False,
     data: AgentData | None = None,
@@ -207,13 +221,17 @@ def demographic_parity(
             -100 is left out.
         group_index: The place of the groups in the batch, for batches with several kinds. The
             default is 2, as in `(x, y, group)`.
+        output: What the model returns: `"logits"`, `"probabilities"` or `"log_probabilities"`.
+            The default is to find that from the model's operations.
         agents: The holders. The default is everyone.
         pooled: Bound the gap over all the holders' rows, not at each.
         data: For `pooled`, the data whose rows to count.
         penalty: As for `Inequality`.
         name: For logs, reports and errors.
     """
-    options: dict[str, Any] = dict(agents=agents, pooled=pooled, data=data, penalty=penalty)
+    options: dict[str, Any] = dict(
+        output=output, agents=agents, pooled=pooled, data=data, penalty=penalty
+    )
     return _parity(gap, (), num_groups, group_index=group_index, name=name, **options)
 
 
@@ -222,6 +240,7 @@ def equal_opportunity(
     *,
     num_groups: int = 2,
     group_index: int = THIRD,
+    output: OutputKind | None = None,
     agents: Iterable[int] | None = None,
     pooled: bool = False,
     data: AgentData | None = None,
@@ -229,7 +248,9 @@ def equal_opportunity(
     name: str = "equal_opportunity",
 ) -> Inequality:
     """Recall differs by at most `gap` between any two groups. Options: `demographic_parity`."""
-    options: dict[str, Any] = dict(agents=agents, pooled=pooled, data=data, penalty=penalty)
+    options: dict[str, Any] = dict(
+        output=output, agents=agents, pooled=pooled, data=data, penalty=penalty
+    )
     return _parity(gap, (1,), num_groups, group_index=group_index, name=name, **options)
 
 
@@ -238,6 +259,7 @@ def equalized_odds(
     *,
     num_groups: int = 2,
     group_index: int = THIRD,
+    output: OutputKind | None = None,
     agents: Iterable[int] | None = None,
     pooled: bool = False,
     data: AgentData | None = None,
@@ -245,5 +267,7 @@ def equalized_odds(
     name: str = "equalized_odds",
 ) -> Inequality:
     """`equal_opportunity`, and the same for the false-positive rate."""
-    options: dict[str, Any] = dict(agents=agents, pooled=pooled, data=data, penalty=penalty)
+    options: dict[str, Any] = dict(
+        output=output, agents=agents, pooled=pooled, data=data, penalty=penalty
+    )
     return _parity(gap, (1, 0), num_groups, group_index=group_index, name=name, **options)

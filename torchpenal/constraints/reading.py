@@ -2,16 +2,24 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpenal.backend.batches import Batch, RaggedBatch
-from torchpenal.constraints.heads import Head, output_and_head, output_of
+from torchpenal.constraints.heads import SLACK, Head, Scale, output_and_head, output_of
 
 IGNORED = -100
 """The label or group of a sample to leave out, as in `torch.nn.functional.cross_entropy`."""
+
+OutputKind = Literal["logits", "probabilities", "log_probabilities"]
+SCALES: dict[str, Scale] = {
+    "logits": "logit",
+    "probabilities": "probability",
+    "log_probabilities": "log-probability",
+}
+"""The scale that each value of a constraint's `output=` states."""
 
 
 def samples_of(batch: Batch) -> list[Batch]:
@@ -85,32 +93,65 @@ class LabelForm(NamedTuple):
         return y.masked_fill(y == -1, 0) if self.signs else y
 
 
+class Predictions(NamedTuple):
+    """A model's predictions for a batch, and the labels that go with them.
+
+    Attributes:
+        logits: `[labels, classes]`, or `[labels]` if the model gives one output for each label.
+        labels: The labels' classes, in the samples' own shape.
+        output: What the model returned, in the shape of `logits`.
+        head: How that was read.
+    """
+
+    logits: Tensor
+    labels: Tensor
+    output: Tensor
+    head: Head
+
+    def in_range_of(self, scale: Scale) -> Tensor:
+        """For each label, whether its output has values that `scale` allows. NaN is allowed."""
+        output = self.output if self.output.ndim == 2 else self.output[:, None]
+        outside = torch.zeros_like(output, dtype=torch.bool)
+        if scale == "probability":
+            outside = (output < -SLACK) | (output > 1 + SLACK)
+        elif scale == "log-probability":
+            outside = output > SLACK
+        return ~outside.any(1)
+
+
 class Reader:
     """Reads one model's predictions and the labels that go with them.
 
     Args:
         subject: Who reads, for messages.
         form: How the labels are coded.
+        output: The kind of output that the user stated, if any.
         remembers: Whether to watch only the model's first forward pass in each of its modes.
     """
 
-    def __init__(self, subject: str, form: LabelForm, remembers: bool = False) -> None:
+    def __init__(
+        self,
+        subject: str,
+        form: LabelForm,
+        output: OutputKind | None = None,
+        remembers: bool = False,
+    ) -> None:
         self.subject, self.form, self._remembers = subject, form, remembers
+        self._stated = None if output is None else SCALES[output]
         self._heads: dict[bool, Head] = {}  # in training mode, and out of it
 
-    def __call__(self, model: Any, x: Any, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The logits, and the labels' classes in the samples' own shape.
-
-        The logits are `[labels, classes]`, or `[labels]` if the model gives one for each label.
-        """
+    def __call__(self, model: Any, x: Any, y: Tensor) -> Predictions:
+        """Run the model on `x`, and match its output with the labels `y`."""
         output, head = self._forward(model, x)
+        head = Head(self._stated or head.scale, head.class_axis, head.ends_in_log)
         if not isinstance(output, Tensor):
             raise TypeError(
                 f"{self.subject}: the model returned a {type(output).__name__}, but it must "
                 "return one tensor of logits or probabilities. Wrap it in a module that does."
             )
         labels = self.form.classes(y, output)
-        logits = self._as_logits(self._by_label(output, labels, head), head)
+        by_label = self._by_label(output, labels, head)
+        logits = self._as_logits(by_label, head.scale)
         count = num_classes(logits)
         axis = self.form.one_hot_axis
         found = None
@@ -123,7 +164,22 @@ class Reader:
                 f"{self.subject}: the labels are {found}, but the model predicts classes 0 to "
                 f"{count - 1}. Recode the labels, or give the model one output for each class."
             )
-        return logits, labels
+        return Predictions(logits, labels, by_label, head)
+
+    def second_reading(self, predictions: Predictions) -> tuple[Tensor, Tensor]:
+        """The logits if the output were a probability, and for each label whether it can be one.
+
+        It differs from the first reading only for an output that was assumed to be a logit. A
+        stated or recognised kind is read as before, and checked against its own range.
+        """
+        logits, _, output, head = predictions
+        if self._stated or head.scale != "logit":
+            return logits, predictions.in_range_of(head.scale)
+        scale: Scale = "log-probability" if head.ends_in_log else "probability"
+        possible = predictions.in_range_of(scale)
+        if output.ndim == 2:
+            possible = possible & ((output.sum(1) - 1).abs() < 10 * SLACK)
+        return self._as_logits(output, scale), possible
 
     def _forward(self, model: Any, x: Any) -> tuple[Any, Head]:
         training = getattr(model, "training", True)
@@ -165,19 +221,19 @@ class Reader:
             f"{tuple(labels.shape)}. {advice}"
         )
 
-    def _as_logits(self, output: Tensor, head: Head) -> Tensor:
+    def _as_logits(self, output: Tensor, scale: Scale) -> Tensor:
         # Log-probabilities of all the classes are logits already.
-        if head.scale == "logit" or (output.ndim == 2 and head.scale != "probability"):
+        if scale == "logit" or (output.ndim == 2 and scale != "probability"):
             return output
-        if head.scale == "positive":
+        if scale == "positive":
             raise ValueError(
                 f"{self.subject}: the model's output is never negative, so it is no logit, and "
-                "it may exceed 1, so it is no probability. Return a logit, or end a probability "
-                "with .clamp(0, 1)."
+                "it may exceed 1, so it is no probability. Return a logit, or say what it is, "
+                'as in output="probabilities".'
             )
         output = output.to(torch.promote_types(output.dtype, torch.float32))
         floor = 1e-19 if output.dtype == torch.float32 else 1e-150  # its reciprocal's square fits
-        if head.scale == "log-probability":
+        if scale == "log-probability":
             return output - (-output.expm1()).clamp(min=floor).log()
         logs = output.clamp(min=floor).log()
         return logs if output.ndim == 2 else logs - (1 - output).clamp(min=floor).log()

@@ -11,7 +11,7 @@ from torchpenal import randomness
 from torchpenal.backend.batches import Batch, empty_agents
 from torchpenal.backend.plans import Term
 from torchpenal.binding import LocalConstraint, LocalProblem
-from torchpenal.constraints.averages import Averages
+from torchpenal.constraints.averages import Averages, Tallies
 from torchpenal.errors import agents_in_words, listing, number
 from torchpenal.network.world import World
 from torchpenal.training.report import Report
@@ -34,6 +34,7 @@ class Finding:
     violations: Tensor
     skipped: list[int]  # holders with no rows for some element
     tolerance: float
+    ambiguous_output: bool = False  # logits and probabilities would give different results
 
     @property
     def worst(self) -> float:
@@ -77,7 +78,12 @@ class Verdict:
         """The constraints that fail, their agents, and by how much."""
         unmet = [finding for finding in self.findings if not finding.met]
         worst = float(torch.cat([finding.violations for finding in unmet]).max())
-        return f"{listing([finding.at_fault() for finding in unmet])} by up to {worst:.3g}"
+        text = f"{listing([finding.at_fault() for finding in unmet])} by up to {worst:.3g}"
+        if any(finding.ambiguous_output for finding in unmet):
+            text += (
+                " (its output could be logits or probabilities, so say which with output=)"
+            )
+        return text
 
 
 def _exact(tensor: Tensor) -> Tensor:
@@ -105,6 +111,7 @@ class Judge:
             facts[f"the holders of {local.label}"] = c.agents
             facts[f"the kind of {local.label}"] = (type(c).__name__, c.pooled, bool(c.strict))
             facts[f"the bound of {local.label}"] = c.bound if isinstance(c, Averages) else None
+            facts[f"the output= of {local.label}"] = c.output if isinstance(c, Averages) else None
         world.require_same(facts)
         self._checked_groups = False
 
@@ -163,26 +170,15 @@ class Judge:
     ) -> Finding:
         constraint = local.constraint
         holders, values = _by_holder(local, shares)
+        tolerance = 0.0 if constraint.strict else self.tolerance
         if isinstance(constraint, Averages):
-            tallies = values.clamp(min=0).view(len(values), 2, -1)  # no rows, nothing counted
-            if constraint.pooled:
-                tallies = tallies.sum(0).expand_as(tallies)
-            values = constraint.excess(tallies[:, 0], tallies[:, 1])
-            values = values.masked_fill(values.abs() < 1e-15, 0)  # 0.4 - 0.3 rounds to above 0.1
-            skipped = values.isneginf().any(1)
-        else:
-            applies = ~values.isneginf() if local.is_inequality else torch.ones_like(values).bool()
-            skipped = ~applies.any(1)
-            if constraint.pooled:
-                mean = values.where(applies, 0).sum(0) / applies.sum(0).clamp(min=1)
-                values = mean.expand_as(values)
-        return Finding(
-            local,
-            holders,
-            constraint.violation(values).amax(1),
-            holders[skipped].tolist(),
-            0.0 if constraint.strict else self.tolerance,
-        )
+            return _rate_finding(local, constraint, holders, values, tolerance)
+        applies = ~values.isneginf() if local.is_inequality else torch.ones_like(values).bool()
+        if constraint.pooled:
+            mean = values.where(applies, 0).sum(0) / applies.sum(0).clamp(min=1)
+            values = mean.expand_as(values)
+        violations = constraint.violation(values).amax(1)
+        return Finding(local, holders, violations, holders[~applies.any(1)].tolist(), tolerance)
 
     def report(self, verdict: Verdict, notes: list[str], **fields: Any) -> Report:
         model = self.bound.runner.template.build(*verdict.point)
@@ -201,6 +197,32 @@ class Judge:
         )
 
 
+def _rate_finding(
+    local: LocalConstraint, rate: Averages, holders: Tensor, values: Tensor, tolerance: float
+) -> Finding:
+    """A rate's result from its holders' tallies. Where two readings fit, the worse one counts."""
+    table = values.clamp(min=0).view(len(values), len(Tallies._fields), -1)  # no rows, no counts
+    if rate.pooled:
+        table = table.sum(0).expand_as(table)
+    tallies = Tallies(*table.unbind(1))
+    in_range = not tallies.out_of_range.any()
+    if rate.output is not None and not in_range:
+        allowed = "from 0 to 1" if rate.output == "probabilities" else "of at most 0"
+        raise ValueError(
+            f"{local.label} has output={rate.output!r}, but the model gave other values than "
+            f"those {allowed}. Correct output=, or the model's last layer."
+        )
+    excess = rate.excess(torch.stack([tallies.sums, tallies.second_sums]), tallies.counts)
+    excess = excess.masked_fill(excess.abs() < 1e-15, 0)  # 0.4 - 0.3 rounds to above 0.1
+    first, second = rate.violation(excess).amax(-1)
+    # An output of zeros is a logit model at its start, and no probability.
+    could_be_either = in_range and bool(tallies.nonzero.any())
+    ambiguous = could_be_either and not torch.equal(first <= tolerance, second <= tolerance)
+    violations = first.maximum(second) if ambiguous else first
+    skipped = holders[excess[0].isneginf().any(1)].tolist()
+    return Finding(local, holders, violations, skipped, tolerance, ambiguous)
+
+
 def _by_holder(
     local: LocalConstraint, shares: list[tuple[Tensor, Tensor | None]]
 ) -> tuple[Tensor, Tensor]:
@@ -208,7 +230,7 @@ def _by_holder(
     holders = torch.cat([numbers for numbers, _ in shares])
     width = max(
         [
-            2 if isinstance(local.constraint, Averages) else 1,
+            len(Tallies._fields) if isinstance(local.constraint, Averages) else 1,
             *(value[0].numel() for _, value in shares if value is not None),
         ]
     )
@@ -235,6 +257,13 @@ def _notes(verdict: Verdict) -> list[str]:
             "constraints that read data are skipped there."
         )
     for finding in verdict.findings:
+        if finding.ambiguous_output:
+            notes.append(
+                f"{finding.local.name!r} is not counted as met. The model's output was read as "
+                "logits, but on every sample it could be a probability or the logarithm of one, "
+                'and the result would then differ. Give the constraint output="logits", '
+                '"probabilities" or "log_probabilities".'
+            )
         skipped = sorted(set(finding.skipped) - set(verdict.empty))
         if skipped:
             notes.append(

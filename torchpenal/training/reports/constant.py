@@ -18,7 +18,7 @@ _LABEL = "the model's predictions"
 
 
 def _class_range(reader: Reader, model: Any, batch: Batch) -> tuple[None, Tensor]:
-    logits, labels = reader(model, *batch[:2])
+    logits, labels, *_ = reader(model, *batch[:2])
     classes = predicted_classes(logits).float()
     ends = torch.stack([classes, -classes]).masked_fill(labels.flatten() == IGNORED, -torch.inf)
     return None, ends.amax(1)
@@ -34,7 +34,9 @@ def constant_class(judge: Judge, point: Point, batch: Batch) -> int | None:
     runner.warned.add(_LABEL)
     try:
         form = LabelForm.of([part[1] for part in samples_of(batch)])
-        reader = Reader(_LABEL, form._replace(lowest=0, highest=0))  # any label values will do
+        form = form._replace(lowest=0, highest=0)  # any label values will do
+        rates = [c for c in judge.bound.problem.constraints if isinstance(c, Averages)]
+        reader = Reader(_LABEL, form, next((rate.output for rate in rates if rate.output), None))
         term = Term(_LABEL, partial(_class_range, reader), missing=-torch.inf)
         with runner.template.evaluating(), randomness.keeping_random_state(w.device):
             (found,) = runner.values([term], w, batch)
