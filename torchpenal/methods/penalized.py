@@ -193,12 +193,13 @@ class PenalizedDiffusion(Method):
         return self._locally(_adapt, phi, batch, lr, momentum, penalty)
 
     def resume_options(self) -> dict[str, Any]:
-        return {
-            "method's order": self._order,
-            "method's split": self._split,
-            "use of first_network": self._first_network is not None,
+        options = {
+            "order": self._order != "atc" and self._order,
+            "split": self._split != "penalty" and self._split,
+            "first_network": self._first_network is not None,
             "optimizer": self._cost_step and name_of(self._cost_step._factory, "a function"),
         }
+        return {name: value for name, value in options.items() if value}
 
     def logged_scalars(self) -> dict[str, Any]:
         return {"lr": self.lr, "eta": self.eta}

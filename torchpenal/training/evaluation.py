@@ -16,7 +16,7 @@ from torchpenal.errors import integer, warn
 from torchpenal.network.network import Network
 from torchpenal.network.world import World
 from torchpenal.problem import Problem
-from torchpenal.training.checkpoints import identity
+from torchpenal.training.checksums import checksum
 from torchpenal.training.judge import Judge, Point
 from torchpenal.training.report import Report
 from torchpenal.training.reports import consensus
@@ -121,7 +121,7 @@ def _evaluate(
         row = torch.cat([tensor.flatten() for tensor in trainable] or nothing)
         point, disagreement = Point(row, frozen, buffers), 0.0
         if world.size > 1:
-            total = identity.checksum([row, *frozen, *buffers])
+            total = checksum([row, *frozen, *buffers])
             world.require_same({"the model to evaluate (checksum)": total})
     else:
         if len(agents) != len(numbers):

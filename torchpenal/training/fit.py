@@ -15,7 +15,8 @@ from tqdm.auto import tqdm
 from torchpenal.errors import integer, warn
 from torchpenal.methods.base import Method
 from torchpenal.training.checkpoints import identity
-from torchpenal.training.checkpoints.manager import Checkpoints
+from torchpenal.training.checkpoints.manager import CheckpointManager
+from torchpenal.training.checksums import checksum
 from torchpenal.training.logs import tensorboard
 from torchpenal.training.loop import Run
 from torchpenal.training.report import Report
@@ -103,14 +104,13 @@ def fit(
             }
         )
         if world.size > 1:
-            facts = identity.of_method(method) | {"model's training mode": method.agents.training}
-            world.require_same({f"the {what}": value for what, value in facts.items()})
+            identity.require_same_in_all_processes(method)
         monitor = Monitor(method, source, tolerance)
         # The first process names the folder, so that a resume looks where the run wrote.
         asked = None if log_dir is None else world.gather(Path(log_dir))[0]
         folder = None if asked is None else _folder_for(method, asked, resume)
         if folder is not None:
-            checkpoints = Checkpoints(folder, method, monitor, scheduler, source)
+            checkpoints = CheckpointManager(folder, method, monitor, scheduler, source)
             if resume or checkpoint_every:
                 checkpoints.require_storable()
             if resume:
@@ -161,7 +161,7 @@ def _check_scheduler(scheduler: Any, method: Method) -> None:
 def _warn_of_other_starts(method: Method) -> None:
     """One model in each process, but not the same one, is the mark of a forgotten seed."""
     w = method.agents.weight.detach()
-    own = identity.checksum([w[0]]) if torch.equal(w, w[0].expand_as(w)) else None
+    own = checksum([w[0]]) if torch.equal(w, w[0].expand_as(w)) else None
     starts = method.network.world.gather(own)
     if None not in starts and len(set(starts)) > 1:
         warn(

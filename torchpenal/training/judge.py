@@ -80,9 +80,7 @@ class Verdict:
         worst = float(torch.cat([finding.violations for finding in unmet]).max())
         text = f"{listing([finding.at_fault() for finding in unmet])} by up to {worst:.3g}"
         if any(finding.ambiguous_output for finding in unmet):
-            text += (
-                " (its output could be logits or probabilities, so say which with output=)"
-            )
+            text += " (its output could be logits or probabilities, so say which with output=)"
         return text
 
 

@@ -10,7 +10,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torchpenal.backend.batches import Batch
 from torchpenal.errors import DivergenceError, warn
 from torchpenal.methods.base import Method
-from torchpenal.training.checkpoints.manager import Checkpoints
+from torchpenal.training.checkpoints.manager import CheckpointManager
 from torchpenal.training.divergence import Guard
 from torchpenal.training.logs.tensorboard import Log
 from torchpenal.training.report import Report
@@ -29,14 +29,14 @@ class Run:
         self.guard = Guard(method)
         self.signals = HeldSignals(impatient=method.network.world.size == 1)
         self.log: Log | None = None
-        self.checkpoints: Checkpoints | None = None
+        self.checkpoints: CheckpointManager | None = None
         self._checkpoint_every: int | None = None
         self._check_every = LOOK_EVERY if source.stream is None else _STREAM_CHECK_EVERY
         self._unchecked: dict[int, Batch] = {}
         self._stream_ended = False
         self._world = method.network.world
 
-    def start_saving(self, checkpoints: Checkpoints, every: int | None) -> None:
+    def start_saving(self, checkpoints: CheckpointManager, every: int | None) -> None:
         self.checkpoints, self._checkpoint_every = checkpoints, every
 
     def start_log(self, log: Log, every: int | None) -> None:

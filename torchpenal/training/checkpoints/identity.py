@@ -1,62 +1,78 @@
-"""What a checkpoint must share with the run that resumes it."""
+"""Descriptions of a run, which a resume compares with those in its checkpoint.
 
-import zlib
-from collections.abc import Iterable
+A description maps keys such as `"method.order"` to plain values. Checkpoints store the keys, so
+they never change; `PHRASES` has the words that messages use for them.
+
+An option is keyed by its owner and its argument's name, and is left out while it has its default.
+So a checkpoint that is older than an option compares as if it had the default, and a new option
+needs no new format.
+"""
+
+import inspect
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten
 
-from torchpenal.agents import frozen_and_buffers
+from torchpenal.agents import Agents, frozen_and_buffers
+from torchpenal.data import AgentData
 from torchpenal.methods.base import Method
 from torchpenal.network.network import Network
 from torchpenal.network.stored import fingerprint
-from torchpenal.training.source import Source
+from torchpenal.training.checksums import checksum
+
+Description = dict[str, Any]
+
+# Any other key reads as a possessive: "method.order" is "method's order".
+PHRASES = {
+    "method.first_network": "use of first_network",
+    "method.optimizer": "optimizer",
+    "num_agents": "number of agents",
+    "model.frozen_checksum": "model's frozen parameters (checksum)",
+    "model.training": "model's training mode",
+    "network.num_links": "network's number of links",
+    "network.checksum": "network's links and weights (checksum)",
+    "problem.agent_weights": "agent_weights (checksum)",
+    "data.sizes": "shards' sizes (checksum)",
+    "stream": "use of a stream",
+}
+
+# The class whose constructor takes each owner's options. The method's varies with the run.
+_OWNERS: dict[str, type] = {"model": Agents, "network": Network, "data": AgentData}
+_LONGEST_VALUE = 200  # characters in a message
 
 
-def checksum(tensors: Iterable[Tensor]) -> int:
-    total = 0
-    for tensor in tensors:
-        flat = torch.empty(tensor.numel(), dtype=tensor.dtype, device="cpu")
-        flat.copy_(tensor.detach().flatten())
-        total = zlib.crc32(flat.view(torch.uint8).numpy().data, total)
-    return total
+def _default(owner: type, name: str) -> Any:
+    """The default of a constructor's argument, or None if there is no such argument."""
+    for base in owner.__mro__:  # a subclass may pass its options on as **options
+        parameter = inspect.signature(base.__init__).parameters.get(name)  # type: ignore[misc]
+        if parameter is not None and parameter.default is not parameter.empty:
+            return parameter.default
+    return None
 
 
-def same_state(first: Any, second: Any) -> bool:
-    """Whether two `state_dict`s are equal, tensors and arrays included."""
-    (ours, form), (theirs, other_form) = tree_flatten(first), tree_flatten(second)
-    return form == other_form and all(
-        type(a) is type(b) and (torch.equal if isinstance(a, Tensor) else np.array_equal)(a, b)
-        for a, b in zip(ours, theirs, strict=True)
-    )
-
-
-def of_network(network: Network) -> dict[str, Any]:
-    links, links_checksum = fingerprint(network)
-    faults = network.faults
+def _options(owner: str, **values: Any) -> Description:
+    """The entries for those of an owner's options that differ from their defaults."""
     return {
-        "network's number of links": links,
-        "network's links and weights (checksum)": links_checksum,
-        "network's link_failure, agent_dropout and seed": faults and tuple(vars(faults).values()),
+        f"{owner}.{name}": value
+        for name, value in values.items()
+        if value != _default(_OWNERS[owner], name)
     }
 
 
-def of_method(method: Method) -> dict[str, Any]:
+def describe_method(method: Method) -> Description:
+    """The method with its options, its model and its constraints."""
     agents = method.agents
     template, (frozen, buffers) = agents.template, frozen_and_buffers(agents)
     names = [aliases[0] for aliases in template.trainable] or ["tensor"]
     return {
         "method": type(method).__name__,
-        **method.resume_options(),
-        "number of agents": method.network.num_agents,
-        "model's parameters": dict(zip(names, template.shapes, strict=True)),
-        "model's layers": [type(m).__name__ for m in template.modules() if not any(m.children())],
-        "model's buffers": [tuple(buffer.shape[1:]) for buffer in buffers],
-        "model's frozen parameters (checksum)": checksum(frozen),
-        "model's dtype": str(agents.weight.dtype),
+        **{f"method.{name}": value for name, value in method.resume_options().items()},
+        "num_agents": method.network.num_agents,
+        "model.parameters": dict(zip(names, template.shapes, strict=True)),
+        "model.layers": [type(m).__name__ for m in template.modules() if not any(m.children())],
+        "model.buffers": [tuple(buffer.shape[1:]) for buffer in buffers],
+        "model.frozen_checksum": checksum(frozen),
+        "model.dtype": str(agents.weight.dtype),
         "constraints": {
             local.name: (
                 "inequality" if local.is_inequality else "equality",
@@ -68,30 +84,71 @@ def of_method(method: Method) -> dict[str, Any]:
     }
 
 
-def of_inputs(method: Method, source: Source) -> dict[str, Any]:
-    """What a run may resume without, though it is then no longer the same run."""
-    bound, data = method.oracle, source.shards
-
-    def over_agents(values: Tensor | None) -> str | None:
-        """It does not depend on which process holds whom."""
-        own = None if values is None else float((values.double() * (bound.numbers + 1)).sum())
-        parts = [part for part in method.network.world.gather(own) if part is not None]
-        return f"{sum(parts):.9g}" if parts else None
-
+def describe_network(network: Network) -> Description:
+    """The network's links and its options."""
+    num_links, links_checksum = fingerprint(network)
     return {
-        "agent_weights (checksum)": over_agents(bound.exact_weights),
-        "shards' sizes (checksum)": over_agents(None if data is None else data.sizes),
-        "data's batch_size and seed": data and data.batch_size and (data.batch_size, data.seed),
+        "network.num_links": num_links,
+        "network.checksum": links_checksum,
+        **_options("network", **(vars(network.faults) if network.faults else {})),
     }
 
 
-def differences(saved: dict[str, Any], here: dict[str, Any]) -> list[str]:
-    def brief(value: Any) -> str:
-        text = str(value)
-        return text if len(text) <= 200 else text[:200] + "..."
+def describe_inputs(method: Method, data: AgentData | None) -> Description:
+    """The agents' weights in the cost, and the data. A change in these is only warned about."""
+    oracle = method.oracle
 
+    def over_agents(values: Tensor | None) -> str | None:
+        """A checksum of one value per agent, whichever process holds each."""
+        own = None if values is None else float((values.double() * (oracle.numbers + 1)).sum())
+        parts = [part for part in method.network.world.gather(own) if part is not None]
+        return f"{sum(parts):.9g}" if parts else None
+
+    description = {
+        "problem.agent_weights": over_agents(oracle.exact_weights),
+        "data.sizes": over_agents(None if data is None else data.sizes),
+    }
+    if data is not None and data.batch_size:  # the seed only chooses minibatches
+        description |= _options("data", batch_size=data.batch_size, seed=data.seed)
+    return description
+
+
+def phrase(key: str) -> str:
+    """What a message calls a key."""
+    return "the " + PHRASES.get(key, key.replace(".", "'s ", 1))
+
+
+def _with_defaults(descriptions: list[Description], method: Method) -> list[Description]:
+    """The descriptions over the union of their keys, with each absent option at its default."""
+    owners = _OWNERS | {"method": type(method)}
+    defaults = {}
+    for description in descriptions:
+        for key, value in description.items():
+            owner, _, name = key.partition(".")
+            default = _default(owners[owner], name) if owner in owners else None
+            # An argument that is an object is described only by whether it was given.
+            defaults[key] = False if value is True and default is None else default
+    return [defaults | description for description in descriptions]
+
+
+def differences(saved: Description, here: Description, method: Method) -> list[str]:
+    """A phrase for each entry in which a checkpoint and the run of `method` differ."""
+
+    def shortened(value: Any) -> str:
+        text = str(value)
+        return text if len(text) <= _LONGEST_VALUE else text[:_LONGEST_VALUE] + "..."
+
+    saved, here = _with_defaults([saved, here], method)
     return [
-        f"the {what} ({brief(value)} there, {brief(here.get(what))} here)"
-        for what, value in saved.items()
-        if value != here.get(what)
+        f"{phrase(key)} ({shortened(value)} there, {shortened(here[key])} here)"
+        for key, value in saved.items()
+        if value != here[key]
     ]
+
+
+def require_same_in_all_processes(method: Method) -> None:
+    """Refuse processes that differ in the method, the model or the constraints."""
+    world = method.network.world
+    own = describe_method(method) | {"model.training": method.agents.training}
+    own = _with_defaults(world.gather(own), method)[world.rank]
+    world.require_same({phrase(key): value for key, value in own.items()})
