@@ -197,3 +197,20 @@ def test_only_a_constant_classifier_is_called_constant(head):
     assert "constant" not in evaluate(constraint, [batch], Model(HEADS[head])).message
     never = Model(lambda z: HEADS[head](z - 20))
     assert "predicts 0 for" in evaluate(constraint, [batch], never).message
+
+
+@pytest.mark.parametrize("name", [name for name in RATES if name != "class_loss"])
+@pytest.mark.parametrize("pooled", [False, True])
+def test_sequences_with_one_event_each_count_each_step(name, pooled):
+    [(x, _, group)] = shards([200])
+    y, group = F.one_hot(torch.arange(40) % 5), group[::5]
+    expected = excess(name, (x, y.flatten(), group.repeat_interleave(5)))
+    parts = [(x.view(40, 5, 2), y, group)]
+    constraint = build(name, **({"pooled": True, "data": tp.AgentData(parts)} if pooled else {}))
+    with pytest.warns(UserWarning, match="sequences with one event each"):
+        report = evaluate(constraint, parts, Model(lambda z: z.squeeze(-1)))
+    assert report.max_violation == pytest.approx(expected)
+    for head in (HEADS["logit"], pair):  # these shapes leave no doubt
+        assert evaluate(constraint, parts, Model(head)).max_violation == pytest.approx(expected)
+    share = constraint.strict(Model(pair), parts[0], *(arg[0] for arg in constraint.args))
+    assert_close(share.max(), expected)

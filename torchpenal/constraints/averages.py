@@ -162,7 +162,7 @@ class Averages(BatchReadingInequality):
         adapted = copy.copy(self)
         strict = adapted._hard_excess if self._hard else None
         vars(adapted).update(fn=adapted._smooth_excess, strict=strict)
-        form = LabelForm.of(labels)
+        form = LabelForm.of(labels, self._max_classes)
         adapted._reader = Reader(self._subject, form, self.output, remembers=True)
         if not form.signs:
             self._check_labels(distinct_values(labels))
@@ -247,7 +247,8 @@ class Averages(BatchReadingInequality):
             return self._reader
         # `fn` or `strict` was called from the user's own function. Reading values forces a loop,
         # so do it only where the labels could be one-hot.
-        form = LabelForm.of([y]) if math.prod(y.shape[1:]) > 1 else LabelForm(signs=True)
+        may_be_one_hot = math.prod(y.shape[1:]) > 1
+        form = LabelForm.of([y], self._max_classes) if may_be_one_hot else LabelForm(signs=True)
         return Reader(self._subject, form, self.output)
 
     def _read(self, model: Any, batch: Batch) -> tuple[Reader, Predictions, Tensor]:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpenal.backend.batches import Batch, RaggedBatch
 from torchpenal.constraints.heads import SLACK, Head, Scale, output_and_head, output_of
+from torchpenal.errors import warn
 
 IGNORED = -100
 """The label or group of a sample to leave out, as in `torch.nn.functional.cross_entropy`."""
@@ -69,21 +70,37 @@ def _squeezed(shape: Sequence[int]) -> list[int]:
 
 
 class LabelForm(NamedTuple):
-    """How labels are coded. It takes their values to tell, so it is found outside the rounds."""
+    """How labels are coded. It takes their values to tell, so it is found outside the rounds.
+
+    Attributes:
+        one_hot_axis: The axis along which every sample has one 1 among zeros, if there is one.
+        signs: Whether the classes may be -1 and +1.
+        lowest: The least label.
+        highest: The greatest label.
+        may_be_steps: Whether `one_hot_axis` is too long to hold the classes, and so may be the
+            steps of sequences with one event each.
+    """
 
     one_hot_axis: int | None = None
-    signs: bool = False  # the classes may be -1 and +1
+    signs: bool = False
     lowest: float = 0.0
     highest: float = 0.0
+    may_be_steps: bool = False
 
     @classmethod
-    def of(cls, columns: Sequence[Tensor]) -> "LabelForm":
-        values = distinct_values(columns) or [0.0]
-        return cls(one_hot_axis(columns), set(values) <= {-1, 1}, values[0], values[-1])
+    def of(cls, columns: Sequence[Tensor], max_classes: float = math.inf) -> "LabelForm":
+        """The form of some tensors of labels, for a constraint that counts `max_classes`."""
+        values, axis = distinct_values(columns) or [0.0], one_hot_axis(columns)
+        may_be_steps = axis is not None and columns[0].shape[axis] > max_classes
+        return cls(axis, set(values) <= {-1, 1}, values[0], values[-1], may_be_steps)
 
     def is_one_hot(self, y: Tensor, output: Tensor | None) -> bool:
-        """Labels of a sequence can look one-hot, but then several logits may go with each."""
-        return self.one_hot_axis is not None and (output is None or output.numel() <= y.numel())
+        """Whether `y` is one-hot, and not the labels of a sequence that only look so."""
+        if self.one_hot_axis is None:
+            return False
+        if self.may_be_steps:
+            return output is not None and output.numel() < y.numel()
+        return output is None or output.numel() <= y.numel()
 
     def classes(self, y: Tensor, output: Tensor | None) -> Tensor:
         """Each label as the number of its class."""
@@ -123,7 +140,7 @@ class Reader:
     """Reads one model's predictions and the labels that go with them.
 
     Args:
-        subject: Who reads, for messages.
+        subject: The constraint's name in messages.
         form: How the labels are coded.
         output: The kind of output that the user stated, if any.
         remembers: Whether to watch only the model's first forward pass in each of its modes.
@@ -137,6 +154,7 @@ class Reader:
         remembers: bool = False,
     ) -> None:
         self.subject, self.form, self._remembers = subject, form, remembers
+        self._warned_of_steps = False
         self._stated = None if output is None else SCALES[output]
         self._heads: dict[bool, Head] = {}  # in training mode, and out of it
 
@@ -149,6 +167,8 @@ class Reader:
                 f"{self.subject}: the model returned a {type(output).__name__}, but it must "
                 "return one tensor of logits or probabilities. Wrap it in a module that does."
             )
+        if self.form.may_be_steps and output.shape == y.shape:
+            self._warn_of_steps()
         labels = self.form.classes(y, output)
         by_label = self._by_label(output, labels, head)
         logits = self._as_logits(by_label, head.scale)
@@ -180,6 +200,16 @@ class Reader:
         if output.ndim == 2:
             possible = possible & ((output.sum(1) - 1).abs() < 10 * SLACK)
         return self._as_logits(output, scale), possible
+
+    def _warn_of_steps(self) -> None:
+        if torch.compiler.is_compiling() or self._warned_of_steps:
+            return
+        warn(
+            f"{self.subject}: the labels look one-hot over more than two classes, but a rate is "
+            "for two, so they are read as sequences with one event each. If they are, give the "
+            "output a last axis of length 1 to say so. If they are classes, use class_loss."
+        )
+        self._warned_of_steps = True
 
     def _forward(self, model: Any, x: Any) -> tuple[Any, Head]:
         training = getattr(model, "training", True)
@@ -240,6 +270,7 @@ class Reader:
 
 
 def num_classes(logits: Tensor) -> int:
+    """The classes that `[labels]` or `[labels, classes]` logits tell apart."""
     return 2 if logits.ndim == 1 else logits.shape[1]
 
 

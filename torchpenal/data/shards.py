@@ -14,36 +14,54 @@ _MOST_COLUMNS = 4  # of one shape, such as a transformer's tokens, mask, segment
 
 
 def _form(item: Any) -> Any:
+    """The item's nesting, with each leaf's shape and dtype in its place."""
     if isinstance(item, Mapping):
         return {key: _form(value) for key, value in item.items()}
     if isinstance(item, (tuple, list)):
         return [_form(value) for value in item]
-    return tuple(getattr(item, "shape", ()))
+    return tuple(getattr(item, "shape", ())), getattr(item, "dtype", None)
 
 
-def _has_scalar(form: Any) -> bool:
+def _leaf_shapes(form: Any) -> list[tuple[int, ...]]:
     if isinstance(form, tuple):
-        return not form
-    return any(map(_has_scalar, form.values() if isinstance(form, dict) else form))
+        return [form[0]]
+    children = form.values() if isinstance(form, dict) else form
+    return [shape for child in children for shape in _leaf_shapes(child)]
 
 
-def _lists_samples(shards: list[Any]) -> bool:
-    """Whether the shards that are sequences hold samples, and not columns such as `[x, y]`."""
-    listed = [shard for shard in shards if isinstance(shard, (list, tuple)) and shard]
-    if not listed or any(isinstance(s, tuple) and isinstance(s[0], Tensor) for s in listed):
+def _is_written_as_columns(shard: Sequence[Any]) -> bool:
+    """Whether it is a named tuple, or a short tuple of tensors such as `(x, y)`."""
+    is_short_tuple = isinstance(shard, tuple) and len(shard) <= _MOST_COLUMNS
+    return hasattr(shard, "_fields") or (is_short_tuple and isinstance(shard[0], Tensor))
+
+
+def _holds_samples(shards: list[Any]) -> bool:
+    """Whether the shards that are sequences hold samples, not columns. It warns if both fit."""
+    sequences = [shard for shard in shards if isinstance(shard, (list, tuple)) and shard]
+    if all(map(_is_written_as_columns, sequences)):
         return False
-    forms = [_form(item) for shard in listed for item in shard]
-    lengths = {len(shard) for shard in listed}
-    if len(lengths) > 1 or all(map(_has_scalar, forms)):
-        return True  # columns would be refused
+    forms = [_form(item) for shard in sequences for item in shard]
+    count, shapes = len(sequences[0]), _leaf_shapes(forms[0])
+    if any(len(shard) != count for shard in sequences):
+        return True  # all shards have the same columns
+    if all(() in _leaf_shapes(form) for form in forms):
+        return True  # a column is no scalar
     if any(form != forms[0] for form in forms):
-        return False
-    if max(lengths) <= _MOST_COLUMNS and isinstance(listed[0], list):
-        warn(
-            f"each shard is a list of {max(lengths)} items of one shape, which are read as "
-            "columns. Write columns as a tuple, as in (x, y), and join samples with torch.stack."
-        )
-    return max(lengths) > _MOST_COLUMNS
+        return False  # all samples have the same form
+    if len({shape[0] for shape in shapes}) > 1:
+        return True  # a shard's columns have the same length
+    is_nested = not isinstance(forms[0], tuple)
+    if count == 1 or (is_nested and count > _MOST_COLUMNS):
+        return count > 1
+    # Vectors make a table, whose longer side is more likely to be the samples.
+    are_samples = not is_nested and len(shapes[0]) == 1 and count > max(_MOST_COLUMNS, shapes[0][0])
+    warn(
+        f"each shard is a {type(sequences[0]).__name__} of {count} items of one shape, which could "
+        f"be columns or samples. They are read as {'samples' if are_samples else 'columns'}. Join "
+        f"samples with torch.stack, and write columns as a tuple of up to {_MOST_COLUMNS} tensors, "
+        "a named tuple or a dict."
+    )
+    return are_samples
 
 
 def _collated(samples: Sequence[Any], agent: int) -> Batch:
@@ -56,12 +74,12 @@ def _collated(samples: Sequence[Any], agent: int) -> Batch:
         ) from error
 
 
-def _in_memory(shard: Any, agent: int, lists_samples: bool) -> Batch:
+def _in_memory(shard: Any, agent: int, holds_samples: bool) -> Batch:
     if isinstance(shard, IterableDataset):
         return _collated(list(shard), agent)
     if isinstance(shard, Dataset):
         return _collated([shard[row] for row in range(len(shard))], agent)  # type: ignore[arg-type]
-    if isinstance(shard, (list, tuple)) and (lists_samples or not shard):
+    if isinstance(shard, (list, tuple)) and (holds_samples or not shard):
         return _collated(shard, agent)
     return shard
 
@@ -69,10 +87,10 @@ def _in_memory(shard: Any, agent: int, lists_samples: bool) -> Batch:
 def read_shards(shards: Iterable[Any], numbers: Sequence[int] | None) -> list[Batch]:
     """Each shard as a nest of tensors, or None if it has nothing to show its form."""
     shards, nests = list(shards), []
-    lists_samples = _lists_samples(shards)
+    holds_samples = _holds_samples(shards)
     for place, shard in enumerate(shards):
         agent = numbers[place] if numbers and place < len(numbers) else place
-        nests.append(_in_memory(shard, agent, lists_samples))
+        nests.append(_in_memory(shard, agent, holds_samples))
         if any(tensor.layout != torch.strided for tensor in tensors_in(nests[-1])):
             raise TypeError(
                 f"the shard of agent {agent} holds a sparse tensor, but shards are stored dense. "
