@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchpenal.backend.diagnostics import warn_of_shared_state
 from torchpenal.backend.forward import forward_all
 from torchpenal.backend.template import Template
 from torchpenal.errors import integer, listing, warn
@@ -67,6 +68,8 @@ class Agents(nn.Module):
                 "share one floating-point dtype and one device. Convert it with .to(...)."
             )
         _warn_of_hooks(template)
+        if isinstance(template, nn.Module):
+            warn_of_shared_state(template)
         row = torch.cat([tensor.flatten() for tensor in trainable])
         self.weight = nn.Parameter(row.repeat(num_agents, 1))
         self._frozen = _buffer_container(

@@ -1,8 +1,12 @@
 """What users are told when a callable needs the loop, or fails at one agent."""
 
+import re
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+import torch
+from torch import nn
 
 from torchpenal.errors import is_library_file, listing, warn
 
@@ -36,6 +40,27 @@ def warn_of_carried_attributes(names: list[str]) -> None:
         "in which each agent has its own. Checkpoints do not hold them, and reports start from the "
         "template's. Register such a tensor as a buffer, or turn the cache off."
     )
+
+
+def warn_of_shared_state(template: nn.Module) -> None:
+    """Warn of state in the template that the agents cannot each have their own of."""
+    for module in template.modules():
+        kind = getattr(module, "original_name", type(module).__name__)
+        if any(name.startswith("_cached_") and x is not None for name, x in vars(module).items()):
+            if getattr(module, "cached", False):
+                warn(
+                    f"the template's {kind}(cached=True) has been called, so every agent will use "
+                    "the graph of that call, whatever its own is. Build the agents from a layer "
+                    "that has not been called, or set cached=False."
+                )
+        if isinstance(module, torch.jit.ScriptModule):
+            graph = str(getattr(module, "graph", ""))
+            written = set(re.findall(r'prim::SetAttr\[name="(\w+)"\]', graph))
+            if names := sorted(written - dict(module.named_buffers()).keys()):
+                warn(
+                    f"the scripted {kind} writes {listing(names)}, which all agents will share. "
+                    "Register such a tensor as a buffer, or give the module unscripted."
+                )
 
 
 def warn_of_changed_weights(label: str) -> None:

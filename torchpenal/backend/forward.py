@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from torchpenal import randomness
 from torchpenal.backend.batches import checked, take
 from torchpenal.backend.diagnostics import naming_the_agent, warn_of_loop
 from torchpenal.backend.template import Template
@@ -61,8 +60,8 @@ def forward_all(
 
     attributes, cause = template.attributes, None
     if template.training not in attributes.observed_modes:
-        with randomness.keeping_random_state(w.device):
-            attributes.observe(lambda: alone(0))
+        with naming_the_agent(_LABEL, 0):
+            attributes.observe(one_agent, stacked, w.device)
         attributes.observed_modes.add(template.training)
     if not attributes.carried and not any(_needs_loop(module) for module in template.modules()):
         try:

@@ -1,19 +1,16 @@
 """Runs terms for all agents: vectorised where that works, in a loop where it does not."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import nullcontext
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpenal import randomness
-from torchpenal.backend import diagnostics
+from torchpenal.backend import contents, diagnostics
 from torchpenal.backend.attributes import Values
-from torchpenal.backend.batches import Batch, RaggedBatch, layout_key, map_tensors, take
+from torchpenal.backend.batches import Batch, RaggedBatch, layout_key, map_tensors, take, tensors_in
 from torchpenal.backend.plans import Index, Job, Term, plan
 from torchpenal.backend.template import Template
 from torchpenal.backend.transforms import PerAgent, for_all_agents, with_norms_in, without_onednn
@@ -63,8 +60,9 @@ class Runner:
         self.epoch = 0  # counts the times that the plans were dropped
         self.warned: set[str] = set()
         self.kinked: set[str] = set()
-        self._observed: set[tuple[str, bool]] = set()  # a term's label, and the training mode
-        self._attributes: dict[int, Values] = defaultdict(dict)  # by agent
+        self._observed: set[tuple[Any, ...]] = set()  # a term's label, the mode, maybe shapes
+        self._attributes: dict[int, Values] = {}  # the carried ones, by agent
+        self._constants: Values = {}  # as the calls so far have built them
         self._has_lstm = any(isinstance(module, torch.nn.LSTM) for module in template.modules())
         self._has_norm = any("Norm" in type(module).__name__ for module in template.modules())
         self._plans: dict[tuple[Any, ...], list[Job]] = {}
@@ -116,14 +114,14 @@ class Runner:
     def _observe(self, terms: Sequence[Term], w: Tensor, batch: Batch) -> None:
         """Call each new term for one agent. If the model carries attributes, all need the loop."""
         attributes = self.template.attributes
-        for term in terms:
+        for term in terms if not w.is_meta else ():
             key = (term.label, self.template.training)
-            if key not in self._observed and not w.is_meta:
+            if key not in self._observed:
                 for job in self.plan([term], w, batch)[:1]:
-                    inputs = take(tuple(self._inputs(job, [term], w, batch)), 0)
-                    with randomness.keeping_random_state(w.device):
-                        attributes.observe(partial(self._try, term, self._agents(job)[0], *inputs))
+                    self._trial(job, term, w, batch)
                 self._observed.add(key)
+        if attributes.constants and not attributes.carried and not w.is_meta:
+            self._compare_constants(terms, w, batch)
         labels = {term.label for term in terms} if attributes.carried else set()
         if not labels <= self.looped:
             if _CARRIED not in self.warned:
@@ -132,16 +130,43 @@ class Runner:
             self.looped |= labels
             self.forget_plans()
 
-    @torch.enable_grad()
-    def _try(self, term: Term, agent: int, pieces: Sequence[Tensor], *rest: Any) -> None:
-        parameters = _leaves(pieces)
-        with diagnostics.naming_the_agent(term.label, agent):
-            self._one_agent([term], parameters, *rest)
-        pairs = zip(parameters, pieces, strict=True)
-        kept = all(new.isclose(old, 0, 0, equal_nan=True).all() for new, old in pairs)
-        if not kept and _CHANGED not in self.warned:
-            self.warned.add(_CHANGED)
-            diagnostics.warn_of_changed_weights(term.label)
+    def _compare_constants(self, terms: Sequence[Term], w: Tensor, batch: Batch) -> None:
+        """A constant may depend on shapes, so each new shape of batch must build the same one."""
+        shapes = tuple(tensor.shape for tensor in tensors_in(batch))
+        known = dict(self._constants)
+        for term in terms:
+            key = (term.label, self.template.training, shapes)
+            if key in self._observed:
+                continue
+            self._observed.add(key)
+            for job in {job.part: job for job in self.plan([term], w, batch)}.values():
+                for name, value in self._trial(job, term, w, batch).items():
+                    if not contents.equal(known.setdefault(name, value), value):
+                        self.template.attributes.carry_constants()
+                        return
+        self._constants = known
+
+    def _trial(self, job: Job, term: Term, w: Tensor, batch: Batch) -> Values:
+        """Watch a term at the job's first agent. Returns the constants that the model builds."""
+        inputs = self._inputs(job, [term], w, batch)
+        is_first = True
+
+        def call(pieces: Sequence[Tensor], *rest: Any) -> Any:
+            nonlocal is_first
+            if not is_first:  # vmap may make this call, and it allows no new leaves
+                return self._one_agent([term], [piece.clone() for piece in pieces], *rest)[:2]
+            is_first, parameters = False, _leaves(pieces)
+            result = self._one_agent([term], parameters, *rest)[:2]
+            pairs = zip(parameters, pieces, strict=True)
+            kept = all(new.isclose(old, 0, 0, equal_nan=True).all() for new, old in pairs)
+            if not kept and _CHANGED not in self.warned:
+                self.warned.add(_CHANGED)
+                diagnostics.warn_of_changed_weights(term.label)
+            return result
+
+        tracked = [piece.detach().requires_grad_() for piece in inputs.parameters]
+        with diagnostics.naming_the_agent(term.label, self._agents(job)[0]), torch.enable_grad():
+            return self.template.attributes.observe(call, (tracked, *inputs[1:]), w.device)
 
     def _agents(self, job: Job) -> list[int]:
         rows = job.agents.cpu() if isinstance(job.agents, Tensor) else job.agents
@@ -275,7 +300,9 @@ class Runner:
         for row, agent in enumerate(self._agents(job)):
             pieces, buffers, batch, rows = take(tuple(inputs), row)
             parameters = _leaves(pieces)
-            own = self._attributes[agent] if attributes.carried else {}
+            if attributes.carried and agent not in self._attributes:
+                self._attributes[agent] = contents.copied(self._constants, torch.clone)
+            own = self._attributes.get(agent, {})
             with (
                 diagnostics.naming_the_agent(term.label, agent),
                 attributes.of_one_agent(own, keep=term.updates_buffers),

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchpenal.backend import contents
 from torchpenal.backend.attributes import PlainAttributes
 
 Slots = list[list[tuple[dict[str, Any], str]]]
@@ -23,7 +24,9 @@ def _distinct(named: Iterable[tuple[str, Tensor]]) -> list[list[str]]:
 
 def _slot(module: nn.Module, name: str) -> tuple[dict[str, Any], str]:
     path, _, attribute = name.rpartition(".")
-    owner = module.get_submodule(path)
+    owner = module
+    for step in filter(None, path.split(".")):  # a scripted module has no get_submodule
+        owner = getattr(owner, step)
     return owner._parameters if attribute in owner._parameters else owner._buffers, attribute
 
 
@@ -35,6 +38,15 @@ def _read(module: nn.Module, name: str) -> Tensor:
 def _hollow(tensor: Tensor) -> Tensor:
     empty = torch.empty_like(tensor, device="meta")
     return nn.Parameter(empty, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else empty
+
+
+def _without_history(model: nn.Module) -> dict[int, Tensor]:
+    """Copies, by id, of the computed tensors in plain attributes, which `deepcopy` refuses.
+
+    The old `weight_norm` leaves one there, and so does a call that stores an activation.
+    """
+    found = contents.tensors([vars(module) for module in model.modules()])
+    return {id(tensor): tensor.detach().clone() for tensor in found if not tensor.is_leaf}
 
 
 class Template:
@@ -59,7 +71,8 @@ class Template:
             self.frozen = _distinct(item for item in parameters if not item[1].requires_grad)
             self.buffers = _distinct(model.named_buffers(remove_duplicate=False))
             hollow = {id(t): _hollow(t) for t in [*model.parameters(), *model.buffers()]}
-            self._skeleton = copy.deepcopy(model, hollow)
+            with torch.no_grad():  # or a scripted module's copies would keep a history
+                self._skeleton = copy.deepcopy(model, _without_history(model) | hollow)
         elif not isinstance(model, Tensor):
             raise TypeError(
                 f"the template is a {type(model).__name__}. Give an nn.Module or a tensor."
@@ -142,6 +155,7 @@ class Template:
             return result, [slots[0][0][slots[0][1]] for slots in written]
         finally:
             _fill(self._slots, self._placeholders)
+            self.attributes.reset()
 
     def build(
         self, row: Tensor, frozen: Sequence[Tensor], buffers: Sequence[Tensor]
@@ -157,7 +171,9 @@ class Template:
         ]
         hollow = [slots[0][0][slots[0][1]] for slots in self._find_slots(self._skeleton)]
         memo = {id(old): new for old, new in zip(hollow, tensors, strict=True)}
-        return copy.deepcopy(self._skeleton, memo)
+        model = copy.deepcopy(self._skeleton, memo)
+        _fill(self._find_slots(model), tensors)  # a scripted module copies itself without the memo
+        return model
 
     def train(self, mode: bool) -> None:
         for module in (self._skeleton, self._stand_in):

@@ -68,9 +68,9 @@ def with_norms_in(dtype: torch.dtype, fn: PerAgent) -> PerAgent:
     return converting
 
 
-def vectorised(fn: Callable[..., Any], *inputs: Any) -> Any:
+def vectorised(fn: Callable[..., Any], *inputs: Any, out_dims: Any = 0) -> Any:
     """`vmap`, with independent dropout for each agent."""
-    batched = vmap(fn, randomness="different")
+    batched = vmap(fn, out_dims=out_dims, randomness="different")
     if torch.compiler.is_compiling():
         return batched(*inputs)
     with _no_fallback_notice():
