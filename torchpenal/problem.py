@@ -1,4 +1,4 @@
-"""What the agents minimise, and under which constraints."""
+"""The optimisation problem: a cost, and the constraints that agents hold."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -10,6 +10,7 @@ from torchpenal.errors import ReadOnlyAttributes, flag, listing
 
 
 def name_of(fn: Any, fallback: str) -> str:
+    """A callable's name for messages, or `fallback` for a lambda."""
     name = getattr(getattr(fn, "func", fn), "__name__", type(fn).__name__)
     return fallback if name == "<lambda>" else name
 
@@ -20,7 +21,7 @@ def _require_callable(role: str, value: Any, signature: str) -> None:
 
 
 class Constraint(ReadOnlyAttributes):
-    """What inequalities and equalities share."""
+    """The base class of `Inequality` and `Equality`."""
 
     __read_only__ = ("fn", "agents", "penalty", "strict", "pooled", "name")
     fn: Callable[..., Tensor]
@@ -105,7 +106,7 @@ class Inequality(Constraint):
         penalty: An elementwise function of the violation `max(g, 0)`, for penalty methods. The
             default is `tp.penalties.Quadratic()`.
         strict: The value that must really hold, where that has no gradient, as a count has none.
-            `fn` then approximates it, and only shows the way.
+            `fn` is then its smooth surrogate, and gives only the gradient.
         pooled: Whether it is enough for the holders' values to meet the bound on average.
         name: For logs, reports and errors. The default is the function's name.
 

@@ -1,4 +1,4 @@
-"""Bounds on averages over kinds of rows, such as the ill, or the women who are ill."""
+"""Bounds on averages over cells of samples, such as one class, or one class within one group."""
 
 import copy
 import math
@@ -27,7 +27,7 @@ from torchpenal.errors import integer, warn
 from torchpenal.problem import BatchReadingInequality
 
 Score = Callable[[Tensor, Tensor], Tensor]
-"""Maps the logits, `[rows]` or `[rows, classes]`, and the labels to one number a row."""
+"""Maps the logits, `[rows]` or `[rows, classes]`, and the labels to one number per sample."""
 
 
 class _Default(int):
@@ -38,7 +38,7 @@ THIRD = _Default(2)
 """The place of the groups in `(x, y, group)`."""
 
 
-def _first_stray(values: list[float], count: float) -> float | None:
+def _first_invalid(values: list[float], count: float) -> float | None:
     """The first value that is not a whole number from 0 to `count - 1`."""
     return next((v for v in values if not (0 <= v < count and v.is_integer())), None)
 
@@ -138,6 +138,7 @@ class Averages(BatchReadingInequality):
             self.counted_alone = world_of(data).size == 1
 
     def _columns(self, batch: Batch) -> tuple[Any, Tensor, Any]:
+        """The batch's inputs, labels and groups. The groups are None if they are not needed."""
         needed = self._group_index + 1 if self.num_groups else 2
         if not isinstance(batch, tuple) or len(batch) < needed:
             found = f"{len(batch)} tensors" if isinstance(batch, tuple) else type(batch).__name__
@@ -163,7 +164,7 @@ class Averages(BatchReadingInequality):
         strict = adapted._hard_excess if self._hard else None
         vars(adapted).update(fn=adapted._smooth_excess, strict=strict)
         form = LabelForm.of(labels, self._max_classes)
-        adapted._reader = Reader(self._subject, form, self.output, remembers=True)
+        adapted._reader = Reader(self._subject, form, self.output, caches_head=True)
         if not form.signs:
             self._check_labels(distinct_values(labels))
         if self.num_groups:
@@ -175,30 +176,30 @@ class Averages(BatchReadingInequality):
 
     def _check_labels(self, values: list[float]) -> None:
         """Refuse labels that would silently fall in no cell."""
-        stray = _first_stray(values, self._max_classes)
-        if stray is None:
+        invalid = _first_invalid(values, self._max_classes)
+        if invalid is None:
             return
         advice = "Recode them, and mark those to leave out with -100."
-        if 0 < stray < 1:
+        if 0 < invalid < 1:
             advice = "Soft labels name no class to count: round them, or take their argmax."
         last = "up" if self._max_classes == math.inf else f"to {self._max_classes - 1}"
         raise ValueError(
-            f"{self._subject}: a label is {stray:g}, but they must be whole numbers from 0 "
+            f"{self._subject}: a label is {invalid:g}, but they must be whole numbers from 0 "
             f"{last}, or all -1 and +1, or one-hot. {advice}"
         )
 
     def _check_groups(self, parts: list[Batch], form: LabelForm) -> None:
         """Refuse groups that would silently fall in no cell, and point out a doubtful choice."""
         assert self.num_groups
-        stray = _first_stray(self.groups_found, self.num_groups)
-        if stray is not None:
+        invalid = _first_invalid(self.groups_found, self.num_groups)
+        if invalid is not None:
             _, y, group = self._columns(parts[0])
             self._groups(group, form.classes(y, None))  # a wrong shape is the likelier cause
             advice = "Recode them, or raise num_groups."
-            if not stray.is_integer():
+            if not invalid.is_integer():
                 advice = "If these are weights, give the groups' place as group_index=."
             raise ValueError(
-                f"{self._subject}: a group is {stray:g}, but they must be whole numbers from 0 "
+                f"{self._subject}: a group is {invalid:g}, but they must be whole numbers from 0 "
                 f"to {self.num_groups - 1}. {advice}"
             )
         if self.group_was_chosen or not parts:
@@ -206,7 +207,7 @@ class Averages(BatchReadingInequality):
         for place, column in enumerate(parts[0][3:], 3):
             if isinstance(column, Tensor) and column.shape[:1] == parts[0][2].shape[:1]:
                 values = distinct_values([part[place] for part in parts])
-                if len(values) > 1 and _first_stray(values, self.num_groups) is None:
+                if len(values) > 1 and _first_invalid(values, self.num_groups) is None:
                     warn(
                         f"{self._subject} takes batch[2] for the groups, but batch[{place}] could "
                         "be them too, with a mask in the other. Say which with group_index=."
@@ -281,10 +282,11 @@ class Averages(BatchReadingInequality):
         return torch.stack([field.to(sums.dtype) for field in fields])
 
     def excess(self, sums: Tensor, counts: Tensor) -> Tensor:
-        """The elements, from the cells' sums and counts."""
+        """The constraint's elements, from the cells' sums and counts. `-inf` does not apply."""
         return self._where_defined(sums / counts.clamp(min=1), counts > 0)
 
     def _where_defined(self, averages: Tensor, present: Tensor) -> Tensor:
+        """`compare(averages)`, with `-inf` for each element that needs an absent cell."""
         undefined = self._compare(torch.where(present, 0.0, math.nan)).isnan()
         return self._compare(averages).masked_fill(undefined, -math.inf)
 
@@ -296,7 +298,7 @@ class Averages(BatchReadingInequality):
         return self._excess_of(self._hard, model, batch, weights)
 
     def smooth_and_strict(self, model: Any, batch: Batch, *weights: Tensor) -> tuple[Any, Any]:
-        """Both from one forward pass."""
+        """The surrogate's and the true elements, from one forward pass."""
         hard = self._hard
         assert hard is not None
 

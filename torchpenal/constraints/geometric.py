@@ -12,13 +12,13 @@ from torchpenal.errors import flag, number
 from torchpenal.problem import Equality, Inequality
 
 
-def _flat(model: nn.Module | Tensor) -> Tensor:
+def _flat_parameters(model: nn.Module | Tensor) -> Tensor:
     if isinstance(model, Tensor):
         return model.flatten()
     return torch.cat([p.flatten() for p in model.parameters() if p.requires_grad])
 
 
-def _tensor(name: str, value: Any) -> Tensor:
+def _as_tensor(name: str, value: Any) -> Tensor:
     tensor = value
     if not isinstance(value, Tensor):  # on the CPU, since not every device has float64
         tensor = torch.as_tensor(value, dtype=torch.float64, device="cpu")
@@ -40,7 +40,7 @@ def _residual(
     name: str, shared: tuple[Tensor, ...], model: Any, batch: Any, *own: Tensor
 ) -> Tensor:
     a, b = own or shared
-    w = _flat(model)
+    w = _flat_parameters(model)
     _require_width(name, "a", a.shape[-1], w)
     return a.to(w) @ w - b.to(w)
 
@@ -48,7 +48,7 @@ def _residual(
 def _outside_box(
     name: str, sizes: list[int], sides: list[tuple[int, Tensor]], model: Any, batch: Any
 ) -> Tensor:
-    w = _flat(model)
+    w = _flat_parameters(model)
     for size in sizes:
         _require_width(name, "a bound", size, w)
     return torch.stack([sign * (w - bound.to(w)) for sign, bound in sides])
@@ -57,7 +57,7 @@ def _outside_box(
 def _outside_ball(
     name: str, radius: float, center: Tensor | None, model: Any, batch: Any
 ) -> Tensor:
-    w = _flat(model)
+    w = _flat_parameters(model)
     if center is not None:
         _require_width(name, "center", len(center), w)
         w = w - center.to(w)
@@ -84,7 +84,7 @@ def linear(
         penalty: As for `Inequality`.
         name: For logs, reports and errors.
     """
-    rows, bounds = _tensor("a", a), _tensor("b", b)
+    rows, bounds = _as_tensor("a", a), _as_tensor("b", b)
     if not 1 <= rows.ndim <= 3 or bounds.shape not in ((), rows.shape[:-1]):
         raise ValueError(
             f"a has shape {tuple(rows.shape)} and b has {tuple(bounds.shape)}. Give a as [M], "
@@ -108,19 +108,19 @@ def box(
 
     Args:
         low: One number, or one for each parameter. None and infinite entries set no bound.
-        high: Likewise.
+        high: The upper bound, in the same forms as `low`.
         agents: The holders. The default is everyone.
         penalty: As for `Inequality`.
         name: For logs, reports and errors.
     """
     if low is None and high is None:
         raise ValueError("box has neither low nor high. Give at least one.")
-    floor = _tensor("low", -math.inf if low is None else low)
-    ceiling = _tensor("high", math.inf if high is None else high)
+    floor = _as_tensor("low", -math.inf if low is None else low)
+    ceiling = _as_tensor("high", math.inf if high is None else high)
     sizes = {bound.numel() for bound in (floor, ceiling) if bound.ndim}
     if len(sizes) > 1 or (floor.flatten().cpu() > ceiling.flatten().cpu()).any():
         raise ValueError(
-            f"low is {low} and high is {high}. Give each one number or one a parameter, with "
+            f"low is {low} and high is {high}. Give each one number or one per parameter, with "
             "low <= high."
         )
     sides = [(-1, floor.flatten())] * (low is not None)
@@ -141,12 +141,12 @@ def norm_ball(
 
     Args:
         radius: At least zero.
-        center: One entry a parameter. The default is the origin.
+        center: One entry per parameter. The default is the origin.
         agents: The holders. The default is everyone.
         penalty: As for `Inequality`.
         name: For logs, reports and errors.
     """
     radius = number("radius", radius)
-    middle = None if center is None else _tensor("center", center).flatten()
+    middle = None if center is None else _as_tensor("center", center).flatten()
     outside = partial(_outside_ball, name, radius, middle)
     return Inequality(outside, agents=agents, penalty=penalty, name=name)

@@ -1,6 +1,6 @@
 """Finds out whether a model gives logits or probabilities, from the operations that it runs.
 
-Values cannot tell: a model's logits may all lie in [0, 1]. So one forward pass is watched, and
+Values cannot tell: a model's logits may all lie in [0, 1]. So one forward pass is traced, and
 interval arithmetic gives the range that the output has for any weights and any input. An output
 whose range is not found is read as a logit, and reports check that reading against its values.
 """
@@ -87,6 +87,7 @@ _SYNONYMS = {
 
 
 def _spanning(*values: float) -> Range:
+    """The smallest range that holds all the values."""
     return _ANY if any(map(math.isnan, values)) else Range(min(values), max(values))
 
 
@@ -129,7 +130,7 @@ _BINARY: dict[str, Callable[[Range, Range], Range]] = {
 }
 
 
-class _Known(NamedTuple):
+class _TensorFacts(NamedTuple):
     """What is known of one tensor. Holding the tensor keeps its `id` from being reused."""
 
     tensor: Any = None
@@ -139,16 +140,18 @@ class _Known(NamedTuple):
     operation: str = ""  # the last one that did more than move, select or average elements
 
 
-class _Watcher(TorchFunctionMode):
-    def __init__(self) -> None:
-        self._known: dict[int, _Known] = {}
+class _RangeTracer(TorchFunctionMode):
+    """Records the range and the class axis of each tensor that a forward pass makes."""
 
-    def known(self, value: Any) -> _Known:
+    def __init__(self) -> None:
+        self._facts: dict[int, _TensorFacts] = {}
+
+    def facts(self, value: Any) -> _TensorFacts:
         if isinstance(value, int | float):
-            return _Known(range=Range(float(value), float(value)))
+            return _TensorFacts(range=Range(float(value), float(value)))
         if isinstance(value, Tensor) and value.dtype == torch.bool:
-            return _Known(range=_UNIT)
-        return self._known.get(id(value), _Known())
+            return _TensorFacts(range=_UNIT)
+        return self._facts.get(id(value), _TensorFacts())
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -160,32 +163,32 @@ class _Watcher(TorchFunctionMode):
         name = _SYNONYMS.get(name, name)
         args = args or tuple(kwargs.values())[:1] or (None,)
         if name == "setitem":
-            ends = (*self.known(args[0]).range, *self.known(args[2]).range)
-            self._known[id(args[0])] = _Known(args[0], _spanning(*ends))
+            ends = (*self.facts(args[0]).range, *self.facts(args[2]).range)
+            self._facts[id(args[0])] = _TensorFacts(args[0], _spanning(*ends))
         for output in result if isinstance(result, tuple | list) else [result]:
             if isinstance(output, Tensor) and output.is_floating_point():
                 found = self._range(name, args, kwargs, output)
                 axis = self._class_axis(name, args, kwargs, output)
                 adds = name in ("add", "sum") and all(
-                    self.known(term).range.low >= 0 for term in args[: 1 + (name == "add")]
+                    self.facts(term).range.low >= 0 for term in args[: 1 + (name == "add")]
                 )
                 summands = tuple(args[:2]) if adds else ()
-                last = self.known(args[0]).operation if _keeps_range(name, args, kwargs) else name
-                self._known[id(output)] = _Known(output, found, axis, summands, last)
+                last = self.facts(args[0]).operation if _keeps_range(name, args, kwargs) else name
+                self._facts[id(output)] = _TensorFacts(output, found, axis, summands, last)
         return result
 
     def _range(self, name: str, args: Any, kwargs: dict[str, Any], output: Tensor) -> Range:
-        first = self.known(args[0]).range
+        first = self.facts(args[0]).range
         other = args[1] if len(args) > 1 else kwargs.get("other")
         if name in _FIXED_RANGES:
             return _FIXED_RANGES[name]
-        if name == "neg" and self.known(args[0]).operation == "softplus":
+        if name == "neg" and self.facts(args[0]).operation == "softplus":
             return _LOG_UNIT
-        if name in _KEEPS_UNIT_RANGE or (name == "pow" and self.known(other).range.low > 0):
+        if name in _KEEPS_UNIT_RANGE or (name == "pow" and self.facts(other).range.low > 0):
             return _UNIT if first.low >= 0 and first.high <= 1 else _ANY
         if name in _UNARY:
             return _UNARY[name](first)
-        if name == "div" and any(args[0] is term for term in self.known(other).summands):
+        if name == "div" and any(args[0] is term for term in self.facts(other).summands):
             return _UNIT  # a softmax or a sigmoid, written out
         if _keeps_range(name, args, kwargs):
             return first
@@ -194,13 +197,13 @@ class _Watcher(TorchFunctionMode):
             ends = [limits.get("min_val", -1.0), limits.get("max_val", 1.0)]
             return _spanning(*(min(max(end, ends[0]), ends[1]) for end in first))
         if name == "normalize":
-            is_share = first.low >= 0 or self.known(args[0]).operation in _NEVER_NEGATIVE
+            is_share = first.low >= 0 or self.facts(args[0]).operation in _NEVER_NEGATIVE
             return _UNIT if is_share and kwargs.get("p", other) == 1 else Range(-1.0, 1.0)
         if name in _BINARY and "alpha" not in kwargs:
-            return _BINARY[name](first, self.known(other).range)
+            return _BINARY[name](first, self.facts(other).range)
         if name in _JOINS or name == "where":
             parts = args[0] if name in _JOINS else [a for a in args if not _is_mask(a)]
-            ends = [end for part in parts for end in self.known(part).range]
+            ends = [end for part in parts for end in self.facts(part).range]
             return _spanning(*ends) if ends else _ANY
         if name == "sum" and output.numel():
             count = args[0].numel() / output.numel()
@@ -208,7 +211,7 @@ class _Watcher(TorchFunctionMode):
         if name in ("clamp", "clamp_min", "clamp_max"):
             keys = ("max",) if name == "clamp_max" else ("min", "max")
             limits = dict(zip(keys, args[1:], strict=False)) | kwargs
-            low, high = self.known(limits.get("min")).range, self.known(limits.get("max")).range
+            low, high = self.facts(limits.get("min")).range, self.facts(limits.get("max")).range
             clamped = Range(max(first.low, low.low), min(first.high, high.high))
             # A logit that is clamped on one side stays a logit, as under a ReLU.
             is_unit = clamped.low >= 0 and clamped.high <= 1
@@ -223,7 +226,7 @@ class _Watcher(TorchFunctionMode):
         if name in ("softmax", "log_softmax"):
             axis = args[1] if len(args) > 1 else kwargs.get("dim")
             return axis % max(output.ndim, 1) if isinstance(axis, int) else None
-        axis = self.known(args[0]).class_axis
+        axis = self.facts(args[0]).class_axis
         if axis is None or args[0].ndim != output.ndim:
             return None
         if name in _MOVES_AXES:  # do the same to a tensor whose class axis alone has length 2
@@ -235,6 +238,7 @@ class _Watcher(TorchFunctionMode):
 
 
 def _keeps_range(name: str, args: Any, kwargs: dict[str, Any]) -> bool:
+    """Whether an operation only moves, selects or averages its first argument's elements."""
     other = args[1] if len(args) > 1 else kwargs.get("other")
     return name in _KEEPS_RANGE and not (name in _BINARY and isinstance(other, Tensor))
 
@@ -251,15 +255,15 @@ def output_of(model: Any, x: Any) -> Any:
 
 def output_and_head(model: Any, x: Any) -> tuple[Any, Head]:
     """The model's output, and what its last operations say of it."""
-    with _Watcher() as watcher:
+    with _RangeTracer() as tracer:
         output = output_of(model, x)
-    known = watcher.known(output)
-    (low, high), axis = known.range, known.class_axis
+    facts = tracer.facts(output)
+    (low, high), axis = facts.range, facts.class_axis
     scale: Scale = "logit"
     if 0 <= low < high <= 1 + SLACK:
         scale = "probability"
-    elif 0 <= low < high and known.operation not in ("relu6", "hardtanh"):  # as under a ReLU
+    elif 0 <= low < high and facts.operation not in ("relu6", "hardtanh"):  # as under a ReLU
         scale = "positive"
     elif low < high <= SLACK:
         scale = "log-probability"
-    return output, Head(scale, axis, known.operation in _LOGARITHMS)
+    return output, Head(scale, axis, facts.operation in _LOGARITHMS)

@@ -21,29 +21,29 @@ from torchpenal.problem import Inequality
 
 
 def _margin(logits: Tensor) -> Tensor:
-    """One logit a row, in favour of class 1."""
+    """The logit of class 1 against class 0, `[samples]`."""
     return logits if logits.ndim == 1 else logits[:, 1] - logits[:, 0]
 
 
-def _hard(logits: Tensor, y: Tensor) -> Tensor:
+def _predicted_positive(logits: Tensor, y: Tensor) -> Tensor:
     return predicted_classes(_margin(logits)).to(logits.dtype)
 
 
-def _sigmoid(logits: Tensor, y: Tensor) -> Tensor:
+def _sigmoid_surrogate(logits: Tensor, y: Tensor) -> Tensor:
     return _margin(logits).sigmoid()
 
 
-# A one-sided bound has a convex stand-in, which still pulls on rows that are far on the wrong
+# A one-sided bound has a convex surrogate, which still pulls on rows that are far on the wrong
 # side. Under a sigmoid they would be given up, and the weights would grow to win the others.
-def _from_below(logits: Tensor, y: Tensor) -> Tensor:
+def _lower_surrogate(logits: Tensor, y: Tensor) -> Tensor:
     return 1 - F.softplus(-_margin(logits))
 
 
-def _from_above(logits: Tensor, y: Tensor) -> Tensor:
+def _upper_surrogate(logits: Tensor, y: Tensor) -> Tensor:
     return F.softplus(_margin(logits))
 
 
-def _loss(logits: Tensor, y: Tensor) -> Tensor:
+def _cross_entropy(logits: Tensor, y: Tensor) -> Tensor:
     if logits.ndim == 1:
         return F.softplus(torch.where(y > 0, -logits, logits))
     return F.cross_entropy(logits, y.long(), reduction="none")
@@ -72,15 +72,15 @@ def _group_cells(
     return torch.cat([members & kind[:, None] for kind in kinds], 1)
 
 
-def _above(maximum: float, averages: Tensor) -> Tensor:
+def _excess_over(maximum: float, averages: Tensor) -> Tensor:
     return averages - maximum
 
 
-def _below(minimum: float, averages: Tensor) -> Tensor:
+def _shortfall_from(minimum: float, averages: Tensor) -> Tensor:
     return minimum - averages
 
 
-def _gaps_above(gap: float, num_groups: int, rates: Tensor) -> Tensor:
+def _gap_excess(gap: float, num_groups: int, rates: Tensor) -> Tensor:
     rates = rates.reshape(*rates.shape[:-1], -1, num_groups)
     differences = [rates - rates.roll(shift, -1) for shift in range(1, num_groups)]
     return torch.cat(differences, -1).reshape(*rates.shape[:-2], -1) - gap
@@ -102,7 +102,7 @@ def class_loss(
     Args:
         maximum: The cap.
         classes: The label or labels to cap. The default is every class that the model can
-            predict, with one logit a row for two classes, or one logit a class.
+            predict, with one output for two classes or one output per class.
         output: What the model returns: `"logits"`, `"probabilities"` or `"log_probabilities"`.
             The default is to find that from the model's operations.
         agents: The holders. The default is everyone.
@@ -119,13 +119,20 @@ def class_loss(
         ]
     if labels == [] or (pooled and labels is None):
         raise ValueError("class_loss has no classes to count. List them, as in classes=[0, 1].")
-    cells, compare = partial(_class_cells, name, labels), partial(_above, maximum)
+    cells, compare = partial(_class_cells, name, labels), partial(_excess_over, maximum)
     options: dict[str, Any] = dict(
         output=output, agents=agents, pooled=pooled, data=data, penalty=penalty
     )
     bound = (maximum, labels)
     return Averages(
-        _loss, None, cells, compare, bound=bound, max_classes=math.inf, name=name, **options
+        _cross_entropy,
+        None,
+        cells,
+        compare,
+        bound=bound,
+        max_classes=math.inf,
+        name=name,
+        **options,
     )
 
 
@@ -156,10 +163,10 @@ def recall(
         output=output, agents=agents, pooled=pooled, data=data, penalty=penalty
     )
     return Averages(
-        _from_below,
-        _hard,
+        _lower_surrogate,
+        _predicted_positive,
         partial(_class_cells, name, [1]),
-        partial(_below, minimum),
+        partial(_shortfall_from, minimum),
         bound=minimum,
         name=name,
         **options,
@@ -182,10 +189,10 @@ def false_positive_rate(
         output=output, agents=agents, pooled=pooled, data=data, penalty=penalty
     )
     return Averages(
-        _from_above,
-        _hard,
+        _upper_surrogate,
+        _predicted_positive,
         partial(_class_cells, name, [0]),
-        partial(_above, maximum),
+        partial(_excess_over, maximum),
         bound=maximum,
         name=name,
         **options,
@@ -193,12 +200,20 @@ def false_positive_rate(
 
 
 def _parity(gap: float, labels: tuple[int, ...], num_groups: int, **options: Any) -> Inequality:
-    """Every ordered pair of groups is compared, within each of `labels` or else over all rows."""
+    """A bound on the gap between any two groups, within each of `labels` or over all samples."""
     gap, num_groups = number("gap", gap, high=1), integer("num_groups", num_groups, low=2)
     cells = partial(_group_cells, labels, num_groups)
-    compare = partial(_gaps_above, gap, num_groups)
+    compare = partial(_gap_excess, gap, num_groups)
     bound = (gap, num_groups)
-    return Averages(_sigmoid, _hard, cells, compare, bound=bound, num_groups=num_groups, **options)
+    return Averages(
+        _sigmoid_surrogate,
+        _predicted_positive,
+        cells,
+        compare,
+        bound=bound,
+        num_groups=num_groups,
+        **options,
+    )
 
 
 def demographic_parity(

@@ -56,11 +56,12 @@ def one_hot_axis(columns: Sequence[Tensor]) -> int | None:
 
 
 def _signed(column: Tensor) -> Tensor:
-    """In a dtype that can be compared with `IGNORED`."""
+    """The column, in a dtype that can be compared with `IGNORED`."""
     return column if column.dtype.is_signed else column.long()
 
 
 def _decoded(one_hot: Tensor, axis: int) -> Tensor:
+    """The place of the 1 along `axis`, or `IGNORED` for padding."""
     one_hot = _signed(one_hot)
     return one_hot.argmax(axis).masked_fill(one_hot.select(axis, 0) == IGNORED, IGNORED)
 
@@ -143,7 +144,7 @@ class Reader:
         subject: The constraint's name in messages.
         form: How the labels are coded.
         output: The kind of output that the user stated, if any.
-        remembers: Whether to watch only the model's first forward pass in each of its modes.
+        caches_head: Whether to trace only the model's first forward pass in each of its modes.
     """
 
     def __init__(
@@ -151,9 +152,9 @@ class Reader:
         subject: str,
         form: LabelForm,
         output: OutputKind | None = None,
-        remembers: bool = False,
+        caches_head: bool = False,
     ) -> None:
-        self.subject, self.form, self._remembers = subject, form, remembers
+        self.subject, self.form, self._caches_head = subject, form, caches_head
         self._warned_of_steps = False
         self._stated = None if output is None else SCALES[output]
         self._heads: dict[bool, Head] = {}  # in training mode, and out of it
@@ -215,10 +216,10 @@ class Reader:
         training = getattr(model, "training", True)
         if training in self._heads:
             return output_of(model, x), self._heads[training]
-        if torch.compiler.is_compiling():  # the compiler cannot trace the watching
+        if torch.compiler.is_compiling():  # the compiler cannot follow the range tracer
             return output_of(model, x), self._heads.get(not training, Head())
         output, head = output_and_head(model, x)
-        if self._remembers:
+        if self._caches_head:
             self._heads[training] = head
         return output, head
 
@@ -280,7 +281,7 @@ def predicted_classes(logits: Tensor) -> Tensor:
 
 
 def groups_by_label(subject: str, group: Tensor, labels: Tensor, one_hot: bool) -> Tensor:
-    """One group for each label, flat. A sequence's group holds for each of its labels."""
+    """The group of each label, `[labels]`. A sequence's group holds for each of its labels."""
     found, wanted = _squeezed(group.shape), _squeezed(labels.shape)
     if group.numel() == labels.numel() and (found == wanted or min(len(found), len(wanted)) < 2):
         return group.flatten()

@@ -1,4 +1,4 @@
-"""Each agent's own rows, served whole or as minibatches."""
+"""Each agent's own samples, served as full shards or as minibatches."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -14,7 +14,7 @@ from torchpenal.distributed import ranks
 from torchpenal.errors import ReadOnlyAttributes, integer
 from torchpenal.network.world import World
 
-_MINIBATCHES = 1  # keeps these draws apart from others with the same seed
+_MINIBATCH_STREAM = 1  # keeps these draws apart from others with the same seed
 
 
 def _item(value: Any) -> Any:
@@ -48,7 +48,7 @@ def _concatenate(shards: dict[int, Batch]) -> Batch:
 
 
 class AgentData(ReadOnlyAttributes):
-    """One shard of rows an agent. It yields batches without end, and never pads them.
+    """One shard of samples per agent. It yields batches without end, and never pads them.
 
     A shard may be empty. Its agent then skips the cost and the constraints that read the batch,
     and only relays.
@@ -139,7 +139,7 @@ class AgentData(ReadOnlyAttributes):
         return self
 
     def whole(self) -> Batch:
-        """Every agent's whole shard, as one batch for `step`, `fit` or `evaluate`."""
+        """All samples of every shard, as one batch for `step`, `fit` or `evaluate`."""
         parts = []
         for group in self.layout.groups:
             start, size = int(self._starts[group[0]]), int(self.sizes[group[0]])
@@ -154,7 +154,9 @@ class AgentData(ReadOnlyAttributes):
         # Cut the shard into batch_size runs, from a random offset, and draw a row from each.
         # Every row is equally likely, and none comes twice if there are enough.
         counters, firsts, widths, sizes, starts = self._tables
-        draws = randomness.random_integers(randomness.key(_MINIBATCHES, self.seed, round), counters)
+        draws = randomness.random_integers(
+            randomness.key(_MINIBATCH_STREAM, self.seed, round), counters
+        )
         rows = (draws[:, -1:] + firsts + ((draws[:, :-1] * widths) >> randomness.BITS)) % sizes
         flat = (rows + starts).flatten()
 
@@ -171,7 +173,7 @@ class AgentData(ReadOnlyAttributes):
         return self.batch(self._round - 1)
 
     def state_dict(self) -> dict[str, int]:
-        """How far iteration has come. `fit` goes by the method's round, and needs no state."""
+        """The round that iteration has reached. `fit` goes by the method's round, and needs no state."""
         return {"round": self._round}
 
     def load_state_dict(self, state_dict: Mapping[str, int]) -> None:

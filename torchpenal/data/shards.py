@@ -1,4 +1,4 @@
-"""From a shard, in any form that users hold it, to tensors with one entry a sample."""
+"""From a shard, in any form that users hold it, to tensors with one entry per sample."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -65,6 +65,7 @@ def _holds_samples(shards: list[Any]) -> bool:
 
 
 def _collated(samples: Sequence[Any], agent: int) -> Batch:
+    """The samples stacked along a new first axis, or None if there are none."""
     try:
         return default_collate(list(samples)) if samples else None
     except (RuntimeError, TypeError, KeyError) as error:
