@@ -66,7 +66,7 @@ def test_a_modules_trainable_parameters_are_read_in_order(frozen, row, violation
         (lambda: linear([1, 2, 3], 0), "a has 3 entries a row, but the model has 2"),
         (box, "neither low nor high"),
         (lambda: box(1, 0), "low <= high"),
-        (lambda: box([0, 0], [1, 1, 1]), "one a parameter"),
+        (lambda: box([0, 0], [1, 1, 1]), "one per parameter"),
         (lambda: box([0, 0, 0]), "3 entries"),
         (lambda: norm_ball(-1), "radius"),
         (lambda: norm_ball(1, center=[0]), "center has 1 entries"),
@@ -97,4 +97,4 @@ def test_args_are_narrowed_only_for_a_device_without_float64(monkeypatch):
         monkeypatch.setattr("torchpenal.devices.LIMITED", limited)
         network = tp.Network(tp.topologies.ring(3))
         method = tp.ExactDiffusion(tp.Agents(torch.zeros(2), 3), network, problem)
-        assert [arg.dtype for arg in method._bound.constraints[0].args] == [dtype, dtype]
+        assert [arg.dtype for arg in method.oracle.constraints[0].args] == [dtype, dtype]

@@ -173,7 +173,7 @@ class AgentData(ReadOnlyAttributes):
         return self.batch(self._round - 1)
 
     def state_dict(self) -> dict[str, int]:
-        """The round that iteration has reached. `fit` goes by the method's round, and needs no state."""
+        """The position of the iterator. `fit` goes by the method's round instead."""
         return {"round": self._round}
 
     def load_state_dict(self, state_dict: Mapping[str, int]) -> None:
