@@ -13,6 +13,7 @@ LAYERS = """
     __main__
     cli
     __init__
+    tables
     training
     baselines
     methods
@@ -24,12 +25,17 @@ LAYERS = """
     distributed
     network
     backend
-    topologies partition penalties randomness text errors
+    topologies partition penalties randomness files text errors
     devices
 """.split()
 
-# The only parts that may import each of these.
-RESTRICTED = {"pandas": {"cli"}, "sklearn": {"cli"}, "experiments": set(), "tests": set()}
+# The only parts that may import each of these. The demo's data come from scikit-learn.
+RESTRICTED = {
+    "pandas": {"tables"},
+    "sklearn": {"tables", "cli"},
+    "experiments": set(),
+    "tests": set(),
+}
 
 SOURCES = sorted(path.relative_to(PACKAGE).as_posix() for path in PACKAGE.rglob("*.py"))
 

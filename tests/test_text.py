@@ -1,6 +1,6 @@
 import pytest
 
-from torchpenal.text import decode
+from torchpenal.text import align_columns, decode, sniff_separators
 
 TEXT = "Tromsø,Zürich\n1,2\n"
 
@@ -36,3 +36,22 @@ def test_a_code_page_is_guessed_aloud_or_given():
 def test_bytes_that_are_not_such_text_are_refused(data, encoding, message):
     with pytest.raises(ValueError, match=message):
         decode(data, encoding)
+
+
+@pytest.mark.parametrize(
+    "text, expected, found",
+    [
+        ("a;1,5 b;2,5", (), [";", ","]),
+        ("a;b,c d,e", (), [",", ";"]),
+        ("a;b,c,d e;f,g,h", (3,), [",", ";"]),
+        ("a b c;d", (), []),
+    ],
+)
+def test_separators_are_ranked_by_the_rows_that_they_cut_evenly(text, expected, found):
+    assert sniff_separators(lambda s: [row.count(s) + 1 for row in text.split()], expected) == found
+
+
+def test_a_long_cell_is_kept_but_does_not_widen_its_column():
+    rows = [("a", "b"), ("long", "")]
+    assert align_columns(rows) == ["a     b", "long"]
+    assert align_columns(rows, max_width=2) == ["a   b", "long"]

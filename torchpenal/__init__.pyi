@@ -6,7 +6,6 @@ from . import penalties as penalties
 from . import theory as theory
 from . import topologies as topologies
 from .agents import Agents as Agents
-from .cli.model import TableModel as TableModel
 from .data import AgentData as AgentData
 from .errors import DivergenceError as DivergenceError
 from .methods.base import Method as Method
@@ -16,6 +15,7 @@ from .network.network import Network as Network
 from .problem import Equality as Equality
 from .problem import Inequality as Inequality
 from .problem import Problem as Problem
+from .tables.model import TableModel as TableModel
 from .training.evaluation import evaluate as evaluate
 from .training.fit import fit as fit
 from .training.report import Report as Report

@@ -1,7 +1,10 @@
-"""From a file's bytes to its text."""
+"""Plain text: decoding a file, finding its separator, and aligning a table."""
 
 import codecs
 import re
+import sys
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 from torchpenal.errors import warn
 
@@ -28,7 +31,7 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     """
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     if encoding is not None:
-        _check(encoding, marked)
+        _check_encoding(encoding, marked)
     known = marked or encoding or _unmarked_utf16(data)
     guessed = None
     try:
@@ -55,7 +58,7 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     return _with_newlines(text.lstrip("\ufeff").removesuffix("\x1a"))
 
 
-def _check(encoding: str, marked: str | None) -> None:
+def _check_encoding(encoding: str, marked: str | None) -> None:
     try:
         "a".encode(encoding)
     except LookupError:
@@ -70,7 +73,7 @@ def _check(encoding: str, marked: str | None) -> None:
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
-    """Separators, digits and Latin letters all have a zero for their high byte."""
+    """The form of UTF-16, if any, shown by the zero bytes of digits and Latin letters."""
     start = data[:4096]
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) <= max(len(start) / 16, 4 * min(even, odd)):
@@ -92,3 +95,30 @@ def _undecodable(error: UnicodeDecodeError, encoding: str) -> ValueError:
         f"line {line} holds the byte {error.object[error.start]:#04x}, which is not {encoding} "
         f"text. {_ADVICE}."
     )
+
+
+def sniff_separators(
+    row_widths: Callable[[str], Iterable[int]], expected: Collection[int] = ()
+) -> list[str]:
+    """The usual separators that cut the rows into several cells, the likeliest first.
+
+    That is the one which gives an `expected` number of cells, and then the one which gives the
+    most rows the same number. The comma loses ties, as it may be a decimal mark.
+
+    Args:
+        row_widths: The number of cells in each row under a separator, by the format's quoting.
+        expected: The numbers of columns that the file may have, if they are known.
+    """
+    scores = {}
+    for separator in "\t;|,":
+        counts = Counter(row_widths(separator))
+        rows, width = max(((rows, width) for width, rows in counts.items()), default=(0, 0))
+        if width > 1:
+            scores[separator] = (width in expected, rows / counts.total())
+    return sorted(scores, key=scores.__getitem__, reverse=True)
+
+
+def align_columns(rows: Sequence[Sequence[str]], max_width: int = sys.maxsize) -> list[str]:
+    """The lines of a table. A cell past `max_width` is kept, but does not widen its column."""
+    widths = [min(max(map(len, column)), max_width) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

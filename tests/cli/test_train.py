@@ -85,8 +85,8 @@ def test_a_full_run_that_just_misses_its_bound_has_its_threshold_moved(monkeypat
     files = sites()
     words = (*files, "--constraint", "recall>=0.8")
     assert train(*words, steps=20)[0] == 3
-    monkeypatch.setattr("torchpenal.cli.job._WHOLE_STEPS", 20)
-    monkeypatch.setattr("torchpenal.cli.threshold._MOST_CHANGED", 0.9)
+    monkeypatch.setattr("torchpenal.tables.training.trainer._FULL_BATCH_STEPS", 20)
+    monkeypatch.setattr("torchpenal.tables.training.threshold._MOST_CHANGED", 0.9)
     status, out, _ = train(*words, "--resume", steps=20)
     assert status == 0 and "every logit was moved by +" in said(out)
     assert min(metrics.recall_score(rows.y, rows.flagged) for rows in map(scored, files)) >= 0.8

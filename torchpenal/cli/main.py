@@ -10,15 +10,16 @@ import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from torchpenal.cli.bounds import SYNTAX
-from torchpenal.cli.shell import escape_output, notify, resume_hint
+from torchpenal.cli.shell import escape_output, notify
 from torchpenal.errors import DivergenceError
+from torchpenal.tables.training.bounds import SYNTAX
+from torchpenal.tables.training.options import resume_hint
 
 FAILED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 
 
-def _whole(low: int) -> Callable[[str], int]:
+def _integer(low: int) -> Callable[[str], int]:
     def parse(text: str) -> int:
         if not text.strip().isdecimal() or not low <= int(text) < 2**32:
             raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least {low}")
@@ -37,7 +38,7 @@ def _share(text: str) -> float:
 
 
 def _widths(text: str) -> list[int]:
-    return [_whole(1)(part) for part in text.split(",")]
+    return [_integer(1)(part) for part in text.split(",")]
 
 
 def _names(text: str) -> list[str]:
@@ -45,7 +46,7 @@ def _names(text: str) -> list[str]:
 
 
 def _add_run_options(add: Callable[..., object], out: str) -> None:
-    add("--seed", type=_whole(0), default=0, metavar="N", help="seeds all draws (default: 0)")
+    add("--seed", type=_integer(0), default=0, metavar="N", help="seeds all draws (default: 0)")
     add("--device", default="cpu", help="such as cuda (default: cpu)")
     add("--out", type=Path, default=out, metavar="DIR", help=f"the folder (default: {out})")
 
@@ -62,7 +63,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 def _add_train(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Exit status: 0 if the constraints hold, 3 if they do not, 2 for bad input."
-    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="one table an agent")
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="one table per agent")
     add = parser.add_argument_group("the task").add_argument
     add("--target", required=True, metavar="COLUMN", help="the column to predict")
     add("--positive", metavar="A,B,...", help="its positive values (default: 1, yes or true)")
@@ -75,13 +76,13 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     add("--holdout", type=_share, metavar="SHARE", help="keep this share of rows out, for testing")
     group = parser.add_argument_group("the agents")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--agents", type=_whole(1), metavar="N", help="deal one file's rows out to N agents")
+    add("--agents", type=_integer(1), metavar="N", help="split one file's rows among N agents")
     add("--agent-column", metavar="COLUMN", help="split one file by this column's values")
     about = "a topology, such as complete or star, or a network file (default: ring)"
     group.add_argument("--network", default="ring", metavar="NAME", help=about)
     add = parser.add_argument_group("the run").add_argument
     add("--hidden", type=_widths, default=[], metavar="N,...", help="layers (default: linear)")
-    add("--steps", type=_whole(1), metavar="N", help="rounds (default: chosen from the data)")
+    add("--steps", type=_integer(1), metavar="N", help="rounds (default: chosen from the data)")
     _add_run_options(add, "runs/train")
     add("--resume", action="store_true", help="go on with the run in --out")
     add("--overwrite", action="store_true", help="replace the run in --out")
@@ -106,13 +107,13 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("file", type=Path, metavar="FILE", help="the table to predict")
     _add_reading(predict)
     demo = command("demo", "eight clinics on a ring each cap their loss on malignant cases")
-    demo.add_argument("--steps", type=_whole(0), default=1000, help="rounds (default: 1000)")
+    demo.add_argument("--steps", type=_integer(0), default=1000, help="rounds (default: 1000)")
     _add_run_options(demo.add_argument, "runs/demo")
     return parser
 
 
 def _on_thread_error(failure: threading.ExceptHookArgs) -> None:
-    """TensorBoard's thread dies on a full disk, which `fit` then reports in a sentence."""
+    """Hide the traceback of TensorBoard's thread on a full disk, which `fit` reports itself."""
     if not isinstance(failure.exc_value, OSError):
         threading.__excepthook__(failure)
 
@@ -122,7 +123,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     escape_output()
     options = _parser().parse_args(argv)
     name = f"torchpenal {options.command}"
-    going_on = f" To go on, give {resume_hint(options)}." if options.command == "train" else ""
+    training = options.command == "train"
+    going_on = f" To go on, give {resume_hint(options.overwrite)}." if training else ""
     notify.cache_clear()
     hook, threading.excepthook = threading.excepthook, _on_thread_error
     try:

@@ -2,13 +2,16 @@
 
 import argparse
 import sys
+import warnings
 
-from torchpenal.cli.model import TableModel
-from torchpenal.cli.shell import notify, read_options
+from torchpenal.cli.shell import from_arguments
+from torchpenal.tables.model import TableModel
+from torchpenal.tables.options import ReadOptions
 
 
-def run(options: argparse.Namespace) -> int:
-    model = TableModel.load(options.folder)
-    x = model._features(options.file, read_options(options), notify)
-    model._predict(x).to_csv(sys.stdout, index=False, lineterminator="\n", float_format="%.9g")
+def run(arguments: argparse.Namespace) -> int:
+    warnings.simplefilter("always", UserWarning)  # The model's notices, which `main` prints.
+    model = TableModel.load(arguments.folder)
+    predictions = model.predict(arguments.file, **vars(from_arguments(ReadOptions, arguments)))
+    predictions.to_csv(sys.stdout, index=False, lineterminator="\n", float_format="%.9g")
     return 0

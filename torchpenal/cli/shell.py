@@ -1,8 +1,8 @@
 """What the commands share: notices, tables, options, and the hint that opens TensorBoard."""
 
 import argparse
-import dataclasses
 import functools
+import inspect
 import io
 import os
 import re
@@ -11,26 +11,28 @@ import shutil
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from torchpenal.text import align_columns
 
 if TYPE_CHECKING:
     import torch
 
-    from torchpenal.cli.tables import ReadOptions
+Options = TypeVar("Options")
 
 _WINDOWS = os.name == "nt"
 _PLAIN_WORD = re.compile(r"[\w.:/\\~-]+")  # Neither cmd nor PowerShell reads anything into these.
 
 
 def escape_output() -> None:
-    """A Windows pipe has a code page. Letters outside it are escaped, and do not end the run."""
+    """Escape the letters that the output's code page lacks, as that of a Windows pipe may."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
 
 
 def printable(text: str) -> str:
-    """Text from users' files must not steer the terminal."""
+    """The text with control characters escaped, so that it cannot steer the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
@@ -40,22 +42,16 @@ def notify(text: str, prefix: str = "note") -> None:
 
 
 def table(rows: Iterable[Sequence[str]]) -> str:
+    """The rows, escaped for the terminal and aligned."""
     page = sys.stdout.encoding or "utf-8"  # Escapes are wider than the letters that they replace.
     cells = [[printable(c).encode(page, "backslashreplace").decode(page) for c in r] for r in rows]
-    widths = [min(max(map(len, column)), 40) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+    return "\n".join(align_columns(cells, max_width=40))
 
 
-def resume_hint(options: argparse.Namespace) -> str:
-    return "--resume" + " in place of --overwrite" * options.overwrite
-
-
-def read_options(options: argparse.Namespace) -> "ReadOptions":
-    from torchpenal.cli.tables import ReadOptions
-
-    return ReadOptions(
-        **{f.name: getattr(options, f.name) for f in dataclasses.fields(ReadOptions)}
-    )
+def from_arguments(kind: type[Options], arguments: argparse.Namespace, **parsed: Any) -> Options:
+    """A dataclass of options, each field of which is `parsed` or is the argument of its name."""
+    values = vars(arguments) | parsed
+    return kind(**{name: values[name] for name in inspect.signature(kind).parameters})
 
 
 def device_named(name: str) -> "torch.device":
@@ -80,11 +76,6 @@ def _for_powershell(word: str) -> str:
     if re.search("[$`“”„]", word):  # These act within double quotes.
         return "'" + re.sub("(['‘’‚‛])", r"\1\1", word) + "'"
     return word if _PLAIN_WORD.fullmatch(word) else f'"{word}"'
-
-
-def argument(word: str) -> str:
-    """A word for the user to paste into a command."""
-    return f'"{word}"' if _WINDOWS else shlex.quote(word)
 
 
 def _tensorboard() -> list[str]:

@@ -5,12 +5,13 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from torchpenal.network.markup import Parsed
+from torchpenal.network.markup import ParsedGraph
+from torchpenal.text import sniff_separators
 
 _COMMENT = re.compile(r"\s*(?:#|%|//)")
-_QUOTED_OR_REMARK = re.compile(r"""("[^"]*")|\s#\s.*|\s\{(?:'.*)?\}\s*$""")
+_QUOTED_OR_COMMENT = re.compile(r"""("[^"]*")|\s#\s.*|\s\{(?:'.*)?\}\s*$""")
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?")
-_WHOLE = re.compile(r"\d{1,15}(?:\.0+)?|\d\.\d+e\+(?:0\d|1[0-4])")
+_INTEGER = re.compile(r"\d{1,15}(?:\.0+)?|\d\.\d+e\+(?:0\d|1[0-4])")
 _SOURCE = re.compile(r"(?:source|src|from|start|origin)(?:node)?(?:id)?|(?:node|vertex|id)[1a]")
 _TARGET = re.compile(
     r"(?:target|dst|to|end|dest|destination)(?:node)?(?:id)?|(?:node|vertex|id)[2b]"
@@ -25,10 +26,10 @@ class _Row(NamedTuple):
         return f"line {self.line} has {str(self.cells)[:100]}"
 
 
-def parse_edge_list(text: str, header: bool | None, separator: str | None) -> Parsed:
-    """Columns other than the two ends, such as weights, are not read."""
+def parse_edge_list(text: str, header: bool | None, separator: str | None) -> ParsedGraph:
+    """The nodes and links of an edge list. Other columns, such as weights, are not read."""
     lines = [
-        (number, _without_remark(line))
+        (number, _without_comment(line))
         for number, line in enumerate(unicodedata.normalize("NFC", text).split("\n"), 1)
         if line.strip(" \t\xa0,;|") and not _COMMENT.match(line)
     ]
@@ -39,7 +40,7 @@ def parse_edge_list(text: str, header: bool | None, separator: str | None) -> Pa
     rows = [_Row(number, _split(number, line, separator)) for number, line in lines]
     rows = [row for row in rows if any(row.cells)]
     if not rows:
-        return Parsed({}, [])
+        return ParsedGraph({}, [])
     _refuse_matrix(rows)
     source, target = 0, 1
     if _has_header(rows) if header is None else header:
@@ -55,25 +56,24 @@ def parse_edge_list(text: str, header: bool | None, separator: str | None) -> Pa
                 f"columns are not parted by {separator!r}, pass separator=."
             )
     _refuse_ragged(rows, titles, separator)
-    links = _whole_numbers([(row.cells[source], row.cells[target]) for row in rows])
-    return Parsed({end: "" for link in links for end in link}, links)
+    links = _with_integer_names([(row.cells[source], row.cells[target]) for row in rows])
+    return ParsedGraph({end: "" for link in links for end in link}, links)
 
 
-def _without_remark(line: str) -> str:
+def _without_comment(line: str) -> str:
     """Drops a trailing comment, and the dict of attributes that networkx writes."""
     if "#" not in line and "{" not in line:
         return line
-    return _QUOTED_OR_REMARK.sub(lambda match: match[1] or "", line)
+    return _QUOTED_OR_COMMENT.sub(lambda match: match[1] or "", line)
 
 
 def _separator(lines: list[str]) -> str:
+    """The separator of the links, or a space. Only the two ends need be on every line."""
     bare = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in lines]
-    counts = {mark: sum(mark in line for line in bare) for mark in "\t;|,"}
-    best = max(counts, key=counts.__getitem__)  # the comma loses ties, as it may be a decimal one
-    if 2 * counts[best] < len(bare) or not bare:
+    found = sniff_separators(lambda mark: (2 if mark in line else 1 for line in bare))
+    if not found or all(re.match(r"\d+\s+\d+(?:\s|$)", line) for line in bare):
         return " "
-    if all(re.match(r"\d+\s+\d+(?:\s|$)", line) for line in bare):
-        return " "
+    best = found[0]
     if best == "," and all(re.fullmatch(r"(?:[^\s,]+\s+){2,}-?\d+(?:,\d+)?", x) for x in bare):
         raise ValueError(
             f"in {lines[0][:80]!r}, spaces or the comma may part the columns. Pass separator=' ' "
@@ -139,7 +139,7 @@ def _has_header(rows: list[_Row]) -> bool:
 
 
 def _refuse_matrix(rows: list[_Row]) -> None:
-    """A square of numbers would pass for links between nodes 0 and 1, with further columns."""
+    """Refuse a square of numbers, which would pass for links between nodes 0 and 1."""
     for skip in (0, 1):  # a row and a column of labels
         table = [row.cells[skip:] for row in rows[skip:]]
         if len(table) < 3 or any(len(cells) != len(table) for cells in table):
@@ -147,8 +147,8 @@ def _refuse_matrix(rows: list[_Row]) -> None:
         if not all(_NUMBER.fullmatch(cell) for cells in table for cell in cells):
             continue
         values = [[float(cell.replace(",", ".")) for cell in cells] for cells in table]
-        hollow = not any(row[k] for k, row in enumerate(values))
-        if hollow or (not skip and max(map(max, values)) <= 1):
+        zero_diagonal = not any(row[k] for k, row in enumerate(values))
+        if zero_diagonal or (not skip and max(map(max, values)) <= 1):
             raise ValueError(
                 "the file is a square of numbers, like a matrix, but one link a line is expected. "
                 "Load it with NumPy, then use Network.from_matrix or networkx.from_numpy_array."
@@ -156,7 +156,7 @@ def _refuse_matrix(rows: list[_Row]) -> None:
 
 
 def _refuse_ragged(rows: list[_Row], titles: list[str] | None, separator: str) -> None:
-    """Rows of uneven length are an adjacency list, or have names that hold the separator."""
+    """Refuse rows of uneven length: an adjacency list, or names that hold the separator."""
     if not rows or (titles and separator != " " and all(len(r.cells) <= len(titles) for r in rows)):
         return
     width = min(len(row.cells) for row in rows)
@@ -170,10 +170,10 @@ def _refuse_ragged(rows: list[_Row], titles: list[str] | None, separator: str) -
             )
 
 
-def _whole_numbers(links: list[tuple[str, str]]) -> list[tuple[str, str]]:
-    """NumPy and pandas may write node 3 as 3.0 or 3.00e+00."""
+def _with_integer_names(links: list[tuple[str, str]]) -> list[tuple[str, str]]:
+    """The links with node 3 spelled 3, where NumPy or pandas wrote 3.0 or 3.00e+00."""
     ends = {end for link in links for end in link}
-    if not all(_WHOLE.fullmatch(end) and float(end).is_integer() for end in ends):
+    if not all(_INTEGER.fullmatch(end) and float(end).is_integer() for end in ends):
         return links
     plain = {end: str(int(float(end))) if "." in end else end for end in ends}
     return [(plain[a], plain[b]) for a, b in links]

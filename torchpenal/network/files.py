@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from torchpenal.errors import listing
 from torchpenal.network.edge_lists import parse_edge_list
-from torchpenal.network.markup import Parsed, parse_gml, parse_graphml
+from torchpenal.network.markup import ParsedGraph, parse_gml, parse_graphml
 from torchpenal.text import decode
 
 MAX_BYTES = 32 * 2**20
@@ -77,7 +77,7 @@ def _declared_encoding(data: bytes) -> str | None:
     return None if name is None or name.lower().startswith("utf") else name
 
 
-def _parse(text: str, file: Path, header: bool | None, separator: str | None) -> Parsed:
+def _parse(text: str, file: Path, header: bool | None, separator: str | None) -> ParsedGraph:
     if _XML_START.match(text):
         parse = parse_graphml
     elif _GML_START.search(text) or file.name.lower().endswith((".gml", ".gml.gz")):
@@ -112,7 +112,7 @@ def _unique_names(labels: dict[str, str]) -> dict[str, str]:
     return names
 
 
-def _numbered(parsed: Parsed) -> tuple[list[str], np.ndarray]:
+def _numbered(parsed: ParsedGraph) -> tuple[list[str], np.ndarray]:
     if not parsed.labels:
         raise ValueError("the file has no nodes and no links. Give one node to each agent.")
     names = _unique_names(parsed.labels)
@@ -131,11 +131,11 @@ def _numbered(parsed: Parsed) -> tuple[list[str], np.ndarray]:
 
 def _connected(names: list[str], edges: np.ndarray, largest: bool) -> tuple[list[str], np.ndarray]:
     adjacency = sp.csr_array((np.ones(edges.shape[1]), tuple(edges)), shape=(len(names),) * 2)
-    count, pieces = connected_components(adjacency, directed=False)
+    count, components = connected_components(adjacency, directed=False)
     if count == 1:
         return names, edges
-    sizes = np.bincount(pieces)
-    kept = pieces == pieces[sizes[pieces].argmax()]  # of equal pieces, the earliest
+    sizes = np.bincount(components)
+    kept = components == components[sizes[components].argmax()]  # of equal components, the earliest
     if not largest:
         raise ValueError(
             f"the network has {count} components, of sizes {listing(np.sort(sizes)[::-1].tolist())}"

@@ -11,7 +11,9 @@ from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 
-class Parsed(NamedTuple):
+class ParsedGraph(NamedTuple):
+    """The nodes and links that a file holds."""
+
     labels: dict[str, str]  # by id, in the file's order; empty for a node that has none
     links: list[tuple[str, str]]  # pairs of ids
 
@@ -22,7 +24,7 @@ def _required(fields: dict[str, str], key: str, kind: str, number: int) -> str:
     return fields[key].strip()
 
 
-def _collect(graphs: int, nodes: list[dict[str, str]], edges: list[dict[str, str]]) -> Parsed:
+def _collect(graphs: int, nodes: list[dict[str, str]], edges: list[dict[str, str]]) -> ParsedGraph:
     if graphs > 1:
         raise ValueError(
             f"the file holds {graphs} graphs, but exactly one is expected, with none nested in it. "
@@ -38,11 +40,11 @@ def _collect(graphs: int, nodes: list[dict[str, str]], edges: list[dict[str, str
         (_required(fields, "source", "edge", number), _required(fields, "target", "edge", number))
         for number, fields in enumerate(edges, 1)
     ]
-    return Parsed(labels, links)
+    return ParsedGraph(labels, links)
 
 
 def _xml_tree(text: str) -> Element:
-    """Tags lose their prefixes. Without a handler for them, expat opens no other files."""
+    """The XML tree, with no prefixes on its tags. No entity is expanded or fetched."""
 
     def check_doctype(name: str, system: Any, public: Any, has_declarations: int) -> None:
         if has_declarations:
@@ -72,8 +74,8 @@ def _xml_tree(text: str) -> Element:
     return builder.close()
 
 
-def parse_graphml(text: str) -> Parsed:
-    """A label is a node's `label` or `name` attribute, or the label that yEd draws."""
+def parse_graphml(text: str) -> ParsedGraph:
+    """The graph in GraphML. A node's label is its `label` or `name`, or the one that yEd draws."""
     root = _xml_tree(text)
     if root.tag != "graphml":
         raise ValueError(f"the file is XML with the root <{root.tag}>. Save it as GraphML.")
@@ -98,8 +100,8 @@ _GML_KEY = re.compile(r"[^\W\d][\w.:-]*")
 _ENTITY = re.compile(r"&#?\w{1,32};")
 
 
-def parse_gml(text: str) -> Parsed:
-    """GML is a list of keys, each with a value or with another list in brackets."""
+def parse_gml(text: str) -> ParsedGraph:
+    """The graph in GML: a list of keys, each with a value or with another list in brackets."""
     graphs, key = 0, None
     inside: list[str] = []
     records: dict[str, list[dict[str, str]]] = {"node": [], "edge": []}

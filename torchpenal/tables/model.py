@@ -1,7 +1,7 @@
 """The model that `train` saves."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from torchpenal.cli import store
-from torchpenal.cli.features import Encoding
-from torchpenal.cli.tables import ReadOptions, frame_table, read_table, refuse_unused
 from torchpenal.errors import warn
+from torchpenal.tables import store
+from torchpenal.tables.encoding.features import Encoding
+from torchpenal.tables.options import ReadOptions
+from torchpenal.tables.reading.table import frame_table, read_table, refuse_unused
 
 if TYPE_CHECKING:
     from torch import nn
 
+Layers = list[tuple[np.ndarray, np.ndarray]]  # The weight and bias of each linear layer.
 _BLOCK = 8192
 
 
@@ -26,6 +28,27 @@ def build_module(widths: Sequence[int]) -> "nn.Sequential":
 
     pairs = zip(widths, widths[1:], strict=False)
     return nn.Sequential(*[part for pair in pairs for part in (nn.Linear(*pair), nn.ReLU())][:-1])
+
+
+def compute_logits(layers: Layers, x: np.ndarray) -> np.ndarray:
+    """One logit per row, in float64, so that it depends on neither the device nor other rows."""
+    logits = np.empty(len(x))
+    for start in range(0, len(x), _BLOCK):
+        hidden = x[start : start + _BLOCK].astype(np.float64)
+        for weight, bias in layers:
+            output = hidden @ weight.T.astype(np.float64) + bias
+            hidden = np.maximum(output, 0)
+        logits[start : start + _BLOCK] = output[:, 0]
+    return logits
+
+
+def save_model(
+    folder: Path, layers: Layers, encoding: Encoding, target: str, positive: list[str]
+) -> None:
+    """Write the files that `TableModel.load` opens."""
+    lists = [{"weight": weight.tolist(), "bias": bias.tolist()} for weight, bias in layers]
+    store.write(folder / store.ENCODING, {"encoding": encoding.to_dict()})
+    store.write(folder / store.MODEL, {"target": target, "positive": positive, "layers": lists})
 
 
 class TableModel:
@@ -39,11 +62,7 @@ class TableModel:
     """
 
     def __init__(
-        self,
-        layers: list[tuple[np.ndarray, np.ndarray]],
-        encoding: Encoding,
-        target: str,
-        positive: list[str],
+        self, layers: Layers, encoding: Encoding, target: str, positive: list[str]
     ) -> None:
         self._layers, self._encoding = layers, encoding
         self.target, self.positive = target, positive
@@ -60,25 +79,19 @@ class TableModel:
                 for layer in saved["layers"]
             ]
             widths = [encoding.width, *(len(bias) for _, bias in layers)]
-            whole = widths[1:][-1] == 1 and all(
+            valid = widths[1:][-1] == 1 and all(
                 weight.shape == (*bias.shape, width) and np.isfinite(weight + bias[:, None]).all()
                 for (weight, bias), width in zip(layers, widths, strict=False)
             )
             model = cls(layers, encoding, str(saved["target"]), list(saved["positive"]))
         except (KeyError, IndexError, TypeError, ValueError):
-            whole = False
-        if not whole:
+            valid = False
+        if not valid:
             raise store.damaged(path)
         return model
 
-    def _save(self, folder: Path) -> None:
-        layers = [{"weight": w.tolist(), "bias": b.tolist()} for w, b in self._layers]
-        store.write(folder / store.ENCODING, {"encoding": self._encoding.to_dict()})
-        content = {"target": self.target, "positive": self.positive, "layers": layers}
-        store.write(folder / store.MODEL, content)
-
     def module(self) -> "nn.Sequential":
-        """A new torch module, which maps `features` to one logit a row."""
+        """A new torch module, which maps `features` to one logit per row."""
         import torch
 
         with torch.random.fork_rng(devices=[]):
@@ -96,37 +109,25 @@ class TableModel:
             **reading: `columns`, `encoding`, `separator`, `decimal`, `date_order` and `sheet`,
                 as on the command line.
         """
-        if not isinstance(table, pd.DataFrame):
-            return self._features(Path(table), ReadOptions(**reading), warn)
-        if not all(name in ("decimal", "date_order") for name in reading):
-            raise ValueError("a DataFrame takes only the options decimal and date_order.")
-        reading.setdefault("decimal", ".")
-        cells = frame_table(table, single_quotes=self._encoding.version > 1)
-        return self._encoding.transform(cells, ReadOptions(**reading), warn)
-
-    def _features(self, path: Path, options: ReadOptions, notify: Callable[[str], None]) -> Any:
-        table = read_table(
-            path, options, notify, may_lack=[self.target], single_quotes=self._encoding.version > 1
-        )
-        refuse_unused(options, [table])
-        return self._encoding.transform(table, options, notify)
+        single_quotes = self._encoding.version > 1
+        if isinstance(table, pd.DataFrame):
+            if not all(name in ("decimal", "date_order") for name in reading):
+                raise ValueError("a DataFrame takes only the options decimal and date_order.")
+            reading.setdefault("decimal", ".")
+            options = ReadOptions(**reading)
+            cells = frame_table(table, single_quotes=single_quotes)
+        else:
+            options = ReadOptions(**reading)
+            cells = read_table(
+                Path(table), options, warn, may_lack=[self.target], single_quotes=single_quotes
+            )
+            refuse_unused(options, [cells])
+        return self._encoding.transform(cells, options, warn)
 
     def predict(self, table: str | os.PathLike[str] | pd.DataFrame, **reading: Any) -> pd.DataFrame:
         """The columns `prediction` (0 or 1) and `probability`. The arguments are `features`'s."""
-        found = self._predict(self.features(table, **reading))
-        return found.set_axis(table.index) if isinstance(table, pd.DataFrame) else found
-
-    def _predict(self, x: np.ndarray) -> pd.DataFrame:
-        logits = self._logits(x)
-        return pd.DataFrame({"prediction": (logits > 0).astype(int), "probability": expit(logits)})
-
-    def _logits(self, x: np.ndarray) -> np.ndarray:
-        # In float64, so that a row's prediction does not depend on the device or the other rows.
-        logits = np.empty(len(x))
-        for start in range(0, len(x), _BLOCK):
-            hidden = x[start : start + _BLOCK].astype(np.float64)
-            for weight, bias in self._layers:
-                output = hidden @ weight.T.astype(np.float64) + bias
-                hidden = np.maximum(output, 0)
-            logits[start : start + _BLOCK] = output[:, 0]
-        return logits
+        logits = compute_logits(self._layers, self.features(table, **reading))
+        return pd.DataFrame(
+            {"prediction": (logits > 0).astype(int), "probability": expit(logits)},
+            index=table.index if isinstance(table, pd.DataFrame) else None,
+        )

@@ -15,6 +15,8 @@ _RULE = re.compile(r"(\w+) ?(?:\((.+)\))? ?(<=|>=) ?(\d{0,9}[.,]?\d{1,18}) ?(%?)
 
 @dataclass(frozen=True)
 class Bound:
+    """A limit on a rate, or on its gap between groups."""
+
     rate: str  # a function of tp.constraints
     column: str | None  # holds the groups; or several with commas, whose pairings are the groups
     limit: Fraction
@@ -35,6 +37,7 @@ class Bound:
 
 
 def parse(text: str) -> Bound:
+    """The bound that a rule such as `recall>=0.9` states."""
     match = _RULE.fullmatch(" ".join(text.replace("≥", ">=").replace("≤", "<=").split()))
     if not match or match[1].lower() not in (*_DIRECTIONS, *_BY_GROUP):
         quoted = {*"<>"} & {*text}

@@ -8,10 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchpenal.cli import limits
-from torchpenal.cli.features import Encoding
-from torchpenal.cli.tables import ReadOptions, read_table
-from torchpenal.cli.values import Cells, label
+from torchpenal.tables import limits
+from torchpenal.tables.encoding.cells import Cells, label
+from torchpenal.tables.encoding.features import Encoding
+from torchpenal.tables.options import ReadOptions
+from torchpenal.tables.reading.table import read_table
 
 PLAIN = ReadOptions()
 quick = settings(max_examples=50, deadline=None, derandomize=True, database=None)

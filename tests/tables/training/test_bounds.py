@@ -2,7 +2,7 @@ from fractions import Fraction
 
 import pytest
 
-from torchpenal.cli.bounds import Bound, parse
+from torchpenal.tables.training.bounds import Bound, parse
 
 
 @pytest.mark.parametrize(

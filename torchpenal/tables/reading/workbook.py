@@ -5,16 +5,17 @@ import re
 import warnings
 import zipfile
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 from xml.parsers import expat
 
-from torchpenal.cli import limits
-from torchpenal.cli.records import Records
-from torchpenal.cli.spellings import key, shown
 from torchpenal.errors import listing
+from torchpenal.tables import limits
+from torchpenal.tables.options import Notify
+from torchpenal.tables.reading.records import Records
+from torchpenal.tables.spellings import key, shown
 
 _SHEET_ROWS = 1_048_576
 
@@ -28,7 +29,7 @@ class Layout:
     hidden_columns: list[range] = field(default_factory=list)
     filtered: bool = False
 
-    def apply(self, records: Records, names: dict[int, str], notify: Callable[[str], None]) -> None:
+    def apply(self, records: Records, names: dict[int, str], notify: Notify) -> None:
         """Fill merged cells down and tell of hidden ones, once `records` holds only data."""
         if filled := self._fill_down(records, names):
             notify(

@@ -7,18 +7,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchpenal.cli import limits
-from torchpenal.cli.arff import arff_records, is_arff
-from torchpenal.cli.header import locate
-from torchpenal.cli.quotes import unquoted
-from torchpenal.cli.records import Records, decoded, text_records
-from torchpenal.cli.spellings import MISSING, key, number_readings, shown
-from torchpenal.cli.workbook import Layout, workbook_records
-from torchpenal.errors import choice, listing
-
-__all__ = ["ReadOptions", "Table", "frame_table", "key", "read_table", "refuse_unused"]
-
-Notify = Callable[[str], None]
+from torchpenal.errors import listing
+from torchpenal.tables import limits
+from torchpenal.tables.options import Notify, ReadOptions
+from torchpenal.tables.reading.arff import arff_records, is_arff
+from torchpenal.tables.reading.header import find_columns
+from torchpenal.tables.reading.quotes import unquoted
+from torchpenal.tables.reading.records import Records, decoded, text_records
+from torchpenal.tables.reading.workbook import Layout, workbook_records
+from torchpenal.tables.spellings import MISSING, key, number_readings, shown
 
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old xls workbook, or one with a password",
@@ -26,24 +23,6 @@ _OTHER_FORMATS = {
     b"PAR1\x15": "a Parquet file",
     b"%PDF-": "a PDF document",
 }
-
-
-@dataclass
-class ReadOptions:
-    """What the command line says about the files. None leaves it to the file."""
-
-    columns: list[str] | None = None
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
-    sheet: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.decimal is not None and self.decimal not in (".", ","):
-            raise ValueError(f"--decimal is {self.decimal!r}. Give '.' or ','.")
-        if self.date_order is not None:
-            choice("--date-order", self.date_order, ("dmy", "mdy"))
 
 
 @dataclass(eq=False)
@@ -57,7 +36,7 @@ class Table:
     separator: str | None = ","  # None for a workbook.
     stored_numbers: set[str] = field(default_factory=set, repr=False)
     # The conventions that the whole file bears out, by flag, once a column has had to ask.
-    evidence: dict[str, set[str]] = field(default_factory=dict, repr=False)
+    conventions: dict[str, set[str]] = field(default_factory=dict, repr=False)
     # The cells as written, of the columns in which a word such as NA was taken for missing.
     originals: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     # The columns that the file declares to be categories.
@@ -117,7 +96,7 @@ def read_table(
 
     try:
         records, layout = _records(Path(path), options, may_lack, single_quotes, tell)
-        names = locate(records, options.columns, may_lack, tell)
+        names = find_columns(records, options.columns, may_lack, tell)
         layout.apply(records, names, tell)
         grid, lines = np.array(records.rows, dtype=object), np.array(records.lines)
         records.rows.clear()
@@ -146,7 +125,7 @@ def read_table(
 
 
 def frame_table(frame: pd.DataFrame, *, single_quotes: bool = True) -> Table:
-    """Every row of a frame is data, so no title, units or totals are looked for."""
+    """The table of a `DataFrame`. Every row is data: no title, units or totals are looked for."""
     lines = np.arange(1, len(frame) + 1)
     clean: Callable[[str], str] = unquoted if single_quotes else str
     named = ((clean(str(name)), _texts(values, clean)) for name, values in frame.items())

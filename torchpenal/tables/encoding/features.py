@@ -1,6 +1,8 @@
 """From tables to features: numbers scaled, categories encoded and missing values filled."""
 
+import os
 import re
+import shlex
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass
@@ -12,13 +14,13 @@ import pandas as pd
 from sklearn.impute import SimpleImputer
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
-from torchpenal.cli import limits
-from torchpenal.cli.kinds import kind_of, na_is_name
-from torchpenal.cli.shell import argument
-from torchpenal.cli.spellings import key, shown
-from torchpenal.cli.tables import Notify, ReadOptions, Table
-from torchpenal.cli.values import VERSION, Cells
 from torchpenal.errors import listing
+from torchpenal.tables import limits
+from torchpenal.tables.encoding.cells import VERSION, Cells
+from torchpenal.tables.encoding.kinds import kind_of, na_is_name
+from torchpenal.tables.options import Notify, ReadOptions
+from torchpenal.tables.reading.table import Table
+from torchpenal.tables.spellings import key, shown
 
 _BLANK = ""  # The category of missing cells. No cell that is present has this label.
 _ID_NAME = re.compile(r"(?i:(?:^|[\W_])(?:id|uuid|index|nr)$|^id[\W_])|[a-z]I[Dd]$")
@@ -101,6 +103,8 @@ class _Categories:
 
 @dataclass(frozen=True)
 class _Dropped:
+    """A column that gives no feature."""
+
     name: str
     kind: str
     reason: str
@@ -110,18 +114,18 @@ class _Dropped:
         return f"dropped: {self.reason}"
 
 
-_Step = _Scaled | _Categories | _Dropped
+_Encoder = _Scaled | _Categories | _Dropped
 
 
-class _Strays(Exception):
+class _UnparsedCells(Exception):
     """Words among a column's numbers or dates. Its arguments are the first one, and the name."""
 
 
 class Encoding:
     """What is done to each column. It is plain data, and a row's features depend on it alone."""
 
-    def __init__(self, steps: Sequence[_Step], version: int = VERSION) -> None:
-        self._steps, self.version = list(steps), version
+    def __init__(self, encoders: Sequence[_Encoder], version: int = VERSION) -> None:
+        self._encoders, self.version = list(encoders), version
 
     @classmethod
     def fit(
@@ -141,24 +145,24 @@ class Encoding:
         """
         for table in tables:
             table.require(columns)
-        picks = [slice(None)] * len(tables) if rows is None else rows
-        steps, strays = [], []
+        selections = [slice(None)] * len(tables) if rows is None else rows
+        encoders, unparsed = [], []
         for column in columns:
             parts = [Cells(table, column, options, version) for table in tables]
             named = column in categorical
             try:
                 if na_is_name(parts, notify, meant=named):
                     parts = [Cells(t, column, options, version, keep_na=True) for t in tables]
-                    steps.append(_fit_categories(parts, picks, notify, named))
+                    encoders.append(_fit_categories(parts, selections, notify, named))
                 elif named or any(column in table.nominal for table in tables):
-                    steps.append(_fit_categories(parts, picks, notify, named))
+                    encoders.append(_fit_categories(parts, selections, notify, named))
                 else:
-                    steps.append(_fit(parts, picks, notify))
-            except _Strays as error:
-                strays.append(error.args)
-        if strays:
-            raise _refusal(strays)
-        encoding = cls(steps, version)
+                    encoders.append(_fit(parts, selections, notify))
+            except _UnparsedCells as error:
+                unparsed.append(error.args)
+        if unparsed:
+            raise _unparsed_error(unparsed)
+        encoding = cls(encoders, version)
         if not encoding.width:
             found = listing([f"{shown(name)} is {done}" for name, done in encoding.describe()], 4)
             raise ValueError(
@@ -171,32 +175,32 @@ class Encoding:
     @property
     def width(self) -> int:
         """The number of features."""
-        return sum(step.width for step in self._steps)
+        return sum(encoder.width for encoder in self._encoders)
 
     @property
     def columns(self) -> list[str]:
         """The keys of the columns that a table must have. Dropped ones are not among them."""
-        return [key(step.name) for step in self._steps if step.width]
+        return [key(encoder.name) for encoder in self._encoders if encoder.width]
 
     def describe(self) -> list[tuple[str, str]]:
         """Each column's name, and what is done to it."""
-        return [(step.name, step.describe()) for step in self._steps]
+        return [(encoder.name, encoder.describe()) for encoder in self._encoders]
 
     def transform(self, table: Table, options: ReadOptions, notify: Notify) -> np.ndarray:
         """The features, as float32 of shape [rows, width]."""
-        table.require([step.name for step in self._steps if step.width])
+        table.require([encoder.name for encoder in self._encoders if encoder.width])
         self._check_size(len(table))
         features, start = np.zeros((len(table), self.width), dtype=np.float32), 0
-        for step in self._steps:
-            if not isinstance(step, _Dropped):
-                keep_na = isinstance(step, _Categories) and "na" in step.categories
-                cells = Cells(table, key(step.name), options, self.version, keep_na=keep_na)
-                step.write(cells, features[:, start : start + step.width], notify)
-                start += step.width
+        for encoder in self._encoders:
+            if not isinstance(encoder, _Dropped):
+                keep_na = isinstance(encoder, _Categories) and "na" in encoder.categories
+                cells = Cells(table, key(encoder.name), options, self.version, keep_na=keep_na)
+                encoder.write(cells, features[:, start : start + encoder.width], notify)
+                start += encoder.width
         return features
 
     def _check_size(self, rows: int) -> None:
-        widest = max(self._steps, key=lambda step: step.width)
+        widest = max(self._encoders, key=lambda encoder: encoder.width)
         advice = f"The widest column is {shown(widest.name)}, with {widest.width:,}"
         limits.check(self.width, limits.FEATURES, "features", f"{advice}. Drop some with --ignore")
         limits.check(
@@ -208,7 +212,7 @@ class Encoding:
 
     def to_dict(self) -> dict[str, Any]:
         """The encoding as JSON data."""
-        columns = [{k: v for k, v in asdict(s).items() if v is not None} for s in self._steps]
+        columns = [{k: v for k, v in asdict(s).items() if v is not None} for s in self._encoders]
         return {"version": self.version, "columns": columns}
 
     @classmethod
@@ -221,9 +225,9 @@ class Encoding:
                 f"the stored encoding has version {data.get('version')!r}, but this torchpenal "
                 f"reads 1 to {VERSION}. Use the release that wrote it, or train again."
             )
-        steps = [_stored(entry, place) for place, entry in enumerate(data["columns"], 1)]
-        encoding = cls(steps, data["version"])
-        if len({key(step.name) for step in steps}) < len(steps) or not encoding.width:
+        encoders = [_stored_encoder(entry, place) for place, entry in enumerate(data["columns"], 1)]
+        encoding = cls(encoders, data["version"])
+        if len({key(encoder.name) for encoder in encoders}) < len(encoders) or not encoding.width:
             raise _damaged("it repeats a column, or has no features")
         return encoding
 
@@ -232,11 +236,12 @@ def _damaged(cause: str) -> ValueError:
     return ValueError(f"the stored encoding is damaged: {cause}. Restore the file, or train again.")
 
 
-def _refusal(strays: list[tuple[str, ...]]) -> ValueError:
-    """One message for all the columns, so that one more run settles them."""
-    firsts, names = zip(*strays, strict=True)
+def _unparsed_error(unparsed: list[tuple[str, ...]]) -> ValueError:
+    """One error for all the columns with unparsed cells, so that one more run settles them."""
+    firsts, names = zip(*unparsed, strict=True)
     lists = names if any("," in name for name in names) else [",".join(names)]
-    option = " ".join(f"--categorical {argument(text)}" for text in lists)
+    words = [f'"{text}"' if os.name == "nt" else shlex.quote(text) for text in lists]
+    option = " ".join(f"--categorical {word}" for word in words)
     more = f" So it is in {len(names) - 5:,} more columns." * (len(names) > 5)
     return ValueError(
         f"{' '.join(firsts[:5])}{more} If the values are codes, give {option}. Otherwise correct "
@@ -244,7 +249,7 @@ def _refusal(strays: list[tuple[str, ...]]) -> ValueError:
     )
 
 
-def _stored(entry: Any, place: int) -> _Step:
+def _stored_encoder(entry: Any, place: int) -> _Encoder:
     match entry:
         case {"name": str(name), "kind": "dropped", "reason": str(reason)}:
             return _Dropped(name, "dropped", reason)
@@ -264,21 +269,25 @@ def _filled(texts: np.ndarray) -> np.ndarray:
     return np.where(pd.isna(texts), _BLANK, texts)
 
 
-def _fit(parts: list[Cells], picks: Sequence[Any], notify: Notify) -> _Step:
-    """The step for one column, from its cells in every table."""
+def _fit(parts: list[Cells], selections: Sequence[Any], notify: Notify) -> _Encoder:
+    """The encoder for one column, from its cells in every table."""
     name = parts[0].name
     kind, unit = kind_of(parts, notify)
     if kind != "category":
         bare = [part.without(unit) for part in parts]
         for part in bare:
             part.check_unit(notify)
-            if strays := part.strays(kind):
-                raise _Strays(f"{part.where(strays[0])}, where a {kind} is expected.", name)
-        by_table = [part.floats(kind)[pick] for part, pick in zip(bare, picks, strict=True)]
+            if unparsed := part.unparsed(kind):
+                raise _UnparsedCells(
+                    f"{part.where(unparsed[0])}, where a {kind} is expected.", name
+                )
+        by_table = [
+            part.floats(kind)[selection] for part, selection in zip(bare, selections, strict=True)
+        ]
         values = np.concatenate(by_table)
         distinct = np.unique(values[~np.isnan(values)])
         if len(distinct) > 1:
-            if kind == "number" and not unit and _counts_rows(name, by_table):
+            if kind == "number" and not unit and _looks_like_ids(name, by_table):
                 notify(
                     f"column {shown(name)} looks like an identifier, but is used as a number. "
                     "If it is one, drop it with --ignore. If it holds codes, give --categorical."
@@ -289,15 +298,17 @@ def _fit(parts: list[Cells], picks: Sequence[Any], notify: Notify) -> _Step:
         if not np.isnan(values).any():
             return _Dropped(name, "dropped", "constant")
         # One value or none, as in a column of ticks, tells only whether it is there.
-    return _fit_categories(parts, picks, notify, False)
+    return _fit_categories(parts, selections, notify, False)
 
 
-def _fit_categories(parts: list[Cells], picks: Sequence[Any], notify: Notify, named: bool) -> _Step:
-    by_table = [part.labels()[pick] for part, pick in zip(parts, picks, strict=True)]
-    step = _categories(parts[0].name, _filled(np.concatenate(by_table)), notify, named)
-    if step.width:
+def _fit_categories(
+    parts: list[Cells], selections: Sequence[Any], notify: Notify, named: bool
+) -> _Encoder:
+    by_table = [part.labels()[selection] for part, selection in zip(parts, selections, strict=True)]
+    encoder = _categories(parts[0].name, _filled(np.concatenate(by_table)), notify, named)
+    if encoder.width:
         _compare_spellings(parts, by_table, notify)
-    return step
+    return encoder
 
 
 def _compare_spellings(parts: list[Cells], by_table: list[np.ndarray], notify: Notify) -> None:
@@ -314,7 +325,7 @@ def _compare_spellings(parts: list[Cells], by_table: list[np.ndarray], notify: N
             return
 
 
-def _counts_rows(name: str, by_table: list[np.ndarray]) -> bool:
+def _looks_like_ids(name: str, by_table: list[np.ndarray]) -> bool:
     """Whether whole numbers are named as identifiers, or differ in each row and lie close."""
     present = [values[~np.isnan(values)] for values in by_table]
     joined = np.concatenate(present)
@@ -334,7 +345,7 @@ def _scaled(name: str, kind: str, values: np.ndarray, unit: str | None) -> _Scal
     return _Scaled(name, kind, float(fill), float(mean), float(scale), unit)
 
 
-def _categories(name: str, texts: np.ndarray, notify: Notify, wanted: bool) -> _Step:
+def _categories(name: str, texts: np.ndarray, notify: Notify, wanted: bool) -> _Encoder:
     """A column that the user `wanted` as categories is not dropped as an identifier."""
     distinct, present = pd.unique(texts), texts[texts != _BLANK]
     if len(distinct) < 2:

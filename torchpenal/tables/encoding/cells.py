@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchpenal.cli.spellings import (
+from torchpenal.tables.options import Notify, ReadOptions
+from torchpenal.tables.reading.table import Table
+from torchpenal.tables.spellings import (
     CURRENCY,
     MISSING,
     PLACEHOLDERS,
@@ -22,8 +24,7 @@ from torchpenal.cli.spellings import (
     number_text,
     shown,
 )
-from torchpenal.cli.tables import Notify, ReadOptions, Table
-from torchpenal.cli.units import Quantity, quantity
+from torchpenal.tables.units import Quantity, quantity
 
 # Of the rules by which cells are read. A model keeps those that it was trained under.
 # Version 2 added units, NA as a name, and full-width letters as their usual forms.
@@ -121,7 +122,7 @@ class Cells:
             self._readings[kind] = list(map(_READERS[kind], self.keys))
         return self._readings[kind]
 
-    def strays(self, kind: str) -> list[int]:
+    def unparsed(self, kind: str) -> list[int]:
         """The texts that neither are of that kind nor stand for a missing value."""
         pairs = enumerate(zip(self.keys, self.readings(kind), strict=True))
         return [index for index, (text, found) in pairs if not found and text not in PLACEHOLDERS]
@@ -136,28 +137,28 @@ class Cells:
 
     def floats(self, kind: str) -> np.ndarray:
         """Each row's number, or its date in days. NaN is missing."""
-        if strays := self.strays(kind):
+        if unparsed := self.unparsed(kind):
             raise ValueError(
-                f"{self.where(strays[0])}, where a {kind} is expected. Correct the cell or leave "
+                f"{self.where(unparsed[0])}, where a {kind} is expected. Correct the cell or leave "
                 "it blank, or train with the column in --categorical or --ignore."
             )
         if len(signs := set(CURRENCY.findall("\n".join(self.keys)))) > 1:
             other = max(signs)
             index = next(index for index, text in enumerate(self.keys) if other in text)
             raise ValueError(f"{self.where(index)}, among other currencies. Convert them to one.")
-        values = np.array([math.nan if v is None else float(v) for v in self._settled(kind)])
+        values = np.array([math.nan if v is None else float(v) for v in self._resolved(kind)])
         if (huge := np.abs(values) > 1e100).any():
             raise ValueError(f"{self.where(int(huge.argmax()))}, which is too large. Correct it.")
         return np.append(values + 0.0, math.nan)[self.codes]
 
     def labels(self) -> np.ndarray:
         """Each row's text in key form, with one spelling for each number. NaN is missing."""
-        numbers = self._settled("number", among_words=bool(self.strays("number")))
+        numbers = self._resolved("number", among_words=bool(self.unparsed("number")))
         pairs = zip(self.keys, numbers, strict=True)
         texts = [_word(text) if number is None else number_text(number) for text, number in pairs]
         return np.array([*texts, math.nan], dtype=object)[self.codes]
 
-    def _settled(self, kind: str, among_words: bool = False) -> list[Any]:
+    def _resolved(self, kind: str, among_words: bool = False) -> list[Any]:
         """One value for each text, or None. Among words, an unclear number is just a word."""
         given, values, convention = self._given[kind], [], None
         for index, found in enumerate(self.readings(kind)):
@@ -177,7 +178,7 @@ class Cells:
             values.append(meanings.pop() if meanings else None)
         return values
 
-    def _proven(self, kind: str) -> set[str]:
+    def _required_conventions(self, kind: str) -> set[str]:
         """The conventions without which some cell could not be read."""
         stored = self.table.stored_numbers
         pairs = zip(self.texts, self.readings(kind), strict=True)
@@ -185,16 +186,20 @@ class Cells:
 
     def _convention(self, kind: str) -> str | None:
         """What the column proves or, failing that, the other columns of its kind."""
-        proven, table = self._proven(kind), self.table
-        if not proven:
-            if kind not in table.evidence:
+        required, table = self._required_conventions(kind), self.table
+        if not required:
+            if kind not in table.conventions:
                 others = (Cells(table, name, self._options, self.version) for name in table.names)
-                table.evidence[kind] = set().union(
-                    *(other._proven(kind) for other in others if not other.strays(kind))
+                table.conventions[kind] = set().union(
+                    *(
+                        other._required_conventions(kind)
+                        for other in others
+                        if not other.unparsed(kind)
+                    )
                 )
-            proven = table.evidence[kind]
-        if len(proven) == 1:
-            return min(proven)
+            required = table.conventions[kind]
+        if len(required) == 1:
+            return min(required)
         # Where commas separate the cells and no number holds one, a point is a decimal point.
         if kind == "number" and table.separator == "," and not any("," in k for k in self.keys):
             return "."
@@ -221,5 +226,5 @@ def label(text: str, version: int = VERSION) -> str:
 
 
 def _word(text: str) -> str:
-    """Some files end each row with a full stop, which is no part of the last label."""
+    """A label without the full stop that ends each row of some files."""
     return text.rstrip(". ") or text

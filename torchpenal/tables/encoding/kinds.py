@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchpenal.cli.spellings import PLACEHOLDERS, shown
-from torchpenal.cli.tables import Notify
-from torchpenal.cli.units import is_known
-from torchpenal.cli.values import Cells
+from torchpenal.tables.encoding.cells import Cells
+from torchpenal.tables.options import Notify
+from torchpenal.tables.spellings import PLACEHOLDERS, shown
+from torchpenal.tables.units import is_known
 
 _FEW_VALUES, _FEW_WORDS = 12, 5
 _REGIONS = frozenset("eu eur emea apac apj latam anz mena europe asia africa oceania".split())
@@ -18,16 +18,16 @@ _TWO_CAPITALS = re.compile(r"[A-Z]{2}")
 
 
 def kind_of(parts: Sequence[Cells], notify: Notify) -> tuple[str, str | None]:
-    """What most cells are, and their unit. A few strays leave a column numeric, to be refused."""
+    """What most cells are, and their unit. A few words among numbers are refused later."""
     texts = np.array([text for part in parts for text in part.keys], dtype=object)
     likely, mixed = None, False
     for kind in ("number", "date"):
-        fits = _fits(parts, kind)
-        if not any(part.strays(kind) for part in parts) and (fits.any() or not len(texts)):
+        fits = _parsed_mask(parts, kind)
+        if not any(part.unparsed(kind) for part in parts) and (fits.any() or not len(texts)):
             return kind, None
-        if likely is None and _mostly(parts, kind):
+        if likely is None and _is_mostly(parts, kind):
             likely = kind
-        good, bad = _tally(parts, kind)
+        good, bad = _count_rows(parts, kind)
         mixed |= good > bad
     if not (mixed or likely) and parts[0].version > 1 and (unit := _unit(parts, notify)):
         return "number", unit
@@ -39,24 +39,24 @@ def kind_of(parts: Sequence[Cells], notify: Notify) -> tuple[str, str | None]:
     return likely or "category", None
 
 
-def _fits(parts: Sequence[Cells], kind: str) -> np.ndarray:
+def _parsed_mask(parts: Sequence[Cells], kind: str) -> np.ndarray:
     return np.array([bool(found) for part in parts for found in part.readings(kind)], bool)
 
 
-def _tally(parts: Sequence[Cells], kind: str) -> tuple[int, int]:
-    """How many rows are of a kind, and how many are strays."""
+def _count_rows(parts: Sequence[Cells], kind: str) -> tuple[int, int]:
+    """How many rows are of a kind, and how many hold other text."""
     counts = np.concatenate([part.counts for part in parts])
-    bad = sum(part.counts[part.strays(kind)].sum() for part in parts)
-    return int(counts[_fits(parts, kind)].sum()), int(bad)
+    bad = sum(part.counts[part.unparsed(kind)].sum() for part in parts)
+    return int(counts[_parsed_mask(parts, kind)].sum()), int(bad)
 
 
-def _mostly(parts: Sequence[Cells], kind: str) -> bool:
+def _is_mostly(parts: Sequence[Cells], kind: str) -> bool:
     texts = np.array([text for part in parts for text in part.keys], dtype=object)
-    strays = {part.keys[index] for part in parts for index in part.strays(kind)}
-    good, bad = _tally(parts, kind)
-    slips = bad <= max(2, good / 200) and good > 2 * bad
-    measured = len(set(texts[_fits(parts, kind)])) > _FEW_VALUES
-    return slips or (measured and (len(strays) <= _FEW_WORDS or bad <= good / 10))
+    unparsed = {part.keys[index] for part in parts for index in part.unparsed(kind)}
+    good, bad = _count_rows(parts, kind)
+    typos = bad <= max(2, good / 200) and good > 2 * bad
+    measured = len(set(texts[_parsed_mask(parts, kind)])) > _FEW_VALUES
+    return typos or (measured and (len(unparsed) <= _FEW_WORDS or bad <= good / 10))
 
 
 def _unit(parts: Sequence[Cells], notify: Notify) -> str | None:
@@ -92,7 +92,7 @@ def _not_measured(parts: Sequence[Cells], unit: str, distinct: int) -> str | Non
     if not is_known(unit) and distinct <= _FEW_VALUES:
         return f"column {shown(parts[0].name)} has numbers before {shown(unit)}, no known unit"
     for part in parts:
-        if others := part.other_units() or part.strays("number"):
+        if others := part.other_units() or part.unparsed("number"):
             return f"{part.where(others[0])}, among numbers followed by {shown(unit)}"
         try:
             part.floats("number")
@@ -109,7 +109,7 @@ def na_is_name(parts: Sequence[Cells], notify: Notify, *, meant: bool = False) -
     if parts[0].version == 1 or not any(part.has_na for part in parts):
         return False
     for kind in ("number", "date"):
-        good, bad = _tally(parts, kind)
+        good, bad = _count_rows(parts, kind)
         if good >= bad:
             return False
     others = {text for part in parts for text in part.keys}

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from torchpenal.cli.spellings import key, number_readings
+from torchpenal.tables.spellings import key, number_readings
 
 _WORD = r"(?:[^\W\d]|[°℃℉‰/])(?:[^\W\d]|[°/^·*.%-]|(?<=[m^-])\d\d?)*"
 _QUANTITY = re.compile(rf"([-+−–]?[\d.,](?:[\d.,'’ ]*\d)?(?:e[-+]?\d+)?)( ?)({_WORD}(?: {_WORD})?)")

@@ -1,6 +1,5 @@
 """From the files and options of `train` to each agent's rows."""
 
-import argparse
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,14 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchpenal.cli.bounds import Bound
-from torchpenal.cli.features import Encoding
-from torchpenal.cli.kinds import na_is_name
-from torchpenal.cli.shell import notify, read_options
-from torchpenal.cli.spellings import key_with_width
-from torchpenal.cli.tables import Table, key, read_table, refuse_unused
-from torchpenal.cli.values import Cells, label
 from torchpenal.errors import listing
+from torchpenal.tables.encoding.cells import Cells, label
+from torchpenal.tables.encoding.features import Encoding
+from torchpenal.tables.encoding.kinds import na_is_name
+from torchpenal.tables.options import Notify
+from torchpenal.tables.reading.table import Table, read_table, refuse_unused
+from torchpenal.tables.spellings import key, key_with_width
+from torchpenal.tables.training.bounds import Bound
+from torchpenal.tables.training.options import TrainOptions
 
 NO_GROUP = -100  # the mark of a row that tp.constraints leaves out
 MOST_GROUPS, MOST_AGENTS = 50, 10_000
@@ -47,8 +47,10 @@ def _quoted(items: Sequence[str], most: int = 20) -> str:
 
 
 class _Files:
-    def __init__(self, options: argparse.Namespace, version: int) -> None:
-        self.reading, self.version = read_options(options), version
+    """The tables of one run, with their columns looked up across all of them."""
+
+    def __init__(self, options: TrainOptions, version: int, notify: Notify) -> None:
+        self.reading, self.version, self.notify = options.reading, version, notify
         paths = [path.resolve() for path in options.files]
         if repeated := [str(path) for path in paths if paths.count(path) > 1]:
             raise ValueError(f"{repeated[0]} is given twice. Each file is one agent.")
@@ -84,12 +86,12 @@ class _Files:
     def labels(self, column: str, *, na_meant: bool = False) -> pd.Series:
         """A column as canonical text, in which 1, 1.0 and '1,0' agree. NaN is missing."""
         parts = [Cells(table, column, self.reading, self.version) for table in self.tables]
-        if na_is_name(parts, notify, meant=na_meant or column in self.categorical):
+        if na_is_name(parts, self.notify, meant=na_meant or column in self.categorical):
             parts = [Cells(table, column, self.reading, keep_na=True) for table in self.tables]
         return pd.Series(np.concatenate([part.labels() for part in parts]), dtype=object)
 
     def na_advice(self, column: str) -> str:
-        """For a notice of missing values, some of which may be a name."""
+        """Advice for a notice of missing values, if some of them may be the name `NA`."""
         parts = [Cells(table, column, self.reading, self.version) for table in self.tables]
         if column in self.categorical or na_is_name(parts, lambda _: None):
             return ""
@@ -97,7 +99,7 @@ class _Files:
         return " If 'NA' is a name there, give the column to --categorical." * could_be
 
     def features(self, others: set[str]) -> list[str]:
-        """In sorted order, so that the order in the files changes nothing."""
+        """The columns to predict from, sorted so that their order in the files changes nothing."""
         present = self._present
         columns = sorted(set(present) - others - self.ignored)
         if self.version == 1:
@@ -113,22 +115,22 @@ class _Files:
         return columns
 
 
-def _positive_values(given: str | None, found: list[str], target: str, version: int) -> list[str]:
+def _positive_values(given: str | None, found: list[str], target: str, files: _Files) -> list[str]:
     values = f"{target!r} holds {_quoted(found)}"
     if given is None:
         for no, yes in (("0", "1"), ("no", "yes"), ("false", "true")):
             if set(found) == {label(no), label(yes)}:
                 return [label(yes)]
         raise ValueError(f"{values}. Say which of them count as positive with --positive.")
-    parts = [label(part, version) for part in given.split(",") if part.strip()]
-    whole = label(given, version)
-    positive = [whole] if whole in found and not set(parts) <= set(found) else parts
+    parts = [label(part, files.version) for part in given.split(",") if part.strip()]
+    unsplit = label(given, files.version)
+    positive = [unsplit] if unsplit in found and not set(parts) <= set(found) else parts
     absent = [value for value in positive if value not in found]
     if len(absent) == len(positive) or set(found) <= set(positive):
         kind = "none" if len(absent) == len(positive) else "all"
         raise ValueError(f"--positive {given!r} matches {kind} of the rows: {values}. Give some.")
     if absent:
-        notify(f"no row has the positive value {_quoted(absent)}: {values}.")
+        files.notify(f"no row has the positive value {_quoted(absent)}: {values}.")
     return positive
 
 
@@ -137,14 +139,14 @@ def _file_names(paths: Sequence[Path]) -> list[str]:
     return stems if len(set(stems)) == len(stems) else [str(path) for path in paths]
 
 
-def _natural(name: Any) -> list[Any]:
+def _natural_order(name: Any) -> list[Any]:
     """Sorts 'site 2' before 'site 10'."""
     parts = re.split(r"([0-9]{1,18})", name)
     return [int(part) if place % 2 else part for place, part in enumerate(parts)]
 
 
-def _agents(
-    options: argparse.Namespace, files: _Files, usable: np.ndarray
+def _partition(
+    options: TrainOptions, files: _Files, usable: np.ndarray
 ) -> tuple[list[str], list[np.ndarray]]:
     if len(files.tables) > 1 and (options.agents or options.agent_column):
         raise ValueError(
@@ -161,7 +163,7 @@ def _agents(
                 f"{options.agent_column!r}, so it belongs to no agent. Fill it in, or delete it."
             )
         places = owners.groupby(owners).indices
-        parts = [rows[places[name]] for name in sorted(places, key=_natural)]
+        parts = [rows[places[name]] for name in sorted(places, key=_natural_order)]
         written = files.tables[0].written(column)
         return [written[part[0]] for part in parts], parts
     if options.agents:
@@ -171,7 +173,7 @@ def _agents(
         parts = [np.sort(part) for part in np.array_split(shuffled, options.agents)]
         return [str(k) for k in range(options.agents)], parts
     if len(files.tables) == 1:
-        notify("one file is one agent. To split it, give --agents or --agent-column.")
+        files.notify("one file is one agent. To split it, give --agents or --agent-column.")
     return _file_names(options.files), np.split(rows, np.searchsorted(rows, files.starts[1:-1]))
 
 
@@ -179,8 +181,8 @@ def _hold_out(
     rows: np.ndarray, y: np.ndarray, share: float, random: np.random.Generator
 ) -> np.ndarray:
     """The same share of each class, leaving at least one row of it to train on."""
-    kinds = [random.permutation(rows[y[rows] == kind]) for kind in (0, 1)]
-    return np.sort(np.concatenate([k[: min(round(share * len(k)), len(k) - 1)] for k in kinds]))
+    classes = [random.permutation(rows[y[rows] == kind]) for kind in (0, 1)]
+    return np.sort(np.concatenate([k[: min(round(share * len(k)), len(k) - 1)] for k in classes]))
 
 
 def _groups(files: _Files, bound: Bound, target: str, usable: np.ndarray) -> np.ndarray:
@@ -200,7 +202,7 @@ def _groups(files: _Files, bound: Bound, target: str, usable: np.ndarray) -> np.
             found = "is the target" if len(columns) == 1 else "includes the target"
         raise ValueError(f"{start} {found}. Give another column, with 2 to {MOST_GROUPS} groups.")
     if missing := int((usable & ~known).sum()):
-        notify(
+        files.notify(
             f"{missing:,} rows have no {' or no '.join(map(repr, names))}, so {bound.name} leaves "
             f"them out.{max(map(files.na_advice, columns))}"
         )
@@ -209,13 +211,13 @@ def _groups(files: _Files, bound: Bound, target: str, usable: np.ndarray) -> np.
     return groups
 
 
-def gather(options: argparse.Namespace, bounds: list[Bound], version: int) -> Federation:
-    """`version` is that of the rules by which cells are read."""
-    files = _Files(options, version)
+def build_federation(options: TrainOptions, version: int, notify: Notify) -> Federation:
+    """Read the files under that `version` of the encoding, and partition their rows."""
+    files, bounds = _Files(options, version, notify), options.bounds
     target = files.require(options.target, "--target")
     grouping = {key(name) for b in bounds if b.column for name in files.split(b.column)}
-    if idle := sorted(files.categorical & files.ignored - grouping):
-        raise ValueError(f"--categorical and --ignore both name {_quoted(idle)}. Give one.")
+    if both := sorted(files.categorical & files.ignored - grouping):
+        raise ValueError(f"--categorical and --ignore both name {_quoted(both)}. Give one.")
     outcomes = files.labels(target, na_meant="na" in map(key, (options.positive or "").split(",")))
     usable = outcomes.notna().to_numpy()
     if not usable.all():
@@ -224,14 +226,14 @@ def gather(options: argparse.Namespace, bounds: list[Bound], version: int) -> Fe
             + files.na_advice(target)
         )
     positive = _positive_values(
-        options.positive, sorted(outcomes.dropna().unique()), options.target, version
+        options.positive, sorted(outcomes.dropna().unique()), options.target, files
     )
     y = outcomes.isin(positive).to_numpy(np.float32)
     for table, start in zip(files.tables, files.starts, strict=False):
         found = sorted(outcomes[start : start + len(table)].dropna().unique())
         if found and set(found).isdisjoint(positive):  # it may spell the target another way
             notify(f"{table.path} has no positive row: {options.target!r} holds {_quoted(found)}.")
-    names, rows = _agents(options, files, usable)
+    names, rows = _partition(options, files, usable)
     if len(names) > MOST_AGENTS:
         raise ValueError(f"there would be {len(names):,} agents, but the limit is {MOST_AGENTS:,}.")
     groups = {b.column: _groups(files, b, target, usable) for b in bounds if b.column}

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from torchpenal.cli.threshold import nearest
+from torchpenal.tables.training.threshold import nearest
 
 LOGITS = np.arange(-20, 20) + 0.5
 

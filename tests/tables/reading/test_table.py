@@ -12,8 +12,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchpenal.cli import limits
-from torchpenal.cli.tables import ReadOptions, frame_table, key, read_table, refuse_unused
+from torchpenal.tables import limits
+from torchpenal.tables.options import ReadOptions
+from torchpenal.tables.reading.table import frame_table, read_table, refuse_unused
+from torchpenal.tables.spellings import key
 
 NAMES = ["age", "town", "dose", "ill"]
 BODY = "31,Köln,1.5,yes\n45,Bern,?,no\n52,Köln,2.25,no\n"
@@ -386,5 +388,5 @@ def test_any_text_gives_a_table_or_a_message(read, text, columns):
 
 
 def test_reading_does_not_import_torch():
-    code = "import sys, torchpenal.cli.features; sys.exit('torch' in sys.modules)"
+    code = "import sys, torchpenal.tables.encoding.features; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

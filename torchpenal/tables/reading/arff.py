@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
 
-from torchpenal.cli import limits
-from torchpenal.cli.records import Records
-from torchpenal.cli.spellings import shown
+from torchpenal.tables import limits
+from torchpenal.tables.reading.records import Records
+from torchpenal.tables.spellings import shown
 
 _START = re.compile(r"(?:[^\S\n]*(?:%.*)?\n)*[^\S\n]*@(?:relation|attribute)\s", re.IGNORECASE)
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""

@@ -2,28 +2,29 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-from torchpenal.cli import limits
-from torchpenal.cli.quotes import unquoted
-from torchpenal.cli.records import Records, Row
-from torchpenal.cli.spellings import MISSING, PLACEHOLDERS, is_value, key, number_readings, shown
-from torchpenal.cli.units import is_known
+from torchpenal.tables import limits
+from torchpenal.tables.options import Notify
+from torchpenal.tables.reading.quotes import unquoted
+from torchpenal.tables.reading.records import Records, Row
+from torchpenal.tables.spellings import MISSING, PLACEHOLDERS, is_value, key, number_readings, shown
+from torchpenal.tables.units import is_known
 
 _SAMPLE = 200
 _MOST_UNIT_ROWS = 3  # Loggers write a description, a unit and a statistic under each name.
-_VOID = MISSING | PLACEHOLDERS
+_NO_VALUE = MISSING | PLACEHOLDERS
 _COMMENTS = ("#", "//", "|", "%")
 _TOTALS = {"total", "totals", "grand total", "sum"}
 # A reading such as <0.1, 3+ or about 3, as opposed to a unit such as m2 or 1/min.
 _AMOUNT = re.compile(r"[<>≤≥~].*|[\d.,]+ ?\+|[a-z.]+ [\d.,]+")
 
 
-def locate(
+def find_columns(
     records: Records,
     columns: Sequence[str] | None,
     may_lack: Sequence[str],
-    notify: Callable[[str], None],
+    notify: Notify,
 ) -> dict[int, str]:
     """The name at each position, where one may come twice.
 
@@ -35,7 +36,7 @@ def locate(
         _check_names(columns, "--columns")
     if records.names is not None:
         _check_names(records.names, "an @attribute line")
-        if columns is not None and not _repeats(tuple(records.names), columns, may_lack):
+        if columns is not None and not _has_names(tuple(records.names), columns, may_lack):
             raise ValueError(
                 f"it declares other names than --columns: {shown(', '.join(records.names))}. "
                 "Leave out --columns."
@@ -50,7 +51,7 @@ def locate(
         del records.rows[:start], records.lines[:start]
     _drop_footer(records, notify)
     first = records.rows[0]
-    if columns is None or _repeats(first, columns, may_lack):
+    if columns is None or _has_names(first, columns, may_lack):
         if columns is None and _looks_like_data(first, records.rows[1:_SAMPLE]):
             raise ValueError(
                 f"line {records.lines[0]} looks like data, not like names of columns: "
@@ -62,7 +63,7 @@ def locate(
         for _ in range(_count_unit_rows(records.rows[:_SAMPLE])):
             notify(f"skipped line {records.lines[0]} as units or a second header.")
             del records.rows[0], records.lines[0]
-        _square(records, len(first), max(names) + 1)
+        _equalize_lengths(records, len(first), max(names) + 1)
         for place in range(len(records.rows[0])):
             if place not in names and any(row[place] for row in records.rows):
                 notify(f"left out column {place + 1}, which has no name in the header.")
@@ -72,7 +73,7 @@ def locate(
             f"line {records.lines[0]} looks like a header, but its names are not those of "
             f"--columns: {shown(', '.join(first))}. Leave out --columns, or remove that line."
         )
-    return _place(records, columns, may_lack)
+    return _position_names(records, columns, may_lack)
 
 
 def _check_names(names: Sequence[str], source: str) -> None:
@@ -91,7 +92,9 @@ def _usual_length(rows: Sequence[Row]) -> int:
 
 def _is_numeric(rows: Sequence[Row], place: int) -> bool:
     """Whether the first cells of a column are numbers or dates."""
-    cells = [row[place] for row in rows[:20] if place < len(row) and key(row[place]) not in _VOID]
+    cells = [
+        row[place] for row in rows[:20] if place < len(row) and key(row[place]) not in _NO_VALUE
+    ]
     return bool(cells) and all(map(is_value, cells))
 
 
@@ -105,7 +108,7 @@ def _is_datum(row: Row, place: int, below: Sequence[Row]) -> bool:
 
 def _looks_like_names(row: Row, below: Sequence[Row]) -> bool:
     """Whether a row holds only words of its own, some of them above numbers."""
-    places = [place for place, cell in enumerate(row) if key(cell) not in _VOID]
+    places = [place for place, cell in enumerate(row) if key(cell) not in _NO_VALUE]
     if len(places) < 2 or any(_is_datum(row, place, below) for place in places):
         return False
     return any(_is_numeric(below, place) for place in places)
@@ -123,7 +126,7 @@ def _holds_units(row: Row, below: Sequence[Row]) -> bool:
     """Whether a row is dashes, or words of its own above numbers: two, one alone, or a unit."""
     if below and not "".join(row).strip("-") and _usual_length(below) > 1:
         return any(_is_numeric(below, place) for place, cell in enumerate(row) if cell)
-    places = [place for place, cell in enumerate(row) if key(cell) not in _VOID]
+    places = [place for place, cell in enumerate(row) if key(cell) not in _NO_VALUE]
     if any(_is_datum(row, place, below) for place in places):
         return False
     numeric = [place for place in places if _is_numeric(below, place)]
@@ -163,22 +166,22 @@ def _first_row(rows: list[Row], columns: Sequence[str] | None, may_lack: Sequenc
                 continue
         elif not datum and key(row[place]) not in MISSING:
             data = any(_is_datum(row, at, below) for at, cell in enumerate(row) if cell)
-            remark = comment and not _repeats(row, columns, may_lack)
+            remark = comment and not _has_names(row, columns, may_lack)
             if ((sparse or remark) and not data) or 2 * len(row) <= length:
                 continue
-            if _repeats(below[0], columns, ()) and row != below[0]:
+            if _has_names(below[0], columns, ()) and row != below[0]:
                 continue
         return index
     return len(rows) - 1
 
 
-def _repeats(row: Row, columns: Sequence[str], may_lack: Sequence[str]) -> bool:
+def _has_names(row: Row, columns: Sequence[str], may_lack: Sequence[str]) -> bool:
     found, given = set(map(key, filter(None, row))), set(map(key, columns))
     return given - set(map(key, may_lack)) <= found
 
 
-def _drop_footer(records: Records, notify: Callable[[str], None]) -> None:
-    """Notes below the table, and a row of totals."""
+def _drop_footer(records: Records, notify: Notify) -> None:
+    """Remove notes below the table, and a row of totals."""
     rows, lines = records.rows, records.lines
     if _filled(rows[0]) < 2:
         return
@@ -195,7 +198,7 @@ def _drop_footer(records: Records, notify: Callable[[str], None]) -> None:
     if end > 2 and key(last[0]).rstrip(":") in _TOTALS:
         # A row of data has labels, which come again in their columns. Totals have only figures.
         words = [
-            at for at, cell in enumerate(last) if key(cell) not in _VOID and not is_value(cell)
+            at for at, cell in enumerate(last) if key(cell) not in _NO_VALUE and not is_value(cell)
         ]
         if not any(row[at : at + 1] == (last[at],) for at in words for row in rows[: end - 1]):
             end -= 1
@@ -206,8 +209,8 @@ def _drop_footer(records: Records, notify: Callable[[str], None]) -> None:
         del rows[end:], lines[end:]
 
 
-def _drop_headers(records: Records, notify: Callable[[str], None]) -> None:
-    """The header, and its copies where files were joined."""
+def _drop_headers(records: Records, notify: Notify) -> None:
+    """Remove the header, and its copies where files were joined."""
     header = records.rows[0]
     kept = [index for index, row in enumerate(records.rows) if row != header]
     if not kept:
@@ -221,7 +224,7 @@ def _drop_headers(records: Records, notify: Callable[[str], None]) -> None:
     records.lines = [records.lines[index] for index in kept]
 
 
-def _square(records: Records, length: int, least: int) -> None:
+def _equalize_lengths(records: Records, length: int, least: int) -> None:
     """Give every row `length` cells. A line of text must have at least `least`."""
     limits.check(len(records.rows) * length, limits.CELLS, "cells", "Use a sample of the rows")
     for index, row in enumerate(records.rows):
@@ -241,7 +244,9 @@ def _square(records: Records, length: int, least: int) -> None:
         records.rows[index] = (row + ("",) * (length - len(row)))[:length]
 
 
-def _place(records: Records, columns: Sequence[str], may_lack: Sequence[str]) -> dict[int, str]:
+def _position_names(
+    records: Records, columns: Sequence[str], may_lack: Sequence[str]
+) -> dict[int, str]:
     """The positions of the given names, past any empty columns that they do not count."""
     rows = records.rows
     if records.separator is None:
@@ -250,7 +255,7 @@ def _place(records: Records, columns: Sequence[str], may_lack: Sequence[str]) ->
     else:
         length = _usual_length(rows)
         least = min(length, len(columns))
-    _square(records, length, least)
+    _equalize_lengths(records, length, least)
     used = [place for place in range(length) if any(row[place] for row in rows)]
     lacking = set(map(key, may_lack))
     fewer = [name for name in columns if key(name) not in lacking]

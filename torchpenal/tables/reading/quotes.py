@@ -2,7 +2,7 @@
 
 import re
 
-from torchpenal.cli.spellings import trim
+from torchpenal.tables.spellings import trim
 
 _TWO_QUOTATIONS = re.compile(r"[^\\']'\W(?:[^']*\W)?'\w")  # As in 'a' or 'b'.
 _ESCAPED = re.compile(r"['\\]'")
@@ -18,7 +18,7 @@ def unquoted(cell: str) -> str:
     return text
 
 
-def protected(text: str, separator: str) -> str:
+def with_double_quotes(text: str, separator: str) -> str:
     """Delimited text with double quotes around each single-quoted cell that holds a separator."""
     if "'" not in text:
         return text
@@ -28,9 +28,9 @@ def protected(text: str, separator: str) -> str:
     single = rf"'(?:[^'\\\n]|\\.|''|{apostrophe})*'(?={end})"
     cell = re.compile(rf'(?<![^{mark}\n]){padding}(?:(?:"[^"]*")+|({single}))', re.MULTILINE)
 
-    def protect(found: re.Match[str]) -> str:
+    def requote(found: re.Match[str]) -> str:
         if found[1] is None or separator not in found[1]:
             return found[0]
         return '"' + found[1].replace('"', '""') + '"'
 
-    return cell.sub(protect, text)
+    return cell.sub(requote, text)

@@ -8,10 +8,11 @@ import pandas as pd
 import pytest
 
 from tests.cli.commands import command, patients, predictions, saved, train
-from torchpenal.cli import train as train_command
-from torchpenal.cli.features import Encoding
-from torchpenal.cli.tables import ReadOptions, frame_table, read_table
-from torchpenal.cli.units import quantity
+from torchpenal.tables.encoding.features import Encoding
+from torchpenal.tables.options import ReadOptions
+from torchpenal.tables.reading.table import frame_table, read_table
+from torchpenal.tables.training import folder
+from torchpenal.tables.units import quantity
 
 PLAIN = ReadOptions()
 WEIGHTS = [60 + 0.5 * k for k in range(20)]
@@ -213,7 +214,7 @@ def test_version_1_reads_cells_as_it_did():
 def test_a_run_of_version_1_resumes_under_its_own_rules(monkeypatch):
     site(area=["EU", "NA", "ＥＵ"], term=["36 months", "60 months"])
     with monkeypatch.context() as patch:
-        patch.setattr(train_command, "VERSION", 1)
+        patch.setattr(folder, "VERSION", 1)
         train("site.csv")
     settings, before = saved("run"), saved("encoding")
     del settings["encoding"]

@@ -46,7 +46,7 @@ def _digits(point: str, group: str) -> re.Pattern[str]:
     western = rf"[1-9]\d{{0,2}}(?P<group>[{group} '’])\d{{3}}(?:(?P=group)\d{{3}})*"
     indian = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if group == "," else ""
     return re.compile(
-        rf"(?=[{point}]?\d)(?P<whole>{western}{indian}|\d*)"
+        rf"(?=[{point}]?\d)(?P<integer>{western}{indian}|\d*)"
         rf"(?:[{point}](?P<fraction>\d*))?(?P<power>e[-+]?\d{{1,3}})?"
     )
 
@@ -54,7 +54,7 @@ def _digits(point: str, group: str) -> re.Pattern[str]:
 _DIGITS = {".": _digits(".", ","), ",": _digits(",", ".")}
 _PLAIN = re.compile(r"-?(?:\d+|\d*\.(?:\d\d?|\d{4,})|0\.\d+)")
 CURRENCY = re.compile(r"[$€£¥₹]|\b(?:usd|eur|gbp|chf)\b")
-_DRESSED = re.compile(
+_FORMATTED = re.compile(
     rf"([-+]?) ?(?:(?:{CURRENCY.pattern}) ?)?([-+(]?)([\d.,](?:[\d.,'’ ]*[\d.])?(?:e[-+]?\d+)?)"
     rf" ?(%|{CURRENCY.pattern})?([-)]?)"
 )
@@ -72,17 +72,17 @@ def number_readings(text: str) -> Readings[Decimal]:
     text = text.translate(_TO_ASCII).removeprefix("'")
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1].strip()
-    if not (dressed := _DRESSED.fullmatch(text)):
+    if not (formatted := _FORMATTED.fullmatch(text)):
         return {}
-    before, inner, digits, unit, after = dressed.groups()
+    before, inner, digits, unit, after = formatted.groups()
     sign = (before + inner + after).replace("()", "-")
     if sign not in ("", "+", "-"):
         return {}
     readings = {}
     for mark, pattern in _DIGITS.items():
         if parts := pattern.fullmatch(digits):
-            whole = re.sub(r"\D", "", parts["whole"])
-            value = Decimal(f"{sign}{whole}.{parts['fraction'] or ''}{parts['power'] or ''}")
+            integer = re.sub(r"\D", "", parts["integer"])
+            value = Decimal(f"{sign}{integer}.{parts['fraction'] or ''}{parts['power'] or ''}")
             readings[mark] = value.scaleb(-2) if unit == "%" else value
     return readings
 

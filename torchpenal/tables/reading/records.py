@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-from torchpenal.cli import limits
-from torchpenal.cli.quotes import protected, unquoted
-from torchpenal.cli.spellings import shown, trim
-from torchpenal.text import decode
+from torchpenal.tables import limits
+from torchpenal.tables.options import Notify
+from torchpenal.tables.reading.quotes import unquoted, with_double_quotes
+from torchpenal.tables.spellings import shown, trim
+from torchpenal.text import decode, sniff_separators
 
 Row = tuple[str, ...]
 
@@ -58,7 +59,7 @@ class Records:
 
 
 class _Trimmed(dict[str, str]):
-    """Equal cells share one string, which saves most of the memory."""
+    """A cache of trimmed cells. Equal ones share a string, which saves most of the memory."""
 
     def __init__(self, clean: Callable[[str], str]) -> None:
         self._clean = clean
@@ -94,7 +95,7 @@ def text_records(
     return Records(separator, single_quotes).fill(_split(lines, separator))
 
 
-def decoded(data: bytes, encoding: str | None, notify: Callable[[str], None]) -> str:
+def decoded(data: bytes, encoding: str | None, notify: Notify) -> str:
     """A file's text, if its lines are within the limits."""
 
     def with_flag(message: object) -> str:
@@ -117,7 +118,7 @@ def decoded(data: bytes, encoding: str | None, notify: Callable[[str], None]) ->
 
 
 def _refuse_mixed_encodings(data: bytes) -> None:
-    """Read as Windows-1252, UTF-8 with a stray byte would have its sound letters garbled."""
+    """Refuse UTF-8 with a bad byte, whose other letters Windows-1252 would garble."""
     text = data.decode(errors="replace")
     broken = text.count("\ufffd")
     if len(text) - len(text.encode("ascii", errors="ignore")) >= 2 * broken > 0:
@@ -144,7 +145,7 @@ def _with_single_quotes(lines: list[str], separator: str, widths: set[int]) -> l
         return max(((count, width in widths) for width, count in counts.items()), default=(0, True))
 
     text = "\n".join(lines)
-    if (changed := protected(text, separator)) == text:
+    if (changed := with_double_quotes(text, separator)) == text:
         return lines
     try:
         return max(changed.split("\n"), lines, key=evenness)
@@ -170,30 +171,30 @@ def _split(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _separator(lines: list[str], widths: set[int]) -> str:
-    """The separator that cuts the largest share of the first rows into equally many cells."""
+    """The separator of the first rows. A file of one column gets a tab."""
     sample = list(islice(filter(str.strip, lines), 200))
     while len(sample) > 4 and sum(map(len, sample)) > limits.LINE_CHARACTERS:
         del sample[len(sample) // 2 :]
-    scores = {}
-    for separator in "\t;|,":
+
+    def row_widths(separator: str) -> list[int]:
         try:
-            rows = _reader(_with_single_quotes(sample, separator, widths), separator)
-            counts = Counter(map(len, rows))
+            return list(
+                map(len, _reader(_with_single_quotes(sample, separator, widths), separator))
+            )
         except csv.Error:
-            continue
-        width = max(counts, key=lambda width: (counts[width], width), default=0)
-        if width > 1:
-            scores[separator] = (width in widths, counts[width] / counts.total())
-    if not scores:
+            return []
+
+    found = sniff_separators(row_widths, widths)
+    if not found:
         last = "".join(sample[-1:])
         if 1 not in widths and len(last.split()) in widths:
             return " "
         # Titles may outnumber the rows. With one column, a comma is part of the cell.
         return next((mark for mark in "\t;," if mark in last and 1 not in widths), "\t")
     bare_commas = [bool(re.search(r"(?<!\d),|,(?!\d)", line)) for line in sample]
-    if len(scores) > 1 and not any(bare_commas[len(sample) // 2 :]):
-        scores.pop(",", None)  # Each may be inside a number.
-    elif list(scores) == [","] and not any(bare_commas) and widths <= {1}:
+    if len(found) > 1 and found[0] == "," and not any(bare_commas[len(sample) // 2 :]):
+        return found[1]  # Each comma may be inside a number.
+    if found == [","] and not any(bare_commas) and widths <= {1}:
         if widths or ("," not in sample[0] and all(line.count(",") < 2 for line in sample)):
             return "\t"  # One column, with decimal commas.
-    return max(scores, key=scores.__getitem__)
+    return found[0]

@@ -1,0 +1,1 @@
+"""Tables: reading files, encoding their columns, and training a `TableModel` on them."""

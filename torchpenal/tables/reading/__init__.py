@@ -1,0 +1,1 @@
+"""From delimited text, ARFF and xlsx files to columns of text."""

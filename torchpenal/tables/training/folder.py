@@ -1,0 +1,73 @@
+"""The folder of a run: whether it may be used, and whether it holds this run or another."""
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+
+from torchpenal.errors import listing
+from torchpenal.tables import store
+from torchpenal.tables.encoding.cells import VERSION
+from torchpenal.tables.options import Notify
+from torchpenal.tables.training.federation import Federation
+from torchpenal.tables.training.options import TrainOptions
+
+
+def _run_files(folder: Path) -> list[Path]:
+    """What a run has left in a folder. Nothing else there is ever touched."""
+    files = [folder / name for name in (store.MODEL, store.ENCODING, store.REPORT, store.RUN)]
+    files += [*folder.glob("events.out.tfevents.*"), *folder.glob("checkpoints/round-*")]
+    return [path for path in files if path.exists()]
+
+
+def check_folder(options: TrainOptions) -> None:
+    """Refuse a folder with an earlier run, unless that is to be resumed or replaced."""
+    if options.out.exists() and not options.out.is_dir():
+        raise ValueError(f"--out {options.out} is a file. Give a folder.")
+    resumable = options.resume and (options.out / store.RUN).exists()
+    if _run_files(options.out) and not (resumable or options.overwrite):
+        going_on = "" if options.resume else " --resume to go on with it,"
+        raise ValueError(
+            f"{options.out} holds an earlier run. Give another --out,{going_on} or --overwrite "
+            "to replace it."
+        )
+
+
+def encoding_version(options: TrainOptions) -> int:
+    """The version of the encoding: the newest, or the one that a resumed run began with."""
+    path = options.out / store.RUN
+    version = store.read(path).get("encoding", 1) if options.resume and path.exists() else VERSION
+    if version not in range(1, VERSION + 1):
+        raise ValueError(f"{path} has encoding {version!r}, which is unknown. Upgrade torchpenal.")
+    return int(version)
+
+
+def open_folder(options: TrainOptions, data: Federation, notify: Notify) -> None:
+    """Check that a resumed run is the same, or else clear the folder and record the settings."""
+    digest = hashlib.sha256()
+    for array in (data.x, data.y, *data.groups.values(), *data.train):
+        digest.update(np.ascontiguousarray(array).data)
+    settings = {
+        "--constraint": [str(bound) for bound in options.bounds],
+        "--pooled": options.pooled,
+        "--hidden": options.hidden,
+        "--network": options.network,
+        "--seed": options.seed,
+        "--holdout": options.holdout,
+        "the rows, their target or their agents": digest.hexdigest(),
+    }
+    path = options.out / store.RUN
+    if options.resume and path.exists():
+        saved = store.read(path)
+        if changed := [name for name, value in settings.items() if saved.get(name) != value]:
+            raise ValueError(
+                f"the run in {options.out} differs from this one in {listing(changed)}. To "
+                "resume it, give the same files and options; or use --overwrite."
+            )
+        return
+    if options.resume:
+        notify(f"{options.out} holds no run to resume, so this one starts afresh.")
+    options.out.mkdir(parents=True, exist_ok=True)
+    for earlier in _run_files(options.out):
+        earlier.unlink()
+    store.write(path, settings | {"encoding": data.encoding.version})

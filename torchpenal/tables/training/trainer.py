@@ -1,0 +1,140 @@
+"""The agents, network and problem that `train` runs."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torchpenal import constraints, topologies
+from torchpenal.agents import Agents
+from torchpenal.data import AgentData
+from torchpenal.errors import listing
+from torchpenal.methods.exact import ExactDiffusion
+from torchpenal.network.network import Network
+from torchpenal.problem import Inequality, Problem
+from torchpenal.tables.encoding.cells import label
+from torchpenal.tables.model import Layers, build_module
+from torchpenal.tables.options import Notify
+from torchpenal.tables.training.bounds import Bound
+from torchpenal.tables.training.federation import Federation
+from torchpenal.tables.training.options import TrainOptions
+from torchpenal.training.fit import fit
+
+RIDGE = 1e-4
+MOST_WEIGHTS = 10**8  # at all agents together
+# Full batches give exact counts, which small groups need. Each distinct size costs a call.
+_FULL_BATCH_ROWS, _FULL_BATCH_SIZES, _FULL_BATCH_STEPS = 20_000, 24, 1000
+_BATCH_SIZE, _MINIBATCH_STEPS = 256, 6000
+# The reader's messages end with keywords and calls that the command line does not have.
+_PYTHON_ADVICE = re.compile(r"\. (?:Pass|If the columns|Load its|Open it with) |, or pass ")
+
+
+def _cost(model: nn.Sequential, batch: tuple[Tensor, ...]) -> Tensor:
+    loss = F.binary_cross_entropy_with_logits(model(batch[0]).squeeze(-1), batch[1])
+    weights = [parameter for parameter in model.parameters() if parameter.ndim == 2]
+    return loss + RIDGE * sum(weight.square().sum() for weight in weights)
+
+
+def _network(name: str, data: Federation, seed: int, notify: Notify) -> Network:
+    """The named topology or network file. The agents are reordered to match a file's nodes."""
+    count = len(data.names)
+    if name in topologies.__all__:
+        seeded = {"seed": seed} if name in ("erdos_renyi", "geometric") else {}
+        return Network(getattr(topologies, name)(count, **seeded))
+    if not Path(name).is_file():
+        raise ValueError(
+            f"--network {name!r} is no file, nor one of {listing(topologies.__all__)}."
+        )
+    try:
+        network = Network.read(name)
+    except ValueError as error:
+        cause = _PYTHON_ADVICE.split(str(error))[0].rstrip(".")
+        raise ValueError(
+            f"{cause}. --network takes GraphML, GML, or a list of links under the header "
+            "'source,target'."
+        ) from None
+    if network.num_agents != count:
+        raise ValueError(
+            f"{name} has {network.num_agents} nodes, but there are {count} agents. Give a network "
+            "with one node per agent."
+        )
+    place = {label(agent): k for k, agent in enumerate(data.names)}
+    nodes = [label(str(node)) for node in network.names]
+    unmatched = [repr(data.names[place[agent]]) for agent in sorted(place.keys() - nodes)]
+    if sorted(nodes) == sorted(place):
+        data.reorder([place[node] for node in nodes])
+    elif unmatched and any(node in place and not node.isdecimal() for node in nodes):
+        raise ValueError(
+            f"{name} names some of the agents, but has no node for {listing(unmatched)}. Spell "
+            "the names alike."
+        )
+    else:
+        pairs = [f"{a} is {b}" for a, b in zip(data.names, network.names, strict=True)]
+        notify(f"the nodes of {name} are not named as the agents, so in order {listing(pairs, 4)}.")
+    return network
+
+
+class Trainer:
+    """The method and data of a run. Building them checks the options, and writes nothing."""
+
+    def __init__(
+        self, options: TrainOptions, data: Federation, device: torch.device, notify: Notify
+    ) -> None:
+        self._options, self._notify = options, notify
+        widths = [data.x.shape[1], *options.hidden, 1]
+        size = len(data.names) * sum((a + 1) * b for a, b in zip(widths, widths[1:], strict=False))
+        if size > MOST_WEIGHTS:
+            raise ValueError(
+                f"the agents would hold {size:,} weights, but the limit is {MOST_WEIGHTS:,}. Use "
+                "fewer agents, fewer columns or a smaller --hidden."
+            )
+        network = _network(options.network, data, options.seed, notify)
+        sizes = [len(rows) for rows in data.train]
+        full_batch = sum(sizes) <= _FULL_BATCH_ROWS and len(set(sizes)) <= _FULL_BATCH_SIZES
+        self.default_steps = _FULL_BATCH_STEPS if full_batch else _MINIBATCH_STEPS
+        columns = [data.x, data.y, *data.groups.values()]
+        shards = [tuple(torch.from_numpy(c[rows]) for c in columns) for rows in data.train]
+        batch_size = None if full_batch else min(_BATCH_SIZE, max(sizes))
+        self._data = AgentData(shards, batch_size, seed=options.seed)
+        inequalities = [self._constraint(bound, data) for bound in options.bounds]
+        problem = Problem(_cost, inequalities, agent_weights=[n / sum(sizes) for n in sizes])
+        torch.manual_seed(options.seed)
+        agents = Agents(build_module(widths), len(sizes)).to(device)
+        self._method = ExactDiffusion(agents, network, problem)
+
+    def _constraint(self, bound: Bound, data: Federation) -> Inequality:
+        options = {"pooled": True, "data": self._data} if self._options.pooled else {}
+        if bound.column is not None:
+            options["num_groups"] = int(data.groups[bound.column].max()) + 1
+            options["group_index"] = 2 + list(data.groups).index(bound.column)
+        return getattr(constraints, bound.rate)(float(bound.limit), name=bound.name, **options)
+
+    def run(self, progress: Callable[[int, int], None]) -> tuple[Layers, int]:
+        """The trained layers, and their round. It calls `progress(steps, round)` each round.
+
+        Without `--steps`, a run that ends outside its bounds goes on, to four times as long.
+        """
+        given = self._options.steps
+        for steps in [given] if given else [factor * self.default_steps for factor in (1, 2, 4)]:
+            report = fit(
+                self._method,
+                self._data,
+                steps=steps,
+                log_dir=self._options.out,
+                callback=partial(progress, steps),
+                checkpoint_every=500,
+                resume=True,
+            )
+            if report.feasible and report.round == steps:
+                break
+        if given and self._method.round > given:
+            self._notify(
+                f"the run is at round {self._method.round:,}, past --steps, and stays there."
+            )
+        arrays = [parameter.detach().cpu().numpy() for parameter in report.model.parameters()]
+        assert report.round is not None
+        return list(zip(arrays[::2], arrays[1::2], strict=True)), report.round
