@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchpenal.backend import compat
 from torchpenal.backend.diagnostics import warn_of_shared_state
 from torchpenal.backend.forward import forward_all
 from torchpenal.backend.template import Template
@@ -23,7 +24,7 @@ def _buffer_container(names: list[list[str]], tensors: list[Tensor]) -> nn.Modul
 
 def _warn_of_hooks(template: nn.Module | Tensor) -> None:
     named = template.named_parameters() if isinstance(template, nn.Module) else [("it", template)]
-    hooked = [name for name, p in named if p._backward_hooks or p._post_accumulate_grad_hooks]
+    hooked = [name for name, p in named if compat.has_gradient_hooks(p)]
     if hooked:
         warn(
             f"the template has gradient hooks on {listing(hooked)}, which have no effect: the "
@@ -129,5 +130,6 @@ class Agents(nn.Module):
 
 def frozen_and_buffers(agents: Agents) -> tuple[list[Any], list[Any]]:
     """The frozen parameters, which the agents share; and their buffers, each `[N, ...]`."""
-    modules: Any = agents._modules
-    return [*modules["_frozen"]._buffers.values()], [*modules["_statistics"]._buffers.values()]
+    frozen = compat.buffers_of(compat.submodule_of(agents, "_frozen"))
+    buffers = compat.buffers_of(compat.submodule_of(agents, "_statistics"))
+    return [*frozen.values()], [*buffers.values()]

@@ -10,8 +10,8 @@ from torch._inductor.utils import run_and_get_code
 
 import torchpenal as tp
 from tests.support import assert_close, regression, ring
+from torchpenal.backend.compat.switch import TESTED_TORCH
 from torchpenal.backend.compiling import Compiler
-from torchpenal.backend.transforms import TESTED_TORCH
 
 PENALIZED = partial(tp.PenalizedDiffusion, lr=0.02, eta=3.0)
 EXACT = partial(tp.ExactDiffusion, lr=0.02, eta=3.0)

@@ -8,7 +8,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 import torchpenal as tp
 from tests.support import assert_close, ring
-from torchpenal.backend.transforms import TESTED_TORCH
+from torchpenal.backend.compat.switch import TESTED_TORCH
 
 pytestmark = pytest.mark.skipif(not TESTED_TORCH, reason="other releases get no rewrites")
 aten = torch.ops.aten
@@ -16,7 +16,7 @@ aten = torch.ops.aten
 
 def rewritten(fn, *inputs):
     """The nodes that are left, once the result is known to be the same."""
-    from torchpenal.backend.rewrites import Rewrites
+    from torchpenal.backend.compat.rewrites import Rewrites
 
     module = make_fx(fn, tracing_mode="fake")(*inputs)
     Rewrites()(module.graph)

@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 from torch.testing import assert_close
 
-from torchpenal.backend import transforms
+from torchpenal.backend.compat import switch
 from torchpenal.backend.transforms import for_all_agents
 
 W, UNUSED, X = torch.randn(3, 4, 5, generator=torch.Generator().manual_seed(0))
@@ -14,8 +14,8 @@ W, UNUSED, X = torch.randn(3, 4, 5, generator=torch.Generator().manual_seed(0))
 @pytest.fixture(autouse=True, params=["direct", "public"])
 def path(request, monkeypatch):
     if request.param == "public":
-        monkeypatch.setattr(transforms, "TESTED_TORCH", False)
-    elif not transforms.TESTED_TORCH:
+        monkeypatch.setattr(switch, "use_private", False)
+    elif not switch.TESTED_TORCH:
         pytest.skip("this torch release takes only the public path")
 
 

@@ -9,7 +9,7 @@ trial calls sort each one into a kind:
 - Carried: any other. Each agent then needs its own attributes, and so the loop.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, MutableMapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,7 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpenal import randomness
-from torchpenal.backend import contents
+from torchpenal.backend import compat, contents
 from torchpenal.backend.batches import map_tensors, take, tensors_in
 from torchpenal.backend.transforms import vectorised
 from torchpenal.backend.write_only import is_write_only, write_only
@@ -27,8 +27,6 @@ Values = dict[Key, Any]
 Call = Callable[..., Any]  # runs the module on one agent's inputs, and returns the result
 
 _ABSENT = object()
-# A recurrent layer lists its own weights, and renews the list whenever they are swapped.
-_BOOKKEEPING = frozenset([*vars(nn.Module()), "_flat_weights", "_flat_weight_refs"])
 
 
 def _cloned(tensor: Tensor) -> Tensor:
@@ -74,13 +72,15 @@ class PlainAttributes:
         return {
             (path, name): value
             for path, module in modules.items()
-            for name, value in (vars(module) | module._buffers).items()
-            if name not in _BOOKKEEPING and f"{path}.{name}".lstrip(".") not in self._buffers
+            for name, value in {**vars(module), **compat.buffers_of(module)}.items()
+            if name not in compat.MODULE_BOOKKEEPING
+            and f"{path}.{name}".lstrip(".") not in self._buffers
         }
 
-    def _store(self, key: Key) -> dict[str, Any]:
+    def _store(self, key: Key) -> MutableMapping[str, Any]:
         module = self._modules[key[0]]
-        return module._buffers if key[1] in module._buffers else vars(module)
+        buffers = compat.buffers_of(module)
+        return buffers if key[1] in buffers else vars(module)
 
     def _get(self, key: Key) -> Any:
         return self._store(key).get(key[1], _ABSENT)

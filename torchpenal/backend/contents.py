@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchpenal.backend import compat
+
 # These have attributes, but are no state of the model that refers to them.
 _OPAQUE = (
     *(type, types.ModuleType, types.FunctionType, types.MethodType, enum.Enum, logging.Logger),
@@ -59,7 +61,7 @@ class Snapshot:
     @staticmethod
     def _stamp(part: Any) -> int | None:
         if isinstance(part, Tensor):
-            return 0 if part.is_inference() else part._version
+            return compat.tensor_version(part)
         return hash(part.tobytes()) if isinstance(part, np.ndarray) else None
 
     def changed_in_place(self) -> bool:

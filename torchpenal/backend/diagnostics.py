@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import torch
 from torch import nn
 
+from torchpenal.backend import compat
 from torchpenal.errors import is_library_file, listing, warn
 
 
@@ -46,13 +47,12 @@ def warn_of_shared_state(template: nn.Module) -> None:
     """Warn of state in the template that the agents cannot each have their own of."""
     for module in template.modules():
         kind = getattr(module, "original_name", type(module).__name__)
-        if any(name.startswith("_cached_") and x is not None for name, x in vars(module).items()):
-            if getattr(module, "cached", False):
-                warn(
-                    f"the template's {kind}(cached=True) has been called, so every agent will use "
-                    "the graph of that call, whatever its own is. Build the agents from a layer "
-                    "that has not been called, or set cached=False."
-                )
+        if compat.has_filled_cache(module):
+            warn(
+                f"the template's {kind}(cached=True) has been called, so every agent will use "
+                "the graph of that call, whatever its own is. Build the agents from a layer "
+                "that has not been called, or set cached=False."
+            )
         if isinstance(module, torch.jit.ScriptModule):
             graph = str(getattr(module, "graph", ""))
             written = set(re.findall(r'prim::SetAttr\[name="(\w+)"\]', graph))

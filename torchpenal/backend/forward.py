@@ -4,9 +4,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from torchpenal.backend.batches import checked, take
+from torchpenal.backend.compat import tree_flatten, tree_unflatten
 from torchpenal.backend.diagnostics import naming_the_agent, warn_of_loop
 from torchpenal.backend.template import Template
 from torchpenal.backend.transforms import vectorised

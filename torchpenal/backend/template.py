@@ -8,10 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpenal.backend import contents
+from torchpenal.backend import compat, contents
 from torchpenal.backend.attributes import PlainAttributes
-
-Slots = list[list[tuple[dict[str, Any], str]]]
 
 
 def _distinct(named: Iterable[tuple[str, Tensor]]) -> list[list[str]]:
@@ -22,17 +20,11 @@ def _distinct(named: Iterable[tuple[str, Tensor]]) -> list[list[str]]:
     return list(names.values())
 
 
-def _slot(module: nn.Module, name: str) -> tuple[dict[str, Any], str]:
-    path, _, attribute = name.rpartition(".")
-    owner = module
-    for step in filter(None, path.split(".")):  # a scripted module has no get_submodule
-        owner = getattr(owner, step)
-    return owner._parameters if attribute in owner._parameters else owner._buffers, attribute
-
-
-def _read(module: nn.Module, name: str) -> Tensor:
-    store, attribute = _slot(module, name)
-    return store[attribute]
+def _tensors(module: nn.Module, names: list[list[str]]) -> list[Tensor]:
+    """The module's parameters and buffers that have these names."""
+    named: dict[str, Tensor] = dict(module.named_parameters(remove_duplicate=False))
+    named.update(module.named_buffers(remove_duplicate=False))
+    return [named[aliases[0]] for aliases in names]
 
 
 def _hollow(tensor: Tensor) -> Tensor:
@@ -90,15 +82,15 @@ class Template:
         self.attributes = PlainAttributes(
             *(nn.Module() if m is None else m for m in (self._stand_in, self._skeleton))
         )
-        self._slots = self._find_slots(self._stand_in)
-        self._placeholders = [slots[0][0][slots[0][1]] for slots in self._slots]
+        self._swap = None
+        if self._stand_in is not None:
+            self._swap = compat.TensorSwap(self._stand_in, self._names())
 
-    def _find_slots(self, module: nn.Module | None) -> Slots:
-        groups = [*self.trainable, *self.frozen, *self.buffers]
-        return [] if module is None else [[_slot(module, n) for n in names] for names in groups]
+    def _names(self) -> list[list[str]]:
+        return [*self.trainable, *self.frozen, *self.buffers]
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("_stand_in", "_slots", "_placeholders", "attributes")
+        derived = ("_stand_in", "_swap", "attributes")
         return {name: value for name, value in vars(self).items() if name not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -121,7 +113,7 @@ class Template:
         if isinstance(model, Tensor):
             return [[model.detach()], [], []]
         kinds = (self.trainable, self.frozen, self.buffers)
-        return [[_read(model, names[0]).detach() for names in kind] for kind in kinds]
+        return [[tensor.detach() for tensor in _tensors(model, kind)] for kind in kinds]
 
     def split(self, w: Tensor) -> list[Tensor]:
         """Views of `w[..., M]` in the shapes of the trainable parameters."""
@@ -145,16 +137,12 @@ class Template:
         arguments: Sequence[Any],
     ) -> tuple[Any, list[Tensor]]:
         """`fn(model, *arguments)` for one agent, and the buffers as that call leaves them."""
-        if self._stand_in is None:
+        if self._swap is None:
             return fn(parameters[0], *arguments), []
-        # This is `functional_call` with the look-up of names done once, not in every round.
-        _fill(self._slots, [*parameters, *frozen, *(buffer.clone() for buffer in buffers)])
+        tensors = [*parameters, *frozen, *(buffer.clone() for buffer in buffers)]
         try:
-            result = fn(self._stand_in, *arguments)
-            written = self._slots[len(self._slots) - len(buffers) :]
-            return result, [slots[0][0][slots[0][1]] for slots in written]
+            return self._swap.call(fn, tensors, arguments, len(buffers))
         finally:
-            _fill(self._slots, self._placeholders)
             self.attributes.reset()
 
     def build(
@@ -169,10 +157,14 @@ class Template:
             *(nn.Parameter(tensor.clone(), requires_grad=False) for tensor in frozen),
             *(buffer.clone() for buffer in buffers),
         ]
-        hollow = [slots[0][0][slots[0][1]] for slots in self._find_slots(self._skeleton)]
+        hollow = _tensors(self._skeleton, self._names())
         memo = {id(old): new for old, new in zip(hollow, tensors, strict=True)}
         model = copy.deepcopy(self._skeleton, memo)
-        _fill(self._find_slots(model), tensors)  # a scripted module copies itself without the memo
+        owners = dict(model.named_modules(remove_duplicate=False))
+        for aliases, tensor in zip(self._names(), tensors, strict=True):
+            for path, _, name in (alias.rpartition(".") for alias in aliases):
+                if isinstance(owners[path], torch.jit.ScriptModule):  # its copy ignores the memo
+                    setattr(owners[path], name, tensor)
         return model
 
     def train(self, mode: bool) -> None:
@@ -191,9 +183,3 @@ class Template:
         finally:
             for module, training in modes:
                 module.training = training
-
-
-def _fill(slots: Slots, tensors: Sequence[Tensor]) -> None:
-    for places, tensor in zip(slots, tensors, strict=True):
-        for store, attribute in places:
-            store[attribute] = tensor

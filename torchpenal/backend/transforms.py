@@ -1,9 +1,4 @@
-"""`vmap(grad(...))` on a flat list of tensors whose first dimension is the agent.
-
-On small models most of the time of `torch.func` goes into walking nested arguments. For the
-torch releases that the tests cover, eager rounds therefore enter the same two transforms
-directly. Other releases, and compiled code, go through the public functions.
-"""
+"""`vmap(grad(...))` on a flat list of tensors whose first dimension is the agent."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,26 +10,10 @@ from torch import Tensor
 from torch.func import grad, vjp, vmap
 from torch.overrides import TorchFunctionMode
 
+from torchpenal.backend import compat
+
 PerAgent = Callable[..., tuple[Any, tuple[Tensor, ...]]]
 """Maps one agent's tensors to a scalar to differentiate, and tensors to hand back."""
-
-_functorch: Any = torch._C._functorch
-TESTED_TORCH = torch.__version__.split(".")[:2] == ["2", "13"]
-if TESTED_TORCH:
-    from torch._functorch.vmap import lazy_load_decompositions
-
-
-@contextmanager
-def _no_fallback_notice() -> Iterator[None]:
-    """Torch loops over an operator that has no batching rule, such as LSTM, and says so.
-
-    The result is right, and users can do nothing about it.
-    """
-    _functorch._set_vmap_fallback_warning_enabled(False)
-    try:
-        yield
-    finally:
-        _functorch._set_vmap_fallback_warning_enabled(True)
 
 
 @contextmanager
@@ -73,7 +52,7 @@ def vectorised(fn: Callable[..., Any], *inputs: Any, out_dims: Any = 0) -> Any:
     batched = vmap(fn, out_dims=out_dims, randomness="different")
     if torch.compiler.is_compiling():
         return batched(*inputs)
-    with _no_fallback_notice():
+    with compat.quiet_vmap():
         return batched(*inputs)
 
 
@@ -81,9 +60,9 @@ def for_all_agents(
     fn: PerAgent, tensors: Sequence[Tensor], trainable: int, differentiate: bool
 ) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
     """The gradients for the first `trainable` tensors, if wanted, and what `fn` hands back."""
-    if TESTED_TORCH and not torch.compiler.is_compiling():
-        with _no_fallback_notice():
-            return _directly(fn, tensors, trainable, differentiate)
+    if not torch.compiler.is_compiling() and (direct := compat.direct_vmap_grad()):
+        with compat.quiet_vmap():
+            return direct(fn, tensors, trainable, differentiate)
 
     def tracked(*own: Tensor) -> Any:
         # The compiler sees requires_grad, which callables read, only on a derived tensor.
@@ -102,32 +81,3 @@ def for_all_agents(
         return vjp(forward, *own[:trainable], has_aux=True)[-1]
 
     return (), vectorised(evaluate, *tensors)
-
-
-def _directly(
-    fn: PerAgent, tensors: Sequence[Tensor], trainable: int, differentiate: bool
-) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
-    lazy_load_decompositions()
-    count, gradients = tensors[0].shape[0], []
-    outer = _functorch._vmap_increment_nesting(count, "different")
-    try:
-        own = [_functorch._add_batch_dim(tensor, 0, outer) for tensor in tensors]
-        inner = _functorch._grad_increment_nesting()
-        try:
-            with torch.enable_grad():
-                own = [_functorch._wrap_for_grad(tensor, inner) for tensor in own]
-                _functorch.set_inplace_requires_grad_allowed(True)
-                parameters = [tensor.requires_grad_() for tensor in own[:trainable]]
-                _functorch.set_inplace_requires_grad_allowed(False)
-                total, outputs = fn(*own)
-                if differentiate and total.requires_grad:
-                    gradients = [*torch.autograd.grad(total, parameters, materialize_grads=True)]
-                elif differentiate:
-                    gradients = [torch.zeros_like(parameter) for parameter in parameters]
-            found = [_functorch._unwrap_for_grad(t, inner) for t in (*gradients, *outputs)]
-        finally:
-            _functorch._grad_decrement_nesting()
-        found = [_functorch._remove_batch_dim(tensor, outer, count, 0) for tensor in found]
-    finally:
-        _functorch._vmap_decrement_nesting()
-    return found[: len(gradients)], found[len(gradients) :]

@@ -13,6 +13,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchpenal.backend import compat
 from torchpenal.network.world import World
 
 _WAIT_FOR_THE_SAME_ERROR = 3.0  # seconds
@@ -103,8 +104,7 @@ class Ranks(World):
         self._direct = {"cpu", "cuda"} if nccl else {"cpu"}  # others travel by way of the CPU
         self.group: Any = dist.new_group(backend=_backend(nccl), timeout=timedelta(seconds=timeout))
         restart = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
-        store = dist.distributed_c10d._get_default_store()
-        self._store = dist.PrefixStore(f"{name}/{restart}", store)
+        self._store = dist.PrefixStore(f"{name}/{restart}", compat.default_store())
         self._depth = self._incidents = 0
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Ranks":

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpenal.backend import compat
 from torchpenal.devices import has_sparse
 from torchpenal.errors import ReadOnlyAttributes, integer, number
 from torchpenal.network.entries import Entries, Matrix, multiply
@@ -200,11 +201,11 @@ class Network(ReadOnlyAttributes, MessagePassing):
             return torch.empty_like(x) if out is None else out
         direct = out is not None and rows is x and out.data_ptr() != x.data_ptr()
         adjacency = self._on(rows).mixing()
-        if direct and not self._has_hooks():
+        if direct and not compat.has_message_hooks(self):
             # A round's hot path: what `propagate` would call, without its look-ups.
             return self.message_and_aggregate(adjacency, self._with_neighbours(rows), out)
         extended, into = self._with_neighbours(rows), out if direct else None
-        if isinstance(adjacency, Entries) and not self._has_hooks():
+        if isinstance(adjacency, Entries) and not compat.has_message_hooks(self):
             mixed = self.message_and_aggregate(adjacency, extended, into)
         else:
             # propagate_type: (x: Tensor, into: Any)
@@ -212,14 +213,6 @@ class Network(ReadOnlyAttributes, MessagePassing):
         if rows is not x:
             mixed = mixed.to(x.dtype).view(x.shape)
         return mixed if out is None or direct else out.copy_(mixed)
-
-    def _has_hooks(self) -> bool:
-        return bool(
-            self._propagate_forward_pre_hooks
-            or self._propagate_forward_hooks
-            or self._message_and_aggregate_forward_pre_hooks
-            or self._message_and_aggregate_forward_hooks
-        )
 
     def message_and_aggregate(self, adj_t: Any, x: Tensor, into: Any) -> Tensor:
         """One sparse product, which autocast leaves in full precision."""

@@ -9,9 +9,9 @@ from typing import Any, cast
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten
 
 from torchpenal.backend.batches import map_tensors
+from torchpenal.backend.compat import tree_flatten
 from torchpenal.methods.base import Method
 from torchpenal.network.world import World
 from torchpenal.training.checkpoints.migration import Content

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
+from torchpenal.backend.compat import tree_map_only
 from torchpenal.backend.runner import Runner
 from torchpenal.binding import LocalProblem
 from torchpenal.methods.base import Method

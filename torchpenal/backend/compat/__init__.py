@@ -1,0 +1,48 @@
+"""Every private name of torch and PyG that the package uses, each with a public fallback.
+
+A fallback is taken when its private name is missing, or when the environment variable
+`TORCHPENAL_PRIVATE_APIS` is 0. Training gives the same result either way. The fallbacks are
+slower, and cannot warn of hooks that have no effect.
+"""
+
+from torchpenal.backend.compat.compiler import compile_failure, compile_function
+from torchpenal.backend.compat.functorch import direct_vmap_grad, quiet_vmap
+from torchpenal.backend.compat.hooks import (
+    has_call_hooks,
+    has_gradient_hooks,
+    has_message_hooks,
+    has_step_listeners,
+)
+from torchpenal.backend.compat.modules import (
+    MODULE_BOOKKEEPING,
+    TensorSwap,
+    buffers_of,
+    has_filled_cache,
+    parameter_of,
+    submodule_of,
+)
+from torchpenal.backend.compat.runtime import default_store, set_grad_enabled, tensor_version
+from torchpenal.backend.compat.trees import tree_flatten, tree_map_only, tree_unflatten
+
+__all__ = [
+    "MODULE_BOOKKEEPING",
+    "TensorSwap",
+    "buffers_of",
+    "compile_failure",
+    "compile_function",
+    "default_store",
+    "direct_vmap_grad",
+    "has_call_hooks",
+    "has_filled_cache",
+    "has_gradient_hooks",
+    "has_message_hooks",
+    "has_step_listeners",
+    "parameter_of",
+    "quiet_vmap",
+    "set_grad_enabled",
+    "submodule_of",
+    "tensor_version",
+    "tree_flatten",
+    "tree_map_only",
+    "tree_unflatten",
+]

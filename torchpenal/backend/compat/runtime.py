@@ -1,0 +1,35 @@
+"""The gradient mode, a tensor's version and the process group's store."""
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchpenal.backend.compat import switch
+
+_set_grad_enabled = switch.find("torch._C", "_set_grad_enabled")
+
+
+def set_grad_enabled(enabled: bool) -> None:
+    """Set the gradient mode. The public call builds an object, which slows a compiled round."""
+    if switch.use_private and _set_grad_enabled is not None:
+        _set_grad_enabled(enabled)
+    else:
+        torch.set_grad_enabled(enabled)
+
+
+def tensor_version(tensor: Tensor) -> int:
+    """A number that changes when the tensor's values are changed in place."""
+    if tensor.is_inference() or tensor.is_meta:
+        return 0
+    if switch.use_private and hasattr(tensor, "_version"):
+        return tensor._version
+    values = tensor.detach().cpu().to_dense().flatten().contiguous()
+    return hash(values.view(torch.uint8).numpy().tobytes())
+
+
+def default_store() -> "dist.Store":
+    """A key-value store that all processes of the default group share."""
+    if get := switch.find("torch.distributed.distributed_c10d", "_get_default_store"):
+        return get()
+    assert dist.group.WORLD is not None
+    return dist.group.WORLD.get_group_store()
