@@ -12,17 +12,17 @@ from torchpenal.errors import DivergenceError
 from torchpenal.methods.base import Method
 from torchpenal.training.reports.undefined import CAUSES
 
-_BLOWN_UP = 1e15  # growth beyond which float64 weights are lost, though still finite
-_RUNAWAY = 100  # growth since the last check that makes an overflow the step's fault
+_DIVERGED_GROWTH = 1e15  # growth beyond which float64 weights are lost, though still finite
+_RUNAWAY_GROWTH = 100  # growth since the last check that makes an overflow the step's fault
 
 
-def _largest(tensor: Tensor) -> Tensor:
+def _max_abs(tensor: Tensor) -> Tensor:
     """The largest magnitude, with NaN as infinity."""
     low, high = tensor.aminmax()
     return torch.maximum(-low, high).cpu().double().nan_to_num(nan=torch.inf, posinf=torch.inf)
 
 
-def _has_bad_data(batch: Batch, row: int) -> bool:
+def _has_nonfinite_data(batch: Batch, row: int) -> bool:
     if isinstance(batch, RaggedBatch):
         parts = zip(batch.parts, batch.layout.groups, strict=True)
         batch = tuple(map_tensors(lambda t, at=group == row: t[at], part) for part, group in parts)
@@ -31,57 +31,59 @@ def _has_bad_data(batch: Batch, row: int) -> bool:
     return any(not bool(tensor.isfinite().all()) for tensor in tensors_in(batch))
 
 
-class Guard:
-    """Keeps a copy of the weights from the last check."""
+class DivergenceDetector:
+    """Checks the weights for divergence, and keeps a copy from the last check to go back to."""
 
     def __init__(self, method: Method) -> None:
         self._method = method
-        self._copies = [tensor.clone() for tensor in self._live()]
+        self._copies = [tensor.clone() for tensor in self._agent_tensors()]
         self._first_row = self._copies[0][0].clone()
         self.round = method.round
         self.costs: Tensor | None = None  # the last round's: a NaN there may spare the weights
-        self._size = self._measure()
-        if self._size == torch.inf:
+        self._checked_magnitude = self._magnitude()
+        if self._checked_magnitude == torch.inf:
             raise ValueError("the agents' weights are not finite. Start from finite ones.")
-        self._limit = _BLOWN_UP * max(self._size, 1)
+        self._limit = _DIVERGED_GROWTH * max(self._checked_magnitude, 1)
 
-    def _live(self) -> list[Tensor]:
+    def _agent_tensors(self) -> list[Tensor]:
+        """The agents' weights and buffers themselves, not copies."""
         agents = self._method.agents
         return [agents.weight.detach(), *frozen_and_buffers(agents)[1]]
 
-    def _measure(self) -> float:
-        size = _largest(self._live()[0])
+    def _magnitude(self) -> float:
+        """The largest weight's magnitude in any process, or infinity if a cost was NaN."""
+        magnitude = _max_abs(self._agent_tensors()[0])
         if self.costs is not None:
-            size = size.masked_fill(self.costs.isnan().any().cpu(), torch.inf)
-        return float(self._method.network.world.max(size))
+            magnitude = magnitude.masked_fill(self.costs.isnan().any().cpu(), torch.inf)
+        return float(self._method.network.world.max(magnitude))
 
-    def has_blown_up(self) -> bool:
-        return self._measure() > self._limit
+    def has_diverged(self) -> bool:
+        return self._magnitude() > self._limit
 
     def _restore(self) -> None:
-        for tensor, copy in zip(self._live(), self._copies, strict=True):
+        for tensor, copy in zip(self._agent_tensors(), self._copies, strict=True):
             tensor.copy_(copy)
         self._method.round, self.costs = self.round, None
         self._method.reset_state()
 
     def check(self, batch_of: Callable[[int], Batch]) -> None:
         """Raise DivergenceError, or else move the copy forward."""
-        size, method = self._measure(), self._method
-        if size <= self._limit:
-            for tensor, copy in zip(self._live(), self._copies, strict=True):
+        magnitude, method = self._magnitude(), self._method
+        if magnitude <= self._limit:
+            for tensor, copy in zip(self._agent_tensors(), self._copies, strict=True):
                 copy.copy_(tensor)
-            self.round, self._size = method.round, size
+            self.round, self._checked_magnitude = method.round, magnitude
             return
         end, advice = method.round, method.advice_on_divergence()
         self._restore()
         try:
-            cause = self._trace(end, batch_of)
+            cause = self._replay(end, batch_of)
         finally:
             self._restore()
         cause = cause or f"the weights blew up between rounds {self.round} and {end}. {advice}."
         raise DivergenceError(f"{cause} The agents hold their weights of round {self.round}.")
 
-    def _trace(self, end: int, batch_of: Callable[[int], Batch]) -> str | None:
+    def _replay(self, end: int, batch_of: Callable[[int], Batch]) -> str | None:
         """Run the lost rounds again, and look at what every callable returns."""
         method = self._method
         runner = method.oracle.runner
@@ -99,8 +101,11 @@ class Guard:
         return None
 
     def _explain(self, fault: NotFinite, batch: Batch) -> str | None:
-        bad_data = _has_bad_data(batch, fault.row)
-        if not bad_data and float(_largest(fault.weight)) > _RUNAWAY * max(self._size, 1):
+        """What to say of a value that is not finite, or None if runaway weights caused it."""
+        bad_data = _has_nonfinite_data(batch, fault.row)
+        if not bad_data and float(_max_abs(fault.weight)) > _RUNAWAY_GROWTH * max(
+            self._checked_magnitude, 1
+        ):
             return None
         method = self._method
         agent = int(method.oracle.numbers[fault.row])
@@ -116,11 +121,14 @@ class Guard:
         return f"{found} If the step overshot: {method.advice_on_divergence()}."
 
     def _fails_at_the_start(self, fault: NotFinite, batch: Batch) -> bool:
-        bound = self._method.oracle
-        w = self._first_row.expand(len(bound.numbers), -1)
-        terms = [bound.cost_term(), *(local.value_term(smooth=True) for local in bound.constraints)]
+        oracle = self._method.oracle
+        w = self._first_row.expand(len(oracle.numbers), -1)
+        terms = [
+            oracle.cost_term(),
+            *(local.value_term(smooth=True) for local in oracle.constraints),
+        ]
         term = next(term for term in terms if term.label == fault.label)
-        bound.runner.fault = None
-        run = bound.runner.gradient if term.is_cost else bound.runner.values
+        oracle.runner.fault = None
+        run = oracle.runner.gradient if term.is_cost else oracle.runner.values
         run([term], w, checked(batch, len(w), w.device))
-        return bound.runner.fault is not None
+        return oracle.runner.fault is not None

@@ -1,4 +1,4 @@
-"""The figures of a report, for any model on any data."""
+"""`evaluate`: a report on any model and any data."""
 
 from typing import Any
 
@@ -17,10 +17,11 @@ from torchpenal.network.network import Network
 from torchpenal.network.world import World
 from torchpenal.problem import Problem
 from torchpenal.training.checksums import checksum
-from torchpenal.training.judge import Judge, Point
-from torchpenal.training.report import Report
+from torchpenal.training.report import Report, build_report
 from torchpenal.training.reports import consensus
 from torchpenal.training.reports.constant import constant_class, constant_warning
+from torchpenal.training.reports.evaluator import Evaluator
+from torchpenal.training.reports.results import Point
 from torchpenal.training.reports.undefined import undefined_message
 from torchpenal.training.sample_axis import looks_like_samples
 from torchpenal.training.source import as_one_batch, require_own_shards
@@ -133,13 +134,15 @@ def _evaluate(
         disagreement = consensus.disagreement(agents, world, point.row)
     chunk_size = None if chunk_size is None else integer("chunk_size", chunk_size, 1)
     runner = Runner(template, numbers, chunk_size)
-    judge = Judge(LocalProblem(problem, runner, numbers, num_agents), world, tolerance)
+    evaluator = Evaluator(LocalProblem(problem, runner, numbers, num_agents), world, tolerance)
     if notes:
         _check_for_samples(problem, batch, num_agents, template.is_module)
-    verdict = judge(point, batch)
+    evaluation = evaluator(point, batch)
     message = "Every constraint holds." if problem.constraints else "There are no constraints."
-    if not verdict.feasible:
-        message = undefined_message(verdict) or f"The model violates {verdict.unmet()}."
-    elif (label := constant_class(judge, point, batch)) is not None:
+    if not evaluation.feasible:
+        message = (
+            undefined_message(evaluation) or f"The model violates {evaluation.describe_unmet()}."
+        )
+    elif (label := constant_class(evaluator, point, batch)) is not None:
         message = constant_warning(label)
-    return judge.report(verdict, notes, disagreement=disagreement, message=message)
+    return build_report(evaluation, template, notes, disagreement=disagreement, message=message)

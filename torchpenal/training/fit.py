@@ -1,8 +1,6 @@
-"""The training loop."""
+"""`fit`: checks its arguments, sets up the loop, its log and its checkpoints, and runs it."""
 
 import os
-import sys
-import weakref
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -17,14 +15,12 @@ from torchpenal.methods.base import Method
 from torchpenal.training.checkpoints import identity
 from torchpenal.training.checkpoints.manager import CheckpointManager
 from torchpenal.training.checksums import checksum
-from torchpenal.training.logs import tensorboard
-from torchpenal.training.loop import Run
+from torchpenal.training.logs.folders import choose_folder, remember_folder
+from torchpenal.training.logs.tensorboard import TensorBoardLog
+from torchpenal.training.loop import TrainingLoop
 from torchpenal.training.report import Report
-from torchpenal.training.reports.monitor import Monitor
-from torchpenal.training.source import Source
-
-# For each method, the folder that was asked for, the one used, and the round it ended on.
-_last_log: "weakref.WeakKeyDictionary[Method, tuple[Path, Path, int]]" = weakref.WeakKeyDictionary()
+from torchpenal.training.reports.monitor import ConvergenceMonitor
+from torchpenal.training.source import BatchSource
 
 
 def fit(
@@ -87,7 +83,9 @@ def fit(
         steps = integer("steps", steps)
         _check_logging(log_dir, log_every, checkpoint_every, resume)
         _check_scheduler(scheduler, method)
-        source = Source(data, eval_data, method.agents.weight.device, method.network.local_agents)
+        source = BatchSource(
+            data, eval_data, method.agents.weight.device, method.network.local_agents
+        )
         if resume and not source.can_resume:
             raise ValueError(
                 f"resume=True, but the stream ({type(data).__name__}) has no state_dict and "
@@ -105,10 +103,10 @@ def fit(
         )
         if world.size > 1:
             identity.require_same_in_all_processes(method)
-        monitor = Monitor(method, source, tolerance)
+        monitor = ConvergenceMonitor(method, source, tolerance)
         # The first process names the folder, so that a resume looks where the run wrote.
         asked = None if log_dir is None else world.gather(Path(log_dir))[0]
-        folder = None if asked is None else _folder_for(method, asked, resume)
+        folder = None if asked is None else choose_folder(method, asked, resume)
         if folder is not None:
             checkpoints = CheckpointManager(folder, method, monitor, scheduler, source)
             if resume or checkpoint_every:
@@ -117,25 +115,26 @@ def fit(
                 checkpoints.resume()
         if world.size > 1 and not method.round:
             _warn_of_other_starts(method)
-        run = Run(method, source, monitor, steps if resume else method.round + steps)
+        loop = TrainingLoop(method, source, monitor, steps if resume else method.round + steps)
         if folder is not None:
-            stack.enter_context(run.signals)
-            run.start_saving(checkpoints, checkpoint_every)
-            run.start_log(stack.enter_context(closing(tensorboard.Log(method, folder))), log_every)
+            stack.enter_context(loop.signals)
+            loop.start_saving(checkpoints, checkpoint_every)
+            log = stack.enter_context(closing(TensorBoardLog(method, folder)))
+            loop.start_log(log, log_every)
         hidden = True if world.rank else None if progress is None else not progress
         done = method.round if resume else 0
         with tqdm(total=steps, initial=done, unit="round", leave=False, disable=hidden) as bar:
-            while method.round < run.end and not (stop_early and run.has_converged()):
-                if not run.advance(callback, scheduler):
+            while method.round < loop.end and not (stop_early and loop.has_converged()):
+                if not loop.advance(callback, scheduler):
                     break
                 bar.update()
-        run.save()
-        if run.share_signal():
+        loop.save()
+        if loop.share_signal():
             stack.close()  # delivers the signal, which usually ends the process here
-            run.log = None
-        report = run.finish(folder)
+            loop.log = None
+        report = loop.finish(folder)
     if asked is not None and folder is not None:
-        _last_log[method] = (asked, folder, method.round)
+        remember_folder(method, asked, folder)
     return report
 
 
@@ -159,7 +158,7 @@ def _check_scheduler(scheduler: Any, method: Method) -> None:
 
 
 def _warn_of_other_starts(method: Method) -> None:
-    """One model in each process, but not the same one, is the mark of a forgotten seed."""
+    """Warn if each process starts from one model but not the same, as when a seed is forgotten."""
     w = method.agents.weight.detach()
     own = checksum([w[0]]) if torch.equal(w, w[0].expand_as(w)) else None
     starts = method.network.world.gather(own)
@@ -168,18 +167,3 @@ def _warn_of_other_starts(method: Method) -> None:
             "the ranks start from different models, so the run will differ from one in a single "
             "process. Unless that is meant, call torch.manual_seed before building the model."
         )
-
-
-def _folder_for(method: Method, log_dir: Path, resume: bool) -> Path:
-    world = method.network.world
-    asked, used, ended = _last_log.get(method, (None, None, None))
-    if used is not None and log_dir in (asked, used) and ended == method.round:
-        return used
-    if log_dir.exists() and not log_dir.is_dir():
-        raise NotADirectoryError(f"log_dir is the file {log_dir}. Give a folder.")
-    if resume:
-        return log_dir
-    folder = world.gather(tensorboard.unused(log_dir))[0]
-    if folder != log_dir and world.rank == 0:
-        print(f"{log_dir} holds another run, so this one logs to {folder}.", file=sys.stderr)
-    return folder

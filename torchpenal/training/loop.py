@@ -11,41 +11,48 @@ from torchpenal.backend.batches import Batch
 from torchpenal.errors import DivergenceError, warn
 from torchpenal.methods.base import Method
 from torchpenal.training.checkpoints.manager import CheckpointManager
-from torchpenal.training.divergence import Guard
-from torchpenal.training.logs.tensorboard import Log
+from torchpenal.training.divergence import DivergenceDetector
+from torchpenal.training.logs.tensorboard import TensorBoardLog
 from torchpenal.training.report import Report
-from torchpenal.training.reports.monitor import LOOK_EVERY, Monitor
-from torchpenal.training.signals import HeldSignals, Interrupted
-from torchpenal.training.source import Source
+from torchpenal.training.reports.monitor import CHECK_EVERY, ConvergenceMonitor
+from torchpenal.training.signals import DeferredSignals, Interrupted
+from torchpenal.training.source import BatchSource
 
 _STREAM_CHECK_EVERY = 10  # a stream's batches are kept until the next check
-_SHARE_SIGNALS_EVERY = 10
-_POINTS = 30
+_SHARE_SIGNALS_EVERY = 10  # each time, the processes wait for each other
+_EARLY_LOG_ROUNDS = (5, 10, 20)  # where curves are steepest
+_LOG_ENTRIES = 30  # about how many a run gets by default
 
 
-class Run:
-    def __init__(self, method: Method, source: Source, monitor: Monitor, end: int) -> None:
+class TrainingLoop:
+    """Runs a method up to round `end`, with checks, log entries and saves between rounds."""
+
+    def __init__(
+        self, method: Method, source: BatchSource, monitor: ConvergenceMonitor, end: int
+    ) -> None:
         self.method, self.source, self.monitor, self.end = method, source, monitor, end
-        self.guard = Guard(method)
-        self.signals = HeldSignals(impatient=method.network.world.size == 1)
-        self.log: Log | None = None
+        self.divergence = DivergenceDetector(method)
+        self.signals = DeferredSignals(second_interrupt_exits=method.network.world.size == 1)
+        self.log: TensorBoardLog | None = None
         self.checkpoints: CheckpointManager | None = None
         self._checkpoint_every: int | None = None
-        self._check_every = LOOK_EVERY if source.stream is None else _STREAM_CHECK_EVERY
+        self._check_every = CHECK_EVERY if source.stream is None else _STREAM_CHECK_EVERY
         self._unchecked: dict[int, Batch] = {}
         self._stream_ended = False
         self._world = method.network.world
 
     def start_saving(self, checkpoints: CheckpointManager, every: int | None) -> None:
+        """Save at the end, and after every `every` rounds if that is given."""
         self.checkpoints, self._checkpoint_every = checkpoints, every
 
-    def start_log(self, log: Log, every: int | None) -> None:
+    def start_log(self, log: TensorBoardLog, every: int | None) -> None:
+        """Log now, and then after every `every` rounds or at a default interval."""
         monitor = self.monitor
-        self.log, self._own_interval = log, every is not None
-        spacing = (self.end - monitor.first_round) // _POINTS // LOOK_EVERY * LOOK_EVERY
-        self._log_every = every or max(monitor.least_gap, spacing)
-        if self.source.can_judge and self.method.round < self.end:
-            self._write(histograms=False)  # the start would squash all later ones
+        self.log, self._log_every_is_given = log, every is not None
+        spacing = (self.end - monitor.first_round) // _LOG_ENTRIES // CHECK_EVERY * CHECK_EVERY
+        self._log_every = every or max(monitor.min_interval, spacing)
+        if self.source.can_evaluate and self.method.round < self.end:
+            self._write_log(histograms=False)  # the start would squash all later ones
 
     def advance(self, callback: Callable[[int], Any] | None, scheduler: Any) -> bool:
         """Run one round. False if the stream has ended, or a signal has come."""
@@ -54,9 +61,9 @@ class Run:
         except DivergenceError:
             raise
         except Exception:
-            # Some losses and factorisations refuse NaN weights before the guard has seen them.
-            if self._world.size == 1 and self.guard.has_blown_up():
-                self._check()
+            # Some losses and factorisations refuse NaN weights before a check has seen them.
+            if self._world.size == 1 and self.divergence.has_diverged():
+                self._check_divergence()
             raise
 
     def _round(self, callback: Callable[[int], Any] | None, scheduler: Any) -> bool:
@@ -71,7 +78,7 @@ class Run:
         more, batch = self._draw()
         if not more:
             return False
-        costs = self.guard.costs = method.step(batch)
+        costs = self.divergence.costs = method.step(batch)
         if isinstance(scheduler, ReduceLROnPlateau):
             scheduler.step(float(self._world.sum(costs.sum())))
         elif scheduler is not None:
@@ -79,40 +86,44 @@ class Run:
         return self._between_rounds()
 
     def _draw(self) -> tuple[bool, Batch]:
+        """Whether every process has a batch for this round, and the batch of this one."""
         source, round = self.source, self.method.round
         if source.stream is None:
             return True, source.draw(round)
         more, batch = True, None
         try:
             # A stream that saves its state must not be left in the middle of a draw.
-            self.signals.waiting = self._world.size == 1 and not source.can_resume
-            if self.signals.waiting and self.signals.received:
+            self.signals.interruptible = self._world.size == 1 and not source.can_resume
+            if self.signals.interruptible and self.signals.received:
                 raise Interrupted
             batch = self._unchecked[round] = source.draw(round)
-            self.signals.waiting = False
+            self.signals.interruptible = False
         except (StopIteration, Interrupted):
-            more = self.signals.waiting = False
+            more = self.signals.interruptible = False
         states = self._world.gather((more, bool(self.signals.received)))
         more, signalled = all(state[0] for state in states), any(state[1] for state in states)
         self._stream_ended = not more and not signalled
         return more, batch
 
     def _between_rounds(self) -> bool:
+        """Do the checks, the logging and the saving that are due. False if a signal has come."""
         method = self.method
         elapsed = method.round - self.monitor.first_round
-        looks = self.monitor.is_due()
+        checks_progress = self.monitor.is_due()
         logs = False
         if self.log is not None and method.round < self.end:
-            early = not self._own_interval and elapsed in (5, 10, 20)  # where curves are steepest
+            early = not self._log_every_is_given and elapsed in _EARLY_LOG_ROUNDS
             logs = early or method.round % self._log_every == 0
         saves = self._checkpoint_every is not None and method.round % self._checkpoint_every == 0
-        checks = looks or logs or saves or elapsed % self._check_every == 0
-        if checks:
-            self._check()
-        if looks:
-            self.monitor.look()
+        checks_divergence = checks_progress or logs or saves or elapsed % self._check_every == 0
+        if checks_divergence:
+            self._check_divergence()
+        if checks_progress:
+            self.monitor.check_progress()
         if logs:
-            self._write(histograms=self._own_interval or method.round % (2 * self._log_every) == 0)
+            self._write_log(
+                histograms=self._log_every_is_given or method.round % (2 * self._log_every) == 0
+            )
         if saves:
             self.save()
         if self._world.size > 1:
@@ -130,28 +141,29 @@ class Run:
         return bool(number)
 
     def has_converged(self) -> bool:
-        return self.monitor.has_just_looked() and self.monitor.has_converged()
+        return self.monitor.has_just_checked() and self.monitor.has_converged()
 
-    def _check(self) -> None:
+    def _check_divergence(self) -> None:
         is_stream = self.source.stream is not None
-        self.guard.check(self._unchecked.__getitem__ if is_stream else self.source.draw)
+        self.divergence.check(self._unchecked.__getitem__ if is_stream else self.source.draw)
         self._unchecked.clear()
 
-    def _write(self, histograms: bool) -> None:
+    def _write_log(self, histograms: bool) -> None:
         assert self.log is not None
-        verdict = self.monitor.judge_average()
-        self.log.write(verdict, verdict.point.row, histograms)
+        evaluation = self.monitor.evaluate_average()
+        self.log.write(evaluation, evaluation.point.row, histograms)
 
     def save(self) -> None:
-        """Only a state that is known to be finite is saved."""
-        if self.guard.round != self.method.round:
-            self._check()
+        """Check that the run has not diverged, and then save it if it has a folder."""
+        if self.divergence.round != self.method.round:
+            self._check_divergence()
         if self.checkpoints is not None and self.log is not None:
             self.log.flush()
             self.checkpoints.save()
 
     def finish(self, folder: Path | None) -> Report:
-        if not self.source.can_judge:
+        """Report on the run, and write the last log entry."""
+        if not self.source.can_evaluate:
             raise ValueError(
                 "the stream gave no batch, so there is nothing to report on. If it is a "
                 "generator that an earlier run used up, make a new one; or pass eval_data=."
@@ -160,7 +172,7 @@ class Run:
         if self._stream_ended:
             notes.append(f"The stream ended at round {self.method.round}, short of {self.end}.")
             warn(f"{notes[0]} Give one that goes on, such as a tp.AgentData, or lower steps.")
-        report, verdict = self.monitor.conclude(folder, notes)
+        report, evaluation = self.monitor.conclude(folder, notes)
         if self.log is not None and self.log.last_round != self.method.round:
-            self.log.write(verdict, self.monitor.average().row, histograms=True)
+            self.log.write(evaluation, self.monitor.average().row, histograms=True)
         return report

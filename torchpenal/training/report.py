@@ -1,11 +1,16 @@
 """What a model costs, and which constraints it meets."""
 
+import math
 import textwrap
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
 from torch import Tensor
+
+from torchpenal.backend.template import Template
+from torchpenal.errors import agents_in_words
+from torchpenal.training.reports.results import Evaluation
 
 Status = Literal["converged", "unfinished", "infeasible"]
 
@@ -76,3 +81,50 @@ class Report:
         return "\n".join(lines)
 
     __repr__ = __str__
+
+
+def build_report(
+    evaluation: Evaluation, template: Template, notes: list[str], **fields: Any
+) -> Report:
+    """The report on an evaluated model. `fields` are those that no evaluation holds."""
+    model = template.build(*evaluation.point)
+    results = {result.local.name: result for result in evaluation.results}
+    return Report(
+        model=model if isinstance(model, Tensor) else model.eval(),
+        cost=evaluation.cost,
+        violations={name: result.violations for name, result in results.items()},
+        holders={name: result.holders.clone() for name, result in results.items()},
+        met={name: result.met for name, result in results.items()},
+        max_violation=evaluation.max_violation,
+        feasible=evaluation.feasible,
+        notes=(*_notes(evaluation), *notes),
+        _pooled=frozenset(n for n, result in results.items() if result.local.constraint.pooled),
+        **fields,
+    )
+
+
+def _notes(evaluation: Evaluation) -> list[str]:
+    """Sentences on what could not be measured, or not for certain."""
+    notes = []
+    if math.isnan(evaluation.cost):
+        notes.append("The cost is NaN: look for missing values in the data.")
+    if evaluation.empty:
+        notes.append(
+            f"There are no rows at {agents_in_words(evaluation.empty)}, so the cost and the "
+            "constraints that read data are skipped there."
+        )
+    for result in evaluation.results:
+        if result.ambiguous_output:
+            notes.append(
+                f"{result.local.name!r} is not counted as met. The model's output was read as "
+                "logits, but on every sample it could be a probability or the logarithm of one, "
+                'and the result would then differ. Give the constraint output="logits", '
+                '"probabilities" or "log_probabilities".'
+            )
+        skipped = sorted(set(result.skipped) - set(evaluation.empty))
+        if skipped:
+            notes.append(
+                f"{result.local.name!r} is skipped at {agents_in_words(skipped)}, where there "
+                "are no rows of a class or group that it needs."
+            )
+    return notes

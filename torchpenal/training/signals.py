@@ -1,4 +1,4 @@
-"""Holds back Ctrl-C and SIGTERM until the round has ended and the run is saved."""
+"""Defers Ctrl-C and SIGTERM until the round has ended and the run is saved."""
 
 import signal
 import threading
@@ -7,41 +7,42 @@ from typing import Any
 
 
 class Interrupted(BaseException):
-    """Breaks a wait for data."""
+    """Raised by a signal that comes during a wait for data."""
 
 
-class HeldSignals:
-    """On leaving the block, a held signal is delivered as usual.
+class DeferredSignals:
+    """A block in which SIGINT and SIGTERM are only recorded. They are delivered on leaving it.
 
-    If `impatient`, a second Ctrl-C is not held. Under a launcher it must be, since the launcher
-    passes each signal on to processes that already got it.
+    Args:
+        second_interrupt_exits: Whether a second Ctrl-C is delivered at once. Under a launcher it
+            must not be, since the launcher passes each signal on to processes that already got it.
     """
 
-    def __init__(self, impatient: bool) -> None:
-        self._impatient = impatient
+    def __init__(self, second_interrupt_exits: bool) -> None:
+        self._second_interrupt_exits = second_interrupt_exits
         self.received: int | None = None
-        self.waiting = False  # set around a call that may block, and is safe to abandon
-        self._before: dict[int, Any] = {}
+        self.interruptible = False  # set around a call that may block, and is safe to abandon
+        self._earlier_handlers: dict[int, Any] = {}
 
-    def __enter__(self) -> "HeldSignals":
+    def __enter__(self) -> "DeferredSignals":
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
                 if signal.getsignal(number) not in (signal.SIG_IGN, None):
-                    self._before[number] = signal.signal(number, self._hold)
+                    self._earlier_handlers[number] = signal.signal(number, self._defer)
         return self
 
-    def _hold(self, number: int, frame: FrameType | None) -> None:
-        if self.received and number == signal.SIGINT and self._impatient:
-            self._release()
+    def _defer(self, number: int, frame: FrameType | None) -> None:
+        if self.received and number == signal.SIGINT and self._second_interrupt_exits:
+            self._deliver()
         if self.received != signal.SIGTERM:  # which a caught KeyboardInterrupt must not hide
             self.received = number
-        if self.waiting:
-            self.waiting = False
+        if self.interruptible:
+            self.interruptible = False
             raise Interrupted
 
-    def _release(self) -> None:
-        while self._before:
-            signal.signal(*self._before.popitem())
+    def _deliver(self) -> None:
+        while self._earlier_handlers:
+            signal.signal(*self._earlier_handlers.popitem())
         number, self.received = self.received, None
         if number is not None:
             signal.raise_signal(number)
@@ -49,4 +50,4 @@ class HeldSignals:
                 raise SystemExit(128 + number)
 
     def __exit__(self, *_: object) -> None:
-        self._release()
+        self._deliver()

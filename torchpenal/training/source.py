@@ -58,7 +58,10 @@ def as_one_batch(data: Any, role: str) -> Batch:
 
 
 def require_own_shards(data: Any, agents: list[int], draws: bool = True) -> None:
-    """Shards need no numbers unless minibatches are drawn from them, but those given must fit."""
+    """Refuse an `AgentData` that is for other agents than these.
+
+    Its shards need no numbers unless minibatches are drawn from them, but those given must fit.
+    """
     if not isinstance(data, AgentData) or data.num_agents != len(agents):
         return
     assumed = list(range(len(agents))) if draws and data.batch_size else agents
@@ -70,7 +73,7 @@ def require_own_shards(data: Any, agents: list[int], draws: bool = True) -> None
         )
 
 
-class Source:
+class BatchSource:
     """The batches of one call of `fit`."""
 
     def __init__(self, data: Any, eval_data: Any, device: torch.device, agents: list[int]) -> None:
@@ -98,10 +101,10 @@ class Source:
                 "of batches."
             )
         self.has_eval_data = eval_data is not None
-        self._judged = self.latest
+        self._evaluation_batch = self.latest
         if eval_data is not None:
-            self._judged = as_one_batch(eval_data, "eval_data")
-            checked(self._judged, len(agents), device)  # now, and not after the last round
+            self._evaluation_batch = as_one_batch(eval_data, "eval_data")
+            checked(self._evaluation_batch, len(agents), device)  # before any round is spent
         if isinstance(data, AgentData):
             checked(self.latest, len(agents), device)
         self._drawn = False
@@ -112,7 +115,7 @@ class Source:
         return self.stream is not None or self._minibatches is not None
 
     def rounds_per_pass(self, world: World) -> int:
-        """How many rounds read as many rows as one look at all the data."""
+        """How many rounds read as many rows as one pass over all the data."""
         data = self._minibatches
         if data is None or not data.batch_size:
             return 1
@@ -121,22 +124,29 @@ class Source:
         return max(rows // drawn, 1)
 
     @property
-    def judges_training_data(self) -> bool:
+    def evaluates_training_data(self) -> bool:
+        """Whether reports describe all the data that is trained on."""
         return self.stream is None and not self.has_eval_data
 
     @property
     def can_resume(self) -> bool:
+        """Whether the batches can go on from where a checkpoint left them."""
         saving = ("state_dict", "load_state_dict")
         return self.stream is None or all(hasattr(self.stream, name) for name in saving)
 
     @property
-    def can_judge(self) -> bool:
+    def can_evaluate(self) -> bool:
+        """Whether there is data for a report yet. A stream has none before its first batch."""
         return self.stream is None or self.has_eval_data or self._drawn
 
     @property
-    def judged(self) -> Batch:
+    def evaluation_batch(self) -> Batch:
         """The data that reports describe."""
-        return self.latest if self.stream is not None and not self.has_eval_data else self._judged
+        return (
+            self.latest
+            if self.stream is not None and not self.has_eval_data
+            else self._evaluation_batch
+        )
 
     def draw(self, round: int) -> Batch:
         """The round's batch. Raises StopIteration when a stream has ended."""
@@ -165,6 +175,7 @@ class Source:
             )
 
     def notes(self) -> list[str]:
+        """What the report should say of the data that it describes."""
         if self.has_eval_data:
             return ["The figures describe eval_data."]
         if self.stream is not None:

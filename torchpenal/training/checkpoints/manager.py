@@ -19,8 +19,8 @@ from torchpenal.network.stored import from_tensors, to_tensors
 from torchpenal.training.checkpoints import identity, resharding, storage
 from torchpenal.training.checkpoints.migration import FORMAT, Content, migrate
 from torchpenal.training.checksums import checksum
-from torchpenal.training.reports.monitor import Monitor
-from torchpenal.training.source import Source
+from torchpenal.training.reports.monitor import ConvergenceMonitor
+from torchpenal.training.source import BatchSource
 
 
 def _random_state(device: torch.device) -> dict[str, Tensor]:
@@ -58,7 +58,12 @@ class CheckpointManager:
     """
 
     def __init__(
-        self, folder: Path, method: Method, monitor: Monitor, scheduler: Any, source: Source
+        self,
+        folder: Path,
+        method: Method,
+        monitor: ConvergenceMonitor,
+        scheduler: Any,
+        source: BatchSource,
     ) -> None:
         self._folder, self._method, self._monitor = folder / "checkpoints", method, monitor
         self._scheduler, self._source = scheduler, source

@@ -1,6 +1,5 @@
 """The TensorBoard log. Its tags depend on the constraints, never on the number of agents."""
 
-import itertools
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,25 +10,14 @@ from torch import Tensor
 
 from torchpenal.errors import warn
 from torchpenal.methods.base import Method
-from torchpenal.training.judge import Verdict
 from torchpenal.training.reports import consensus
+from torchpenal.training.reports.results import Evaluation
 
-_EVENTS = "events.out.tfevents.*"
-
-
-def unused(log_dir: Path) -> Path:
-    """`log_dir`, or else the first of `log_dir-2`, `log_dir-3` and so on that holds no run."""
-    named = log_dir if log_dir.name not in ("", "..") else log_dir.resolve()
-    others = (named.with_name(f"{named.name}-{number}") for number in itertools.count(2))
-    return next(
-        folder
-        for folder in itertools.chain([log_dir], others)
-        if not any(folder.glob(_EVENTS)) and not (folder / "checkpoints").exists()
-    )
+EVENT_FILES = "events.out.tfevents.*"
 
 
-class Log:
-    """Every process calls it, and the first one writes."""
+class TensorBoardLog:
+    """The event file of one `fit`. Every process calls it, and only the first one writes."""
 
     def __init__(self, method: Method, folder: Path) -> None:
         self._method, self._writer = method, None
@@ -38,7 +26,7 @@ class Log:
             from torch.utils.tensorboard import SummaryWriter  # slow to import
 
             folder.mkdir(parents=True, exist_ok=True)
-            earlier = any(folder.glob(_EVENTS))
+            earlier = any(folder.glob(EVENT_FILES))
             # Readers order the files by name, which holds the time in whole seconds.
             if any(folder.glob(f"events.out.tfevents.{int(time.time()):010d}.*")):
                 time.sleep(1 - time.time() % 1)
@@ -59,33 +47,36 @@ class Log:
                 start = Event(session_log=SessionLog(status=SessionLog.START))
                 self._writer.file_writer.add_event(start, self._method.round)
 
-    def write(self, verdict: Verdict, center: Tensor, histograms: bool) -> None:
+    def write(self, evaluation: Evaluation, center: Tensor, histograms: bool) -> None:
+        """Log the current round. Disagreement is measured from the weights `center`, `[M]`."""
         method, world = self._method, self._method.network.world
         self.last_round = method.round
         distances = torch.cat(world.gather(consensus.distances(method.agents, center).cpu()))
         scalars = {
-            "cost": verdict.cost,
-            "max_violation": verdict.max_violation,
-            "constraints/share_met": verdict.share_met,
-            "feasible": float(verdict.feasible),
+            "cost": evaluation.cost,
+            "max_violation": evaluation.max_violation,
+            "constraints/share_met": evaluation.share_met,
+            "feasible": float(evaluation.feasible),
             "disagreement": float(distances.max()),
-            **{f"violation/{finding.local.name}": finding.worst for finding in verdict.findings},
+            **{f"violation/{result.local.name}": result.worst for result in evaluation.results},
             **method.logged_scalars(),
         }
         if world.size > 1:
             scalars["bytes_sent"] = sum(world.gather(world.bytes_sent))
         if self._writer is None:
             return
-        with self._surviving_a_full_disk():
-            self._scalars({tag: value for tag, value in scalars.items() if value is not None})
+        with self._stopping_on_write_error():
+            self._write_scalars({tag: value for tag, value in scalars.items() if value is not None})
         if histograms:
-            across_agents = {"cost": verdict.costs, "disagreement": distances}
-            across_agents |= {f"violation/{f.local.name}": f.violations for f in verdict.findings}
-            with self._surviving_a_full_disk():
+            across_agents = {"cost": evaluation.costs, "disagreement": distances}
+            across_agents |= {f"violation/{r.local.name}": r.violations for r in evaluation.results}
+            with self._stopping_on_write_error():
                 for tag, values in across_agents.items():
-                    self._histogram(f"within_network/{tag}", values[values.isfinite()].double())
+                    self._write_histogram(
+                        f"within_network/{tag}", values[values.isfinite()].double()
+                    )
 
-    def _scalars(self, scalars: dict[str, float]) -> None:
+    def _write_scalars(self, scalars: dict[str, float]) -> None:
         # One event for all, since each wakes a thread that competes with the rounds.
         from tensorboard.compat.proto.summary_pb2 import Summary
 
@@ -93,7 +84,7 @@ class Log:
             values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
             self._writer.file_writer.add_summary(Summary(value=values), self._method.round)
 
-    def _histogram(self, tag: str, values: Tensor) -> None:
+    def _write_histogram(self, tag: str, values: Tensor) -> None:
         # add_histogram would sort the values into 1,500 fixed bins, at ten times the cost.
         if self._writer is not None and len(values):
             low, high = map(float, values.aminmax())
@@ -106,7 +97,8 @@ class Log:
             )
 
     @contextmanager
-    def _surviving_a_full_disk(self) -> Iterator[None]:
+    def _stopping_on_write_error(self) -> Iterator[None]:
+        """A block whose OSError, as from a full disk, ends the log but not the run."""
         try:
             yield
         except OSError as error:
@@ -115,10 +107,10 @@ class Log:
 
     def flush(self) -> None:
         if self._writer is not None:
-            with self._surviving_a_full_disk():
+            with self._stopping_on_write_error():
                 self._writer.flush()
 
     def close(self) -> None:
         if self._writer is not None:
-            with self._surviving_a_full_disk():
+            with self._stopping_on_write_error():
                 self._writer.close()

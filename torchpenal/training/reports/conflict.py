@@ -1,4 +1,4 @@
-"""Looks for proof that constraints cannot hold together.
+"""Searches for proof that constraints cannot hold together.
 
 It minimises the sum of squared violations, starting from the model. For convex constraints, a
 minimum above zero is a proof, however far the run has come: the violations there weight the
@@ -20,40 +20,45 @@ from torchpenal.backend.batches import Batch
 from torchpenal.binding import LocalConstraint
 from torchpenal.devices import in_float64
 from torchpenal.errors import agents_in_words, listing
-from torchpenal.training.judge import Judge, Point
+from torchpenal.training.reports.evaluator import Evaluator
+from torchpenal.training.reports.results import Point
 
 
-class _Decided(Exception):
+class _StopSearch(Exception):
     """Ends the search early."""
 
 
-class _Height:
+class _LineSearchLoss:
     """The loss for the line search. A change that rounding would hide is taken from the slopes."""
 
     def __init__(self) -> None:
         self._last: tuple[Tensor, float, Tensor, float] | None = None
 
     def at(self, row: Tensor, loss: float, gradient: Tensor, rounding: float) -> float:
-        height = loss
+        smoothed = loss
         if self._last is not None:
-            old_row, old_loss, old_gradient, old_height = self._last
+            old_row, old_loss, old_gradient, old_smoothed = self._last
             change = loss - old_loss
             by_slopes = float((gradient + old_gradient) @ (row - old_row)) / 2
-            height = old_height + (by_slopes if abs(by_slopes - change) <= rounding else change)
-        self._last = (row, loss, gradient, height)
-        return height
+            smoothed = old_smoothed + (by_slopes if abs(by_slopes - change) <= rounding else change)
+        self._last = (row, loss, gradient, smoothed)
+        return smoothed
 
 
-class _Search:
-    def __init__(self, judge: Judge, point: Point, batch: Batch) -> None:
-        self.judge, self.world, self.start = judge, judge.world, point.row
-        _, self.batch = judge.spread(point, batch)
+class _ConflictSearch:
+    """The minimisation of squared violations, over the constraints that are not strict."""
+
+    def __init__(self, evaluator: Evaluator, point: Point, batch: Batch) -> None:
+        self.evaluator, self.world, self.start = evaluator, evaluator.world, point.row
+        _, self.batch = evaluator.broadcast(point, batch)
         self.length = max(float(point.row.norm()), 1.0)
-        # A stand-in that cannot be met says nothing about the strict value behind it.
-        self.local = [local for local in judge.bound.constraints if not local.constraint.strict]
+        # A surrogate that cannot be met says nothing about the strict value behind it.
+        self.local = [
+            local for local in evaluator.local_problem.constraints if not local.constraint.strict
+        ]
 
-    def _spread(self, row: Tensor) -> Tensor:
-        return row.expand(len(self.judge.bound.numbers), -1)
+    def _broadcast(self, row: Tensor) -> Tensor:
+        return row.expand(len(self.evaluator.local_problem.numbers), -1)
 
     def _direction(self, number: int) -> Tensor:
         normal = randomness.random_normal(number, self.start.shape, self.start)
@@ -62,7 +67,7 @@ class _Search:
     def values(self, row: Tensor) -> list[Tensor]:
         """By holder; a pooled constraint's mean is at every holder."""
         terms = [local.value_term() for local in self.local]
-        found = self.judge.bound.runner.values(terms, self._spread(row), self.batch)
+        found = self.evaluator.local_problem.runner.values(terms, self._broadcast(row), self.batch)
         return [self._filled(local, value) for local, value in zip(self.local, found, strict=True)]
 
     def _filled(self, local: LocalConstraint, value: Tensor | None) -> Tensor:
@@ -107,14 +112,16 @@ class _Search:
             local.pull_term((gap * unit).to(row))
             for local, gap, unit in zip(self.local, gaps, self.units, strict=True)
         ]
-        gradient = self.judge.bound.runner.gradient(terms, self._spread(row), self.batch)[0]
+        gradient = self.evaluator.local_problem.runner.gradient(
+            terms, self._broadcast(row), self.batch
+        )[0]
         gradient = self.world.sum(in_float64(gradient).sum(0))
         return self._total([gap.square() for gap in gaps]) / 2, gradient, values
 
     def within_tolerance(self, values: list[Tensor]) -> bool:
         return not self._total(
             [
-                (local.constraint.violation(value) > self.judge.tolerance) & (unit > 0)
+                (local.constraint.violation(value) > self.evaluator.tolerance) & (unit > 0)
                 for local, value, unit in zip(self.local, values, self.units, strict=True)
             ]
         )
@@ -124,13 +131,13 @@ class _Search:
         first = self.evaluate(self.start)[0]
         if not 0 < first < math.inf:
             return None
-        unit, calls, height = math.sqrt(first), 0, _Height()
+        unit, calls, smoothed = math.sqrt(first), 0, _LineSearchLoss()
         eps, start = torch.finfo(self.start.dtype).eps, in_float64(self.start)
         best: tuple[Tensor, list[Tensor], float] | None = None
-        best_clearance, best_loss = 0.0, 0.0
+        best_distance, best_loss = 0.0, 0.0
 
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal best, best_clearance, best_loss, calls
+            nonlocal best, best_distance, best_loss, calls
             exact = start + torch.from_numpy(x * unit).to(start.device)
             row = exact.to(self.start)
             loss, gradient, values = self.evaluate(row)
@@ -138,20 +145,20 @@ class _Search:
             slope = float(gradient.norm())
             if self.within_tolerance(values) or not math.isfinite(loss + slope):
                 best = None
-                raise _Decided
+                raise _StopSearch
             # By convexity, no feasible point is nearer than 2 * loss / slope.
-            clearance = 2 * loss / (slope or 1e-300) / (self.length + math.sqrt(2 * loss))
-            blur = 4 * eps * (float(row.norm()) + math.sqrt(2 * loss))  # rounding in a gap
+            feasible_distance = 2 * loss / (slope or 1e-300) / (self.length + math.sqrt(2 * loss))
+            gap_rounding = 4 * eps * (float(row.norm()) + math.sqrt(2 * loss))  # rounding in a gap
             if loss < 0.99 * best_loss:  # that was no minimum, only a gentle slope
-                best, best_clearance, best_loss = None, 0.0, 0.0
-            if clearance > max(best_clearance, 30 if slope <= blur else 1e4):
-                best, best_clearance, best_loss = (row, values, slope), clearance, loss
-            if clearance > 1e7 or calls >= budget:
-                raise _Decided
-            level = height.at(exact, loss, gradient, 4 * blur * math.sqrt(2 * loss))
+                best, best_distance, best_loss = None, 0.0, 0.0
+            if feasible_distance > max(best_distance, 30 if slope <= gap_rounding else 1e4):
+                best, best_distance, best_loss = (row, values, slope), feasible_distance, loss
+            if feasible_distance > 1e7 or calls >= budget:
+                raise _StopSearch
+            level = smoothed.at(exact, loss, gradient, 4 * gap_rounding * math.sqrt(2 * loss))
             return level / first, gradient.cpu().numpy() / unit
 
-        with suppress(_Decided):
+        with suppress(_StopSearch):
             options = {"ftol": 0, "gtol": 0, "maxcor": 20 if len(self.start) < 10_000 else 3}
             minimize(
                 objective, np.zeros(len(self.start)), jac=True, method="L-BFGS-B", options=options
@@ -177,15 +184,15 @@ class _Search:
         least = combined(values)[0]
         for number in range(6):
             ray, before = (-1) ** number * self._direction(number // 2), least
-            for reach in (0.25, 0.5, 1, 2, 4, 8):
-                value, size = combined(self.values(row + reach * ray))
-                bends_up = reach == 0.25 or value + least >= 2 * before - 1e-3 * size
+            for distance in (0.25, 0.5, 1, 2, 4, 8):
+                value, size = combined(self.values(row + distance * ray))
+                bends_up = distance == 0.25 or value + least >= 2 * before - 1e-3 * size
                 if not (bends_up and value > least / 2 - 1e-3 * size):
                     return False
                 before = value
         return True
 
-    def culprits(self, values: list[Tensor], slope: float) -> list[str]:
+    def conflicting(self, values: list[Tensor], slope: float) -> list[str]:
         names = []
         gaps = [gap.abs().amax(1) for gap in self.gaps(values)]
         floor = max(10 * slope, 1e-9 * self._total(gaps))
@@ -199,15 +206,15 @@ class _Search:
 
 
 @torch.no_grad()
-def find_conflict(judge: Judge, point: Point, batch: Batch, budget: int) -> str | None:
+def find_conflict(evaluator: Evaluator, point: Point, batch: Batch, budget: int) -> str | None:
     """The constraints that cannot hold together, with their agents; or None, without proof."""
-    search = _Search(judge, point, batch)
+    search = _ConflictSearch(evaluator, point, batch)
     if not search.local:
         return None
-    template = judge.bound.runner.template
+    template = evaluator.local_problem.runner.template
     with template.evaluating(), randomness.keeping_random_state(point.row.device):
         search.measure_units()
         found = search.minimise(budget)
         if found is None or not search.looks_convex(*found[:2]):
             return None
-        return listing(search.culprits(*found[1:]), most=20) or None
+        return listing(search.conflicting(*found[1:]), most=20) or None

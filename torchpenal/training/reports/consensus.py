@@ -6,16 +6,17 @@ from torch import Tensor
 from torchpenal.agents import Agents, frozen_and_buffers
 from torchpenal.backend.batches import Batch, empty_agents
 from torchpenal.network.world import World
-from torchpenal.training.judge import Point
+from torchpenal.training.reports.results import Point
 
 
 def mean_row(agents: Agents, world: World, num_agents: int) -> Tensor:
+    """The mean of all agents' weights, `[M]`."""
     w = agents.weight.detach()
     return w.mean(0) if world.size == 1 else world.sum(w.sum(0)) / num_agents
 
 
 def average(agents: Agents, world: World, num_agents: int, batch: Batch) -> Point:
-    """An agent without rows has never updated its buffers, so they are left out."""
+    """The agents' mean model. The buffers of agents without rows never moved, and are left out."""
     frozen, buffers = frozen_and_buffers(agents)
     merged = []
     if buffers:
@@ -36,4 +37,5 @@ def distances(agents: Agents, center: Tensor) -> Tensor:
 
 
 def disagreement(agents: Agents, world: World, center: Tensor) -> float:
+    """The largest distance of any agent from `center`."""
     return float(world.max(distances(agents, center).max()))

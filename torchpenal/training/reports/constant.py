@@ -12,7 +12,8 @@ from torchpenal.backend.plans import Term
 from torchpenal.backend.runner import Runner
 from torchpenal.constraints.averages import Averages
 from torchpenal.constraints.reading import IGNORED, LabelForm, Reader, predicted_classes, samples_of
-from torchpenal.training.judge import Judge, Point
+from torchpenal.training.reports.evaluator import Evaluator
+from torchpenal.training.reports.results import Point
 
 _LABEL = "the model's predictions"
 
@@ -25,17 +26,19 @@ def _class_range(reader: Reader, model: Any, batch: Batch) -> tuple[None, Tensor
 
 
 @torch.no_grad()
-def constant_class(judge: Judge, point: Point, batch: Batch) -> int | None:
+def constant_class(evaluator: Evaluator, point: Point, batch: Batch) -> int | None:
     """The one class that the model predicts, if the problem bounds a classifier's rates."""
-    if not any(c.strict or isinstance(c, Averages) for c in judge.bound.problem.constraints):
+    if not any(
+        c.strict or isinstance(c, Averages) for c in evaluator.local_problem.problem.constraints
+    ):
         return None
-    w, batch = judge.spread(point, batch)
-    runner: Runner = judge.bound.runner
+    w, batch = evaluator.broadcast(point, batch)
+    runner: Runner = evaluator.local_problem.runner
     runner.warned.add(_LABEL)
     try:
         form = LabelForm.of([part[1] for part in samples_of(batch)])
         form = form._replace(lowest=0, highest=0)  # any label values will do
-        rates = [c for c in judge.bound.problem.constraints if isinstance(c, Averages)]
+        rates = [c for c in evaluator.local_problem.problem.constraints if isinstance(c, Averages)]
         reader = Reader(_LABEL, form, next((rate.output for rate in rates if rate.output), None))
         term = Term(_LABEL, partial(_class_range, reader), missing=-torch.inf)
         with runner.template.evaluating(), randomness.keeping_random_state(w.device):
@@ -44,7 +47,8 @@ def constant_class(judge: Judge, point: Point, batch: Batch) -> int | None:
         found = None
     nothing = torch.full((2,), -torch.inf, device=w.device)
     own = nothing if found is None else found.amax(0)
-    highest, negated_lowest = judge.world.max(own.float()).tolist()  # one dtype in every process
+    own = own.float()  # one dtype in every process
+    highest, negated_lowest = evaluator.world.max(own).tolist()
     return int(highest) if highest == -negated_lowest else None
 
 

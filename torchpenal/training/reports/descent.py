@@ -1,24 +1,25 @@
-"""A last look for a better model nearby, since a step that is too small also stops a model."""
+"""Searches for a better model nearby, since a step that is too small also stops a model."""
 
 from torchpenal import randomness
 from torchpenal.backend.batches import Batch
-from torchpenal.training.judge import Judge, Verdict
+from torchpenal.training.reports.evaluator import Evaluator
+from torchpenal.training.reports.results import Evaluation
 
 
-def can_improve(judge: Judge, verdict: Verdict, batch: Batch) -> bool:
+def can_improve(evaluator: Evaluator, evaluation: Evaluation, batch: Batch) -> bool:
     """Whether a move down the cost's gradient is clearly cheaper, and violates nothing more."""
-    point, bound = verdict.point, judge.bound
-    w, checked = judge.spread(point, batch)
-    with bound.runner.template.evaluating(), randomness.keeping_random_state(w.device):
-        gradient = bound.runner.gradient([bound.cost_term()], w, checked)[0]
-    gradient = judge.world.sum(gradient.sum(0))
+    point, local_problem = evaluation.point, evaluator.local_problem
+    w, checked = evaluator.broadcast(point, batch)
+    with local_problem.runner.template.evaluating(), randomness.keeping_random_state(w.device):
+        gradient = local_problem.runner.gradient([local_problem.cost_term()], w, checked)[0]
+    gradient = evaluator.world.sum(gradient.sum(0))
     if not gradient.any():
         return False
     downhill = -gradient / gradient.norm() * (float(point.row.norm()) or 1.0)
     for share in (0.05, 0.3):
-        other = judge(point._replace(row=point.row + share * downhill), batch)
-        pairs = zip(other.findings, verdict.findings, strict=True)
-        cheaper = other.cost < verdict.cost - 0.01 * abs(verdict.cost)
+        other = evaluator(point._replace(row=point.row + share * downhill), batch)
+        pairs = zip(other.results, evaluation.results, strict=True)
+        cheaper = other.cost < evaluation.cost - 0.01 * abs(evaluation.cost)
         if cheaper and all(new.worst <= old.worst for new, old in pairs):
             return True
     return False

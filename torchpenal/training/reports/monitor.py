@@ -9,48 +9,54 @@ from torchpenal.backend.compat import tree_map_only
 from torchpenal.backend.runner import Runner
 from torchpenal.binding import LocalProblem
 from torchpenal.methods.base import Method
-from torchpenal.training.judge import Judge, Point, Verdict
-from torchpenal.training.report import Report, Status
+from torchpenal.training.report import Report, Status, build_report
 from torchpenal.training.reports import consensus
 from torchpenal.training.reports.conflict import find_conflict
 from torchpenal.training.reports.constant import constant_class, constant_warning
 from torchpenal.training.reports.descent import can_improve
-from torchpenal.training.reports.progress import Progress
+from torchpenal.training.reports.evaluator import Evaluator
+from torchpenal.training.reports.results import Evaluation, Point
+from torchpenal.training.reports.trajectory import Trajectory
 from torchpenal.training.reports.undefined import undefined_message
-from torchpenal.training.source import Source
+from torchpenal.training.source import BatchSource
 
-_SAMPLE_EVERY = 5
-LOOK_EVERY = 50
+_SAMPLE_EVERY = 5  # rounds between the samples of the running averages
+CHECK_EVERY = 50  # the fewest rounds between checks, once the first few are past
 
 
-def _drops_out(module: nn.Module) -> bool:
+def _uses_dropout(module: nn.Module) -> bool:
     rate = getattr(module, "p" if "Dropout" in type(module).__name__ else "dropout", 0)
     return module.training and isinstance(rate, float) and rate > 0
 
 
-class Monitor:
-    """What it does depends on the rounds alone, so logging and resuming change no result."""
+class ConvergenceMonitor:
+    """Tracks a run's convergence and its best feasible model, and writes its report.
 
-    def __init__(self, method: Method, source: Source, tolerance: float) -> None:
+    Its checks depend on the round alone, so logging and resuming change no result.
+    """
+
+    def __init__(self, method: Method, source: BatchSource, tolerance: float) -> None:
         self._method, self._source = method, source
         network, trained = method.network, method.oracle.runner
         runner = Runner(trained.template, method.oracle.numbers, trained.chunk_size)
         runner.warned = trained.warned
-        bound = LocalProblem(method.problem, runner, method.oracle.numbers, network.num_agents)
-        self.judge = Judge(bound, network.world, tolerance)
+        local_problem = LocalProblem(
+            method.problem, runner, method.oracle.numbers, network.num_agents
+        )
+        self.evaluator = Evaluator(local_problem, network.world, tolerance)
         self.first_round = method.round
-        self._progress = Progress(self._mean())
-        self._next_look = 1
+        self._trajectory = Trajectory(self._mean())
+        self._next_check = 1
         self._row_before: Tensor | None = None
-        self._earlier: dict[str, Any] | None = None  # the best average that met the constraints
+        self._best_earlier: dict[str, Any] | None = None  # the best feasible average so far
         self._strict = any(constraint.strict for constraint in method.problem.constraints)
-        drops_out = any(map(_drops_out, trained.template.modules()))
-        network.world.require_same({"whether the model uses dropout": drops_out})
-        noisy = source.varies or drops_out
-        self._jitters = noisy or self._strict or network.faults is not None
-        self._chooses = (noisy or self._strict) and bool(method.problem.constraints)
-        passes = self._passes = source.rounds_per_pass(network.world)
-        self.least_gap = LOOK_EVERY * (1 + 4 * passes // LOOK_EVERY)  # keeps judging cheap
+        uses_dropout = any(map(_uses_dropout, trained.template.modules()))
+        network.world.require_same({"whether the model uses dropout": uses_dropout})
+        noisy = source.varies or uses_dropout
+        self._fluctuates = noisy or self._strict or network.faults is not None
+        self._selects_model = (noisy or self._strict) and bool(method.problem.constraints)
+        passes = self._rounds_per_pass = source.rounds_per_pass(network.world)
+        self.min_interval = CHECK_EVERY * (1 + 4 * passes // CHECK_EVERY)  # keeps evaluation cheap
 
     @property
     def _elapsed(self) -> int:
@@ -63,74 +69,80 @@ class Monitor:
     def average(self) -> Point:
         method = self._method
         world, count = method.network.world, method.network.num_agents
-        return consensus.average(method.agents, world, count, self._source.judged)
+        return consensus.average(method.agents, world, count, self._source.evaluation_batch)
 
-    def judge_average(self) -> Verdict:
-        return self.judge(self.average(), self._source.judged)
+    def evaluate_average(self) -> Evaluation:
+        return self.evaluator(self.average(), self._source.evaluation_batch)
 
     def is_due(self) -> bool:
-        """Call after every round. Whether `look` should follow."""
+        """Call after every round. Whether `check_progress` should follow."""
         elapsed = self._elapsed
-        if self._jitters and elapsed % _SAMPLE_EVERY == 0:
-            self._progress.sample(self._mean())
-        if elapsed == self._next_look - 1:
+        if self._fluctuates and elapsed % _SAMPLE_EVERY == 0:
+            self._trajectory.sample(self._mean())
+        if elapsed == self._next_check - 1:
             self._row_before = self._mean()
-        return elapsed >= self._next_look
+        return elapsed >= self._next_check
 
-    def look(self) -> None:
+    def check_progress(self) -> None:
+        """Record the average, keep it if it is the best feasible one, and set the next check."""
         elapsed = self._elapsed
-        self._progress.look(elapsed, self._mean(), self._row_before)
+        self._trajectory.record(elapsed, self._mean(), self._row_before)
         self._row_before = None
-        if elapsed < LOOK_EVERY:
-            self._next_look = min(2 * elapsed, LOOK_EVERY)
+        if elapsed < CHECK_EVERY:
+            self._next_check = min(2 * elapsed, CHECK_EVERY)
             return
-        self._next_look = elapsed + max(self.least_gap, elapsed // 16 // LOOK_EVERY * LOOK_EVERY)
-        if self._chooses and self._source.stream is None:
+        self._next_check = elapsed + max(
+            self.min_interval, elapsed // 16 // CHECK_EVERY * CHECK_EVERY
+        )
+        if self._selects_model and self._source.stream is None:
             best = min(self._candidates(), key=_rank)
-            earlier = self._earlier
+            earlier = self._best_earlier
             stale = earlier is None or 2 * earlier["elapsed"] < elapsed
             if best.feasible and (stale or earlier is None or best.cost <= earlier["cost"]):
                 row, _, buffers = best.point
-                self._earlier = dict(row=row, buffers=buffers, cost=best.cost, elapsed=elapsed)
+                self._best_earlier = dict(row=row, buffers=buffers, cost=best.cost, elapsed=elapsed)
 
-    def has_just_looked(self) -> bool:
-        return self._elapsed == self._progress.rounds[-1] >= LOOK_EVERY
+    def has_just_checked(self) -> bool:
+        return self._elapsed == self._trajectory.rounds[-1] >= CHECK_EVERY
 
     def state_dict(self) -> dict[str, Any]:
         return {
             "first_round": self.first_round,
-            "next_look": self._next_look,
+            "next_look": self._next_check,
             "row_before": self._row_before,
-            "earlier": self._earlier,
-            "progress": self._progress.state_dict(),
+            "earlier": self._best_earlier,
+            "progress": self._trajectory.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         device = self._method.agents.weight.device
         state = tree_map_only(Tensor, lambda tensor: tensor.to(device), state)
-        self.first_round, self._next_look = state["first_round"], state["next_look"]
-        self._row_before, self._earlier = state["row_before"], state["earlier"]
-        self._progress.load_state_dict(state["progress"])
+        self.first_round, self._next_check = state["first_round"], state["next_look"]
+        self._row_before, self._best_earlier = state["row_before"], state["earlier"]
+        self._trajectory.load_state_dict(state["progress"])
 
-    def _candidates(self) -> list[Verdict]:
-        """The agents' average, then its steadier versions."""
+    def _candidates(self) -> list[Evaluation]:
+        """The agents' average, then its running averages."""
         point = self.average()
-        rows = [point.row, *(self._progress.steadier if self._jitters else [])]
-        return [self.judge(point._replace(row=row), self._source.judged) for row in rows]
+        rows = [point.row, *(self._trajectory.running_averages if self._fluctuates else [])]
+        return [
+            self.evaluator(point._replace(row=row), self._source.evaluation_batch) for row in rows
+        ]
 
-    def _choose(self) -> tuple[Verdict, list[str], bool]:
+    def _select_model(self) -> tuple[Evaluation, list[str], bool]:
         """The model to deploy, what to say of it, and whether the run has settled."""
         candidates = self._candidates()
         plain = candidates[0]
-        settled = self._settled(candidates)
-        if not self._chooses or (self._source.stream is not None and plain.feasible):
+        settled = self._has_settled(candidates)
+        if not self._selects_model or (self._source.stream is not None and plain.feasible):
             return plain, [], settled
         best, note = min(candidates, key=_rank), "an average over the last rounds"
-        if (earlier := self._earlier) is not None:
+        if (earlier := self._best_earlier) is not None:
             recent = 2 * earlier["elapsed"] >= self._elapsed
             if recent or (self._strict and not best.feasible):
                 point = plain.point._replace(row=earlier["row"], buffers=earlier["buffers"])
-                again = self.judge(point, self._source.judged)  # the constraints may have moved
+                # The constraints may have moved since.
+                again = self.evaluator(point, self._source.evaluation_batch)
                 if again.feasible and _rank(again) < _rank(best):
                     best = again
                     note = f"an average from round {self.first_round + earlier['elapsed']:,}"
@@ -138,79 +150,89 @@ class Monitor:
         notes = [] if best is plain else [f"The agents still jitter, so the model is {note}."]
         return best, notes, settled
 
-    def _settled(self, candidates: list[Verdict]) -> bool:
-        progress, tolerance = self._progress, self.judge.tolerance
-        if progress.distance_left() <= tolerance * progress.scale:
+    def _has_settled(self, candidates: list[Evaluation]) -> bool:
+        """Whether the average is within the tolerance of its limit, or moves only by noise."""
+        trajectory, tolerance = self._trajectory, self.evaluator.tolerance
+        if trajectory.distance_left() <= tolerance * trajectory.scale:
             return True
-        if len(candidates) < 3 or not progress.only_jitters():
+        if len(candidates) < 3 or not trajectory.is_only_noise():
             return False
         slow, quick = candidates[1].cost, candidates[2].cost
         return abs(slow - quick) <= 10 * tolerance * max(abs(slow), abs(quick))
 
-    def _stalled(self, verdict: Verdict) -> bool:
-        if self._strict or not self._source.judges_training_data:
+    def _has_stalled(self, evaluation: Evaluation) -> bool:
+        """Whether the model has stopped although a better one is near."""
+        if self._strict or not self._source.evaluates_training_data:
             return False  # the gradient need not vanish where such a run settles
-        if float(verdict.point.row.norm()) < self.judge.tolerance * self._progress.scale:
+        if float(evaluation.point.row.norm()) < self.evaluator.tolerance * self._trajectory.scale:
             return False  # an optimum at zero, to which no relative distance is small
-        return can_improve(self.judge, verdict, self._source.judged)
+        return can_improve(self.evaluator, evaluation, self._source.evaluation_batch)
 
     def has_converged(self) -> bool:
-        verdict, _, settled = self._choose()
-        return settled and verdict.feasible and not self._stalled(verdict)
+        evaluation, _, settled = self._select_model()
+        return settled and evaluation.feasible and not self._has_stalled(evaluation)
 
-    def conclude(self, log_dir: Path | None, remarks: list[str]) -> tuple[Report, Verdict]:
-        method, progress = self._method, self._progress
-        if self._elapsed >= 1.1 * progress.rounds[-1] + 1:
-            progress.look(self._elapsed, self._mean(), None)
-        verdict, notes, settled = self._choose()
-        status, message = self._status(verdict, settled)
-        report = self.judge.report(
-            verdict,
+    def conclude(self, log_dir: Path | None, remarks: list[str]) -> tuple[Report, Evaluation]:
+        """The run's report, and the evaluation of its model."""
+        method, trajectory = self._method, self._trajectory
+        if self._elapsed >= 1.1 * trajectory.rounds[-1] + 1:
+            trajectory.record(self._elapsed, self._mean(), None)
+        evaluation, notes, settled = self._select_model()
+        status, message = self._status(evaluation, settled)
+        report = build_report(
+            evaluation,
+            method.agents.template,
             self._source.notes() + notes + remarks,
-            disagreement=consensus.disagreement(method.agents, self.judge.world, self._mean()),
+            disagreement=consensus.disagreement(method.agents, self.evaluator.world, self._mean()),
             status=status,
             message=message,
             round=method.round,
             log_dir=log_dir,
         )
-        return report, verdict
+        return report, evaluation
 
-    def _conflict(self, verdict: Verdict) -> str | None:
+    def _conflict(self, evaluation: Evaluation) -> str | None:
+        """The constraints that provably cannot hold together, in words."""
         # The search reads all the data at each try, so it gets a share of what the run spent.
-        budget = min(self._elapsed // (5 * self._passes), 500)
-        if len(verdict.point.row) <= 1000:
+        budget = min(self._elapsed // (5 * self._rounds_per_pass), 500)
+        if len(evaluation.point.row) <= 1000:
             budget = max(budget, 100)
-        if budget < 10 or all(f.met or f.local.constraint.strict for f in verdict.findings):
+        if budget < 10 or all(r.met or r.local.constraint.strict for r in evaluation.results):
             return None
-        return find_conflict(self.judge, verdict.point, self._source.judged, budget)
+        return find_conflict(
+            self.evaluator, evaluation.point, self._source.evaluation_batch, budget
+        )
 
-    def _status(self, verdict: Verdict, settled: bool) -> tuple[Status, str]:
-        holds = "Every constraint holds" if verdict.findings else "There are no constraints"
-        batch = self._source.judged
-        label = constant_class(self.judge, verdict.point, batch) if verdict.feasible else None
+    def _status(self, evaluation: Evaluation, settled: bool) -> tuple[Status, str]:
+        """The report's status and message."""
+        holds = "Every constraint holds" if evaluation.results else "There are no constraints"
+        batch = self._source.evaluation_batch
+        label = (
+            constant_class(self.evaluator, evaluation.point, batch) if evaluation.feasible else None
+        )
         if label is not None:
             return "converged" if settled else "unfinished", constant_warning(label)
-        if verdict.feasible and settled and self._stalled(verdict):
+        if evaluation.feasible and settled and self._has_stalled(evaluation):
             return "unfinished", (
                 f"{holds}, but the model has stopped short of a lower cost nearby: change lr "
                 f"(now {self._method.lr:.3g}), or let it decay more slowly."
             )
-        if verdict.feasible and settled:
+        if evaluation.feasible and settled:
             return "converged", f"{holds}, and the model has settled."
-        if verdict.feasible:
+        if evaluation.feasible:
             return "unfinished", f"{holds}, but the model is still moving: run more steps."
-        if undefined := undefined_message(verdict):
+        if undefined := undefined_message(evaluation):
             return "unfinished", undefined
-        if conflict := self._conflict(verdict):
+        if conflict := self._conflict(evaluation):
             return "infeasible", f"No model can meet {conflict}: loosen or drop at least one."
         advice = self._method.advice_when_outside()
         if self._source.has_eval_data:
             advice = "eval_data is not trained on, so leave it out to judge the training rows"
         if not settled:
             advice = f"it is still moving, so run more steps; if that is not enough, {advice}"
-        return "unfinished", f"The model violates {verdict.unmet()}: {advice}."
+        return "unfinished", f"The model violates {evaluation.describe_unmet()}: {advice}."
 
 
-def _rank(verdict: Verdict) -> tuple[int, float]:
+def _rank(evaluation: Evaluation) -> tuple[int, float]:
     """Feasible models by their cost, then the others by their violation."""
-    return (0, verdict.cost) if verdict.feasible else (1, verdict.max_violation)
+    return (0, evaluation.cost) if evaluation.feasible else (1, evaluation.max_violation)

@@ -1,7 +1,7 @@
 """What to say of a constraint whose value is NaN."""
 
 from torchpenal.errors import agents_in_words, listing
-from torchpenal.training.judge import Verdict
+from torchpenal.training.reports.results import Evaluation
 
 CAUSES = (
     "a mean over no rows, as when a class or a group is absent; a division by zero; or a log or "
@@ -9,12 +9,12 @@ CAUSES = (
 )
 
 
-def undefined_message(verdict: Verdict) -> str | None:
+def undefined_message(evaluation: Evaluation) -> str | None:
     """The constraints that are NaN and their agents, if there are any."""
     places = [
-        f"{finding.local.name!r} at {agents_in_words(finding.holders[undefined].tolist())}"
-        for finding in verdict.findings
-        if (undefined := finding.violations.isnan()).any()
+        f"{result.local.name!r} at {agents_in_words(result.holders[undefined].tolist())}"
+        for result in evaluation.results
+        if (undefined := result.violations.isnan()).any()
     ]
     if not places:
         return None

@@ -1,0 +1,168 @@
+"""Measures one model against every agent's cost and constraints."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpenal import randomness
+from torchpenal.backend.batches import Batch, empty_agents
+from torchpenal.backend.plans import Term
+from torchpenal.binding import LocalConstraint, LocalProblem
+from torchpenal.constraints.averages import Averages, Tallies
+from torchpenal.errors import number
+from torchpenal.network.world import World
+from torchpenal.training.reports.results import ConstraintResult, Evaluation, Point
+
+
+def _as_cpu_float64(tensor: Tensor) -> Tensor:
+    return tensor.detach().cpu().double()
+
+
+def _term(local: LocalConstraint) -> Term:
+    """The term that measures a constraint. A rate gives sums and counts, which pool exactly."""
+    constraint = local.adapted
+    if not isinstance(constraint, Averages):
+        return local.value_term()
+    return Term(local.label, lambda *given: (None, constraint.tallies(*given)), (), local.rows)
+
+
+class Evaluator:
+    """Measures a model on every agent's data.
+
+    All processes must call it together, and all get the same `Evaluation`.
+    """
+
+    def __init__(self, local_problem: LocalProblem, world: World, tolerance: float) -> None:
+        self.local_problem, self.world = local_problem, world
+        self.tolerance = number("tolerance", tolerance)
+        # Each process evaluates every holder, so it must know the bounds that the others have.
+        facts: dict[str, Any] = {"the constraints": local_problem.problem.names}
+        for local in local_problem.constraints:
+            c = local.constraint
+            facts[f"the holders of {local.label}"] = c.agents
+            facts[f"the kind of {local.label}"] = (type(c).__name__, c.pooled, bool(c.strict))
+            facts[f"the bound of {local.label}"] = c.bound if isinstance(c, Averages) else None
+            facts[f"the output= of {local.label}"] = c.output if isinstance(c, Averages) else None
+        world.require_same(facts)
+        self._checked_groups = False
+
+    def broadcast(self, point: Point, batch: Batch) -> tuple[Tensor, Batch]:
+        """The model as every agent's row, without copies, and the checked batch."""
+        count = len(self.local_problem.numbers)
+        w = point.row.expand(count, -1)
+        buffers = [buffer.expand(count, *buffer.shape) for buffer in point.buffers]
+        return w, self.local_problem.prepare(w, point.frozen, buffers, batch)
+
+    @torch.no_grad()
+    def __call__(self, point: Point, batch: Batch) -> Evaluation:
+        local_problem = self.local_problem
+        w, batch = self.broadcast(point, batch)
+        for local in local_problem.constraints:
+            local.adapt_to(batch, w)
+        if not self._checked_groups:
+            self._check_groups()
+            self._checked_groups = True
+        terms = [local_problem.cost_term(), *map(_term, local_problem.constraints)]
+        with local_problem.runner.template.evaluating(), randomness.keeping_random_state(w.device):
+            found = local_problem.runner.values(terms, w, batch)
+        costs, *values = (None if value is None else _as_cpu_float64(value) for value in found)
+        costs = _as_cpu_float64(w.new_zeros(len(w))) if costs is None else costs
+        q = local_problem.exact_weights
+        shares = [
+            (local.numbers, v) for local, v in zip(local_problem.constraints, values, strict=True)
+        ]
+        total = float((costs if q is None else q * costs).sum())
+        empty = local_problem.numbers[empty_agents(batch)].tolist()
+        everyone = self.world.gather((total, costs, empty, shares))
+        return Evaluation(
+            point,
+            sum(part[0] for part in everyone),
+            torch.cat([part[1] for part in everyone]),
+            [
+                self._result(local, [part[3][i] for part in everyone])
+                for i, local in enumerate(local_problem.constraints)
+            ],
+            sorted(agent for part in everyone for agent in part[2]),
+        )
+
+    def _check_groups(self) -> None:
+        """Refuse a group column of all ones, under which any model would pass."""
+        for local in self.local_problem.constraints:
+            rate = local.adapted
+            if isinstance(rate, Averages) and rate.num_groups and not rate.group_was_chosen:
+                found = self.world.gather(rate.groups_found)
+                if {group for groups in found for group in groups} == {1}:
+                    raise ValueError(
+                        f"{local.label}: every sample's group is 1, so there is nothing to "
+                        "compare. If batch[2] is a mask or a weight, give the groups' place as "
+                        "group_index=. If it is the groups, say so with group_index=2."
+                    )
+
+    def _result(
+        self, local: LocalConstraint, shares: list[tuple[Tensor, Tensor | None]]
+    ) -> ConstraintResult:
+        """A constraint's result, from each process's holders and their values."""
+        constraint = local.constraint
+        holders, values = _by_holder(local, shares)
+        tolerance = 0.0 if constraint.strict else self.tolerance
+        if isinstance(constraint, Averages):
+            return _rate_result(local, constraint, holders, values, tolerance)
+        applies = ~values.isneginf() if local.is_inequality else torch.ones_like(values).bool()
+        if constraint.pooled:
+            mean = values.where(applies, 0).sum(0) / applies.sum(0).clamp(min=1)
+            values = mean.expand_as(values)
+        violations = constraint.violation(values).amax(1)
+        return ConstraintResult(
+            local, holders, violations, holders[~applies.any(1)].tolist(), tolerance
+        )
+
+
+def _rate_result(
+    local: LocalConstraint, rate: Averages, holders: Tensor, values: Tensor, tolerance: float
+) -> ConstraintResult:
+    """A rate's result from its holders' tallies. Where two readings fit, the worse one counts."""
+    table = values.clamp(min=0).view(len(values), len(Tallies._fields), -1)  # no rows, no counts
+    if rate.pooled:
+        table = table.sum(0).expand_as(table)
+    tallies = Tallies(*table.unbind(1))
+    in_range = not tallies.out_of_range.any()
+    if rate.output is not None and not in_range:
+        allowed = "from 0 to 1" if rate.output == "probabilities" else "of at most 0"
+        raise ValueError(
+            f"{local.label} has output={rate.output!r}, but the model gave other values than "
+            f"those {allowed}. Correct output=, or the model's last layer."
+        )
+    excess = rate.excess(torch.stack([tallies.sums, tallies.second_sums]), tallies.counts)
+    excess = excess.masked_fill(excess.abs() < 1e-15, 0)  # 0.4 - 0.3 rounds to above 0.1
+    first, second = rate.violation(excess).amax(-1)
+    # An output of zeros is a logit model at its start, and no probability.
+    could_be_either = in_range and bool(tallies.nonzero.any())
+    ambiguous = could_be_either and not torch.equal(first <= tolerance, second <= tolerance)
+    violations = first.maximum(second) if ambiguous else first
+    skipped = holders[excess[0].isneginf().any(1)].tolist()
+    return ConstraintResult(local, holders, violations, skipped, tolerance, ambiguous)
+
+
+def _by_holder(
+    local: LocalConstraint, shares: list[tuple[Tensor, Tensor | None]]
+) -> tuple[Tensor, Tensor]:
+    """The processes' shares as one table, in the order of the constraint's `agents`."""
+    holders = torch.cat([numbers for numbers, _ in shares])
+    width = max(
+        [
+            len(Tallies._fields) if isinstance(local.constraint, Averages) else 1,
+            *(value[0].numel() for _, value in shares if value is not None),
+        ]
+    )
+    table = torch.full((len(holders), width), local.missing, dtype=torch.float64, device="cpu")
+    blocks = table.split([len(numbers) for numbers, _ in shares])
+    for block, (_, value) in zip(blocks, shares, strict=True):
+        if value is not None:
+            block[:, : value[0].numel()] = value.reshape(len(value), -1)
+    if len(shares) == 1:
+        return holders, table
+    order = holders.argsort()
+    if local.constraint.agents is not None:
+        order = order[order.new_tensor(local.constraint.agents).argsort().argsort()]
+    return holders[order], table[order]

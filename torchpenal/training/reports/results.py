@@ -1,0 +1,81 @@
+"""A model's tensors, and the cost and violations measured for it."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpenal.binding import LocalConstraint
+from torchpenal.errors import agents_in_words, listing
+
+
+class Point(NamedTuple):
+    """One model's tensors. `row` holds its trainable parameters, flattened: `[M]`."""
+
+    row: Tensor
+    frozen: list[Tensor]
+    buffers: list[Tensor]
+
+
+@dataclass
+class ConstraintResult:
+    """One constraint's violation at each of its holders, over the whole network."""
+
+    local: LocalConstraint
+    holders: Tensor
+    violations: Tensor
+    skipped: list[int]  # holders with no rows for some element
+    tolerance: float
+    ambiguous_output: bool = False  # logits and probabilities would give different results
+
+    @property
+    def worst(self) -> float:
+        return float(self.violations.max())
+
+    @property
+    def met(self) -> bool:
+        return self.worst <= self.tolerance
+
+    def describe_violators(self) -> str:
+        """The constraint's name, and the holders at which it fails."""
+        if self.local.constraint.pooled:
+            return f"{self.local.name!r} (pooled)"
+        faulty = self.holders[~(self.violations <= self.tolerance)]
+        return f"{self.local.name!r} at {agents_in_words(faulty.tolist())}"
+
+
+@dataclass
+class Evaluation:
+    """One model's cost and constraint results, over the whole network."""
+
+    point: Point
+    cost: float
+    costs: Tensor  # by agent, unweighted
+    results: list[ConstraintResult]
+    empty: list[int]  # agents without rows
+
+    @property
+    def feasible(self) -> bool:
+        return all(result.met for result in self.results)
+
+    @property
+    def max_violation(self) -> float:
+        worst = [result.worst for result in self.results]
+        return math.nan if any(map(math.isnan, worst)) else max(worst, default=0.0)
+
+    @property
+    def share_met(self) -> float:
+        """The fraction of all pairs of a constraint and a holder that are met."""
+        met = [result.violations <= result.tolerance for result in self.results]
+        return float(torch.cat(met).double().mean()) if met else 1.0
+
+    def describe_unmet(self) -> str:
+        """The constraints that fail, their agents, and by how much."""
+        unmet = [result for result in self.results if not result.met]
+        worst = float(torch.cat([result.violations for result in unmet]).max())
+        text = f"{listing([result.describe_violators() for result in unmet])} by up to {worst:.3g}"
+        if any(result.ambiguous_output for result in unmet):
+            text += " (its output could be logits or probabilities, so say which with output=)"
+        return text
