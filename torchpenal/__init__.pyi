@@ -2,6 +2,7 @@ from . import baselines as baselines
 from . import constraints as constraints
 from . import distributed as distributed
 from . import partition as partition
+from . import parts as parts
 from . import penalties as penalties
 from . import theory as theory
 from . import topologies as topologies

@@ -130,7 +130,7 @@ class LocalConstraint:
         read = self.smooth if smooth else self.true
         return self.term(lambda model, batch, *args: (None, read(model, batch, args)))
 
-    def pull_term(self, slopes: Tensor) -> Term:
+    def weighted_term(self, slopes: Tensor) -> Term:
         """A term whose gradient is `slopes . grad g`."""
 
         def pull(model: Any, batch: Batch, slope: Tensor, *args: Tensor) -> tuple[Tensor, Tensor]:

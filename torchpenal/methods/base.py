@@ -2,24 +2,24 @@
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, MutableMapping
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from torchpenal import randomness
 from torchpenal.agents import Agents, frozen_and_buffers
-from torchpenal.backend.batches import Batch, layout_key, take
-from torchpenal.backend.compiling import Compiler
+from torchpenal.backend import compat
+from torchpenal.backend.batches import Batch, take
 from torchpenal.backend.runner import Runner
-from torchpenal.binding import LocalConstraint, LocalProblem
 from torchpenal.errors import ReadOnlyAttributes, flag, integer, number, positive, warn
-from torchpenal.methods.gradients import Gradients
 from torchpenal.methods.ignored import ignored_on, ignored_settings
-from torchpenal.methods.inspection import inspect
 from torchpenal.network.network import Network
+from torchpenal.parts import state
+from torchpenal.parts.inspection import inspect
+from torchpenal.parts.oracle import Oracle
+from torchpenal.parts.penalty import penalty_gradient
 from torchpenal.problem import Problem
 
 STATE_VERSION = 1
@@ -50,12 +50,11 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         network: Who talks to whom.
         problem: The cost and the constraints.
         lr: The step size.
+        compile: Whether to run `cost_gradient` and `penalty_gradient` through `torch.compile`.
         chunk_size: The most agents to run in one call, which bounds the memory of activations.
 
     Attributes:
         round: The rounds done so far.
-        memory: What the method remembers between rounds, as tensors with one row an agent. It
-            is checkpointed, and follows the agents' device.
     """
 
     supports: frozenset[str] = frozenset({"penalty", "strict"})
@@ -68,6 +67,7 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         problem: Problem,
         *,
         lr: float,
+        compile: bool = False,
         chunk_size: int | None = None,
     ) -> None:
         if not isinstance(agents, Agents):
@@ -77,16 +77,16 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         super().__init__([agents.weight], {"lr": positive("lr", lr)})
         self._agents, self._problem = agents, problem
         self.round = 0
-        self.memory: dict[str, Tensor] = {}
-        self._holder_memory: dict[str, dict[str, Tensor]] = {}  # by constraint; a row a holder
-        self._shared_memory: dict[str, Any] = {}  # the same at every agent
+        self._memory: dict[str, Tensor] = {}
         self._network: Network = network
         self.network = network
         if network.world.size > 1:
             network.world.require_same(_description(self))
         chunk_size = None if chunk_size is None else integer("chunk_size", chunk_size, low=1)
         runner = Runner(agents.template, network.local_numbers, chunk_size)
-        self.oracle = LocalProblem(problem, runner, network.local_numbers, network.num_agents)
+        self.oracle = Oracle(
+            problem, runner, network.local_numbers, network.num_agents, flag("compile", compile)
+        )
         for local in self.oracle.constraints:
             local.read_args(agents.weight.device)
             for option in sorted({"penalty", "strict", "pooled"}.difference(self.supports)):
@@ -96,13 +96,9 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
                         f"{local.label} sets {option}=, which {type(self).__name__} cannot honour. "
                         f"Leave it out, or use tp.{other}Diffusion."
                     )
-        self._gradients = Gradients(self.oracle)
         self._placement: tuple[torch.device, torch.dtype] | None = None
-        self._scalars: dict[str, tuple[float, Tensor]] = {}
         self._inspected = False
         self._num_settings, self._warned = 0, set[str]()
-        self._compiler: Compiler | None = None
-        self._planned: tuple[str, int] | None = None
 
     @property
     def agents(self) -> Agents:
@@ -144,7 +140,21 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         self.check_network(network)
         self._network = network
 
+    @property
+    def memory(self) -> MutableMapping[str, Tensor]:
+        """What the method remembers between rounds, as tensors with a row per agent.
+
+        It is checkpointed, and follows the agents' device. It shows its parts' rows too.
+        """
+        parts = state.parts_of(self)
+        return state.Memory(parts, self._memory) if parts else self._memory
+
+    @memory.setter
+    def memory(self, memory: dict[str, Tensor]) -> None:
+        self._memory = memory
+
     def check_network(self, network: Network) -> None:
+        """Refuse a network on which the method cannot run."""
         if not isinstance(network, Network):
             raise TypeError(f"network is a {type(network).__name__}. Give tp.Network(graph).")
         numbers = network.local_numbers
@@ -180,26 +190,26 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
             return self._step(batch)
 
     def _step(self, batch: Batch) -> Tensor:
-        w = self._agents._parameters["weight"].detach()  # type: ignore[union-attr]
+        w = compat.parameter_of(self._agents, "weight").detach()
         tracked = torch.is_grad_enabled()
-        torch._C._set_grad_enabled(False)  # `no_grad` costs a twentieth of a compiled round
+        compat.set_grad_enabled(False)
         try:
             batch = self._prepare(w, batch)
             self._network.begin_round(self.round)
-            self._gradients.costs = None
+            self.oracle.latest_costs = None
             new = self.update(w, batch)
-            costs = self._gradients.costs
+            costs = self.oracle.latest_costs
             costs = self.oracle.costs(w, batch).clone() if costs is None else costs
             if new is not w:
                 if not isinstance(new, Tensor) or new.shape != w.shape:
                     found = f"shape {tuple(new.shape)}" if isinstance(new, Tensor) else repr(new)
                     raise ValueError(
                         f"update returned {found}, but the agents' weights have shape "
-                        f"{tuple(w.shape)}. Return one row an agent."
+                        f"{tuple(w.shape)}. Return one row per agent."
                     )
                 w.copy_(new)
         finally:
-            torch._C._set_grad_enabled(tracked)
+            compat.set_grad_enabled(tracked)
         self.round += 1
         return costs
 
@@ -207,20 +217,16 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         if self._placement != (w.device, w.dtype):
             self._follow(w)
         self._warn_of_ignored()
-        bound = self.oracle
-        batch = bound.prepare(w, *frozen_and_buffers(self._agents), batch)
+        batch = self.oracle.prepare(w, *frozen_and_buffers(self._agents), batch)
         if not self._inspected:
             settings = {k: v for k, v in self.param_groups[0].items() if k != "params"}
             self._network.world.require_same(
                 {"the method's settings": settings | self.resume_options()}
             )
-            inspect(bound, w, batch)
+            state.check_keys(state.parts_of(self))
+            inspect(self.oracle, w, batch)
             self._inspected = True
-        if self._compiler is not None and self._planned != (layout_key(batch), bound.runner.epoch):
-            for team in self._teams:  # planning reads values, so compiled code cannot do it
-                terms = [local.value_term() if local else bound.cost_term() for local in team]
-                bound.runner.plan(terms, w, batch)
-            self._planned = (layout_key(batch), bound.runner.epoch)
+        self.oracle.plan_ahead(w, batch)
         return batch
 
     def _warn_of_ignored(self) -> None:
@@ -240,43 +246,19 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         self.defaults.update(settings)
         self.param_groups[0].update(settings)
 
-    def _compile_if(self, compile: bool, teams: Sequence[Sequence[LocalConstraint | None]]) -> None:
-        """`teams` lists the terms of each gradient that a round takes. None is the cost."""
-        self._compiler, self._teams = Compiler() if flag("compile", compile) else None, teams
-
-    def _locally(self, fn: Callable[..., Tensor], *arguments: Any) -> Tensor:
-        """`fn(gradients, *arguments)`, compiled if that was asked for."""
-        compiler, runner = self._compiler, self.oracle.runner
-        if compiler is not None and runner.looped:
-            compiler.give_up(f"{min(runner.looped)} runs in a loop")
-        if compiler is None or compiler.failed or runner.tracing:
-            return fn(self._gradients, *arguments)
-        return compiler(fn, self._gradients, *arguments)
-
     def _follow(self, w: Tensor) -> None:
         """Move the state to wherever the agents have gone."""
         self._placement = (w.device, w.dtype)
-        self._scalars.clear()
-        for store in (self.memory, self._shared_memory, *self._holder_memory.values()):
-            for name, value in store.items():
-                if isinstance(value, Tensor) and value.ndim:
-                    keeps_dtype = not value.is_floating_point() or name.startswith("noise/arg")
-                    store[name] = value.to(w.device) if keeps_dtype else value.to(w)
-
-    def _scalar(self, name: str, value: float) -> Tensor:
-        """A number as a tensor, so that compiled code takes a new value without recompiling."""
-        known = self._scalars.get(name)
-        if known is None or known[0] != value:
-            known = self._scalars[name] = (value, self.agents.weight.new_full((), value))
-        return known[1]
+        self._memory.update({key: state.moved(rows, w) for key, rows in self._memory.items()})
+        state.move(state.parts_of(self), w)
 
     def cost_gradient(self, w: Tensor, batch: Batch) -> Tensor:
         """`q_k grad J_k(w_k)` for every agent, `[N, M]`."""
-        return self._gradients.of_cost(w, batch)
+        return self.oracle.run(Oracle.cost_gradient, w, batch)
 
     def penalty_gradient(self, w: Tensor, batch: Batch) -> Tensor:
         """`grad p_k(w_k)` for every agent, `[N, M]`, where `p_k` sums the agent's penalties."""
-        return self._gradients.of_penalties(self.oracle.constraints, w, batch)
+        return self.oracle.run(penalty_gradient, self.oracle.constraints, w, batch)
 
     def constraint_values(self, w: Tensor, batch: Batch) -> dict[str, Tensor]:
         """For each constraint's name, its value at every agent, `[N, ...]`.
@@ -286,13 +268,13 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         """
         values = {}
         for local, value in zip(self.oracle.constraints, self.oracle.values(w, batch), strict=True):
-            whole = w.new_full((len(w), *(() if value is None else value.shape[1:])), local.missing)
+            everywhere = w.new_full((len(w), *(() if value is None else value.shape[1:])), local.missing)
             if value is not None:
-                whole[slice(None) if local.rows is None else local.rows] = value.to(w.dtype)
-            values[local.name] = whole
+                everywhere[slice(None) if local.rows is None else local.rows] = value.to(w.dtype)
+            values[local.name] = everywhere
         return values
 
-    def constraint_gradient(self, w: Tensor, batch: Batch, slopes: dict[str, Tensor]) -> Tensor:
+    def constraint_gradient(self, w: Tensor, batch: Batch, slopes: Mapping[str, Tensor]) -> Tensor:
         """The sum of `slopes[name][k] . grad g_k(w_k)` for every agent, `[N, M]`.
 
         `slopes` has the form of `constraint_values`, and may leave constraints out.
@@ -302,22 +284,19 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
                 f"slopes names {sorted(unknown)}, but the constraints are {self.problem.names}."
             )
         named = [local for local in self.oracle.constraints if local.name in slopes]
-        terms = [local.pull_term(take(slopes[local.name], local.rows)) for local in named]
-        return self.oracle.runner.gradient(terms, w, batch)[0]
+        terms = [local.weighted_term(take(slopes[local.name], local.rows)) for local in named]
+        return self.oracle.gradient(terms, w, batch)
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that the method remembers. The weights are in `agents.state_dict()`."""
-        return copy.deepcopy(self._state())
+        return copy.deepcopy(self.live_state())
 
-    def _state(self) -> dict[str, Any]:
-        return super().state_dict() | {
-            "version": STATE_VERSION,
-            "method": type(self).__name__,
-            "round": self.round,
-            "memory": self.memory,
-            "holder_memory": self._holder_memory,
-            "shared_memory": self._shared_memory,
-        }
+    def live_state(self) -> dict[str, Any]:
+        """`state_dict()` without its copy of every tensor."""
+        sections = state.save(state.parts_of(self))
+        sections["memory"] |= self._memory
+        facts = {"version": STATE_VERSION, "method": type(self).__name__, "round": self.round}
+        return super().state_dict() | facts | sections
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from where `state_dict` was taken."""
@@ -332,17 +311,17 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
                 f"{STATE_VERSION}. Upgrade torchpenal."
             )
         rows = {len(tensor) for tensor in state_dict["memory"].values()} - {len(self.agents)}
-        strangers = set(state_dict["holder_memory"]) - set(self.problem.names)
-        if rows or strangers:
-            found = f"{rows.pop()} agents" if rows else f"the constraints {sorted(strangers)}"
+        unknown = set(state_dict["holder_memory"]) - set(self.problem.names)
+        if rows or unknown:
+            found = f"{rows.pop()} agents" if rows else f"the constraints {sorted(unknown)}"
             raise ValueError(
                 f"the state is for {found}, but this method has {len(self.agents)} agents and "
                 f"the constraints {list(self.problem.names)}. Build it as it was when saved."
             )
-        state = copy.deepcopy(state_dict)
-        super().load_state_dict(state)
-        self.round, self.memory = state["round"], state["memory"]
-        self._holder_memory, self._shared_memory = state["holder_memory"], state["shared_memory"]
+        saved = copy.deepcopy(state_dict)
+        super().load_state_dict(saved)
+        state.restore(state.parts_of(self), saved)
+        self.round, self._memory = saved["round"], saved["memory"]  # what no part has claimed
         self._follow(self.agents.weight)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -356,14 +335,7 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
 
         @functools.wraps(func)
         def step(self: "Method", *args: Any, **kwargs: Any) -> Any:
-            listening = (
-                self._optimizer_step_pre_hooks
-                or self._optimizer_step_post_hooks
-                or _global_optimizer_pre_hooks
-                or _global_optimizer_post_hooks
-                or torch.autograd.profiler._is_profiler_enabled
-            )
-            return (wrapped if listening else func)(self, *args, **kwargs)
+            return (wrapped if compat.has_step_listeners(self) else func)(self, *args, **kwargs)
 
         return step
 
@@ -382,8 +354,9 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         self.param_groups[0].update(settings)
 
     def reset_state(self) -> None:
-        """Drop the state, which a blown-up run has spoilt."""
-        self.memory, self._holder_memory, self._shared_memory = {}, {}, {}
+        """Forget all that was remembered, as after a run that blew up."""
+        self._memory = {}
+        state.restore(state.parts_of(self), state.empty_sections())
 
     def logged_scalars(self) -> dict[str, float]:
         """The method's own scalars, for the log."""
@@ -394,9 +367,5 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         return "lower lr, or use tp.ExactDiffusion"
 
     def advice_on_divergence(self) -> str:
+        """What to change when the run has blown up."""
         return f"Lower lr (now {self.lr:g})"
-
-
-def live_state(method: Method) -> dict[str, Any]:
-    """`state_dict()` without its copy of every tensor."""
-    return method._state()

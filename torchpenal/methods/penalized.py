@@ -1,7 +1,7 @@
 """Towfic and Sayed's penalised diffusion."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,40 +11,38 @@ from torchpenal.backend.batches import Batch
 from torchpenal.binding import LocalConstraint
 from torchpenal.errors import choice, number
 from torchpenal.methods.base import Method
-from torchpenal.methods.cost_step import CostStep
-from torchpenal.methods.gradients import Gradients, descend
 from torchpenal.network.network import Network
+from torchpenal.parts.oracle import Oracle
+from torchpenal.parts.penalty import penalty_gradient
+from torchpenal.parts.primal import Momentum, descend
+from torchpenal.parts.scalars import DeviceScalar
+from torchpenal.parts.torch_optimizer import TorchOptimizer
 from torchpenal.problem import Problem, name_of
 
 
+class _PenaltyStep(NamedTuple):
+    """`psi = zeta - lr * eta * grad p(zeta)`, once for each stage of constraints."""
+
+    stages: list[list[LocalConstraint]]
+    splits: bool  # False takes the gradient at `phi`
+    lr_eta: Tensor
+
+
 def _adapt(
-    gradients: Gradients,
-    phi: Tensor,
-    batch: Batch,
-    lr: Tensor,
-    momentum: tuple[Tensor, Tensor] | None,
-    penalty: tuple[list[list[LocalConstraint]], bool, Tensor],
+    oracle: Oracle, momentum: Momentum, phi: Tensor, batch: Batch, lr: Tensor, penalty: _PenaltyStep
 ) -> Tensor:
-    direction = gradients.of_cost(phi, batch)
-    if momentum is not None:
-        factor, velocity = momentum
-        velocity.copy_(direction.addcmul_(factor, velocity))
-    zeta = descend(phi, lr, direction)
-    return _penalise(gradients, phi, zeta, batch, *penalty)
+    """What each agent does by itself."""
+    zeta = descend(phi, lr, momentum(oracle.cost_gradient(phi, batch)))  # phi - lr q grad J(phi)
+    return _penalise(oracle, phi, zeta, batch, penalty)  # zeta - lr eta grad p(zeta)
 
 
 def _penalise(
-    gradients: Gradients,
-    phi: Tensor,
-    zeta: Tensor,
-    batch: Batch,
-    stages: list[list[LocalConstraint]],
-    splits: bool,
-    lr_eta: Tensor,
+    oracle: Oracle, phi: Tensor, zeta: Tensor, batch: Batch, penalty: _PenaltyStep
 ) -> Tensor:
     psi = zeta
-    for stage in stages:
-        psi = descend(psi, lr_eta, gradients.of_penalties(stage, psi if splits else phi, batch))
+    for stage in penalty.stages:
+        gradient = penalty_gradient(oracle, stage, psi if penalty.splits else phi, batch)
+        psi = descend(psi, penalty.lr_eta, gradient)
     return psi
 
 
@@ -109,7 +107,7 @@ class PenalizedDiffusion(Method):
         compile: bool = False,
         chunk_size: int | None = None,
     ) -> None:
-        super().__init__(agents, network, problem, lr=lr, chunk_size=chunk_size)
+        super().__init__(agents, network, problem, lr=lr, compile=compile, chunk_size=chunk_size)
         choice("order", order, ("atc", "cta"))
         choice("split", split, ("none", "penalty", "all"))
         if eta is not None and theta is not None:
@@ -136,7 +134,9 @@ class PenalizedDiffusion(Method):
                 f"momentum is {momentum}, but it must be below 1, and 0 if optimizer is given. "
                 "Set an optimiser's own momentum with functools.partial."
             )
-        self._cost_step = None if optimizer is None else CostStep(optimizer, agents.weight)
+        self._momentum = Momentum()
+        self._optimizer = None if optimizer is None else TorchOptimizer(optimizer, agents.weight)
+        self._lr, self._lr_eta = DeviceScalar(), DeviceScalar()
         if optimizer is None:  # schedulers such as OneCycleLR look for it here
             self.add_hyperparameters(momentum=float(momentum))
         self.add_hyperparameters(
@@ -152,7 +152,6 @@ class PenalizedDiffusion(Method):
                 [c for c in local if not c.is_inequality],
             ]
         self._stages = [stage for stage in stages if stage]
-        self._compile_if(compile, [[None], *self._stages])
 
     @property
     def eta(self) -> float:
@@ -169,35 +168,30 @@ class PenalizedDiffusion(Method):
     def update(self, w: Tensor, batch: Batch) -> Tensor:
         """One round of the recursion."""
         if self._order == "cta":
-            return self._local(self._network(w), batch)
+            return self._local(self.network(w), batch)  # phi = A w
         phi = w
         if self._first_network is not None:
             self._first_network.begin_round(self.round)
-            phi = self._first_network(w)
-        return self._network(self._local(phi, batch), out=w)
+            phi = self._first_network(w)  # phi = A1 w
+        return self.network(self._local(phi, batch), out=w)  # w = A2 psi
 
     def _local(self, phi: Tensor, batch: Batch) -> Tensor:
-        """What each agent does by itself."""
-        group = self.param_groups[0]
-        lr, lr_eta = self._scalar("lr", self.lr), self._scalar("lr * eta", self.lr * self.eta)
-        penalty = (self._stages, self._split != "none", lr_eta)
-        if self._cost_step is not None:
-            gradient = self._locally(Gradients.of_cost, phi, batch)
-            zeta = self._cost_step(phi, gradient, self.lr, self.memory, self._shared_memory)
-            return self._locally(_penalise, phi, zeta, batch, *penalty)
-        momentum = None
-        if group["momentum"]:
-            if "velocity" not in self.memory:
-                self.memory["velocity"] = torch.zeros_like(phi)
-            momentum = (self._scalar("momentum", group["momentum"]), self.memory["velocity"])
-        return self._locally(_adapt, phi, batch, lr, momentum, penalty)
+        """`psi`, from `phi`."""
+        oracle, lr_eta = self.oracle, self._lr_eta(self.lr * self.eta, phi)
+        penalty = _PenaltyStep(self._stages, self._split != "none", lr_eta)
+        if self._optimizer is None:
+            self._momentum.prepare(self.param_groups[0]["momentum"], phi)
+            return oracle.run(_adapt, self._momentum, phi, batch, self._lr(self.lr, phi), penalty)
+        # A torch optimiser runs outside the compiled code.
+        zeta = self._optimizer.descend(phi, self.lr, self.cost_gradient(phi, batch))
+        return oracle.run(_penalise, phi, zeta, batch, penalty)
 
     def resume_options(self) -> dict[str, Any]:
         options = {
             "order": self._order != "atc" and self._order,
             "split": self._split != "penalty" and self._split,
             "first_network": self._first_network is not None,
-            "optimizer": self._cost_step and name_of(self._cost_step._factory, "a function"),
+            "optimizer": self._optimizer and name_of(self._optimizer.factory, "a function"),
         }
         return {name: value for name, value in options.items() if value}
 

@@ -14,7 +14,7 @@ from torchpenal.agents import frozen_and_buffers
 from torchpenal.binding import LocalConstraint
 from torchpenal.distributed.shards import spread_like
 from torchpenal.errors import listing, warn
-from torchpenal.methods.base import Method, live_state
+from torchpenal.methods.base import Method
 from torchpenal.network.stored import from_tensors, to_tensors
 from torchpenal.training.checkpoints import identity, resharding, storage
 from torchpenal.training.checkpoints.migration import FORMAT, Content, migrate
@@ -120,7 +120,7 @@ class CheckpointManager:
             "holders": {local.name: local.numbers for local in oracle.constraints},
             "weight": method.agents.weight,
             "buffers": frozen_and_buffers(method.agents)[1],
-            "method": live_state(method),
+            "method": method.live_state(),
             "guarded": sorted(oracle.runner.kinked),  # found at the first weights, so not again
             "moved_args": {name: args for name, args in self._args().items() if name in moved},
             "network": network,

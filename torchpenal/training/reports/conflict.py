@@ -109,7 +109,7 @@ class _ConflictSearch:
         values = self.values(row)
         gaps = self.gaps(values)
         terms = [
-            local.pull_term((gap * unit).to(row))
+            local.weighted_term((gap * unit).to(row))
             for local, gap, unit in zip(self.local, gaps, self.units, strict=True)
         ]
         gradient = self.evaluator.local_problem.runner.gradient(

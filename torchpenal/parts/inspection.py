@@ -1,36 +1,36 @@
-"""A look at the constraints before the first round, for traps that would otherwise be silent."""
+"""A trial of the constraints before the first round, for traps that would otherwise be silent."""
 
 from torch import Tensor
 
 from torchpenal import randomness
 from torchpenal.backend.batches import Batch
-from torchpenal.binding import LocalProblem
 from torchpenal.errors import warn
+from torchpenal.parts.oracle import Oracle
 
 
-def inspect(bound: LocalProblem, w: Tensor, batch: Batch) -> None:
+def inspect(oracle: Oracle, w: Tensor, batch: Batch) -> None:
     """Call everything once, so that no round is the first to find a loop or a kink."""
-    for local in bound.constraints:
+    for local in oracle.constraints:
         local.adapt_to(batch, w)
     with randomness.keeping_random_state(w.device):
-        bound.runner.gradient([bound.cost_term()], w, batch)
-        bound.values(w, batch)
-        values = bound.values(w, batch, smooth=True)
-        for local, value in zip(bound.constraints, values, strict=True):
+        oracle.runner.gradient([oracle.cost_term()], w, batch)
+        oracle.values(w, batch)
+        values = oracle.values(w, batch, smooth=True)
+        for local, value in zip(oracle.constraints, values, strict=True):
             if value is None or w.is_meta:
                 continue
             slopes = 2 + randomness.random_normal(0, value.shape[1:], value).tanh()
-            term = local.pull_term(slopes.expand_as(value))
-            gradient, _ = bound.runner.gradient([term], w, batch)
+            term = local.weighted_term(slopes.expand_as(value))
+            gradient, _ = oracle.runner.gradient([term], w, batch)
             if not gradient.sum().isfinite():
-                bound.runner.allow_kink(local.label)
+                oracle.runner.allow_kink(local.label)
             elif not gradient.any() and not value.isneginf().all():
                 # One flat point proves nothing, so look far to both sides as well.
                 shift = randomness.random_normal(1, w.shape[1:], w) * (1 + w.abs().max())
                 elsewhere = (w + scale * shift for scale in (0.1, 3, -3))
-                if not any(bound.runner.gradient([term], x, batch)[0].any() for x in elsewhere):
+                if not any(oracle.runner.gradient([term], x, batch)[0].any() for x in elsewhere):
                     warn(
                         f"{local.label} has no gradient anywhere that was tried, so it cannot move "
                         "the model. If it counts hard predictions, pass it as strict=, and give a "
-                        "smooth stand-in as the function."
+                        "smooth surrogate as the function."
                     )

@@ -1,0 +1,72 @@
+"""The gradient oracle: the only part that reads data."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from torchpenal.backend.batches import Batch, layout_key
+from torchpenal.backend.compiling import Compiler
+from torchpenal.backend.plans import Term
+from torchpenal.backend.runner import Runner
+from torchpenal.binding import LocalProblem
+from torchpenal.problem import Problem
+
+T = TypeVar("T")
+
+
+class Oracle(LocalProblem):
+    """Costs, constraint values and gradients for all the agents in this process.
+
+    Compiled code is given this and not the method, since torch's compiler treats optimisers apart.
+
+    Attributes:
+        latest_costs: Each agent's cost, `[N]`, from the latest gradient of the cost.
+    """
+
+    def __init__(
+        self, problem: Problem, runner: Runner, numbers: Tensor, num_agents: int, compile: bool
+    ) -> None:
+        super().__init__(problem, runner, numbers, num_agents)
+        self.latest_costs: Tensor | None = None
+        self.compiler = Compiler() if compile else None
+        self._planned: tuple[str, int] | None = None
+
+    def gradient(self, terms: Sequence[Term], w: Tensor, batch: Batch) -> Tensor:
+        """The gradient of the terms' sum, `[N, M]`."""
+        return self.runner.gradient(terms, w, batch)[0]
+
+    def cost_gradient(self, w: Tensor, batch: Batch) -> Tensor:
+        """`q_k grad J_k(w_k)`, `[N, M]`."""
+        return self.lagrangian_gradient([], w, batch)[0]
+
+    def lagrangian_gradient(
+        self, terms: Sequence[Term], w: Tensor, batch: Batch
+    ) -> tuple[Tensor, list[Tensor | None]]:
+        """The gradient of the cost plus the terms, in one backward pass, and the terms' values."""
+        cost = self.cost_term(updates_buffers=True)
+        gradient, values = self.runner.gradient([cost, *terms], w, batch)
+        # A cost such as `w[0]` is a view of the weights, which the round overwrites.
+        self.latest_costs = w.new_zeros(w.shape[0]) if values[0] is None else values[0].clone()
+        return gradient, values[1:]
+
+    def run(self, fn: Callable[..., T], *arguments: Any) -> T:
+        """`fn(self, *arguments)`, compiled if that was asked for. It must not use the network."""
+        compiler, runner = self.compiler, self.runner
+        if compiler is not None and runner.looped:
+            compiler.give_up(f"{min(runner.looped)} runs in a loop")
+        if compiler is None or compiler.failed or runner.tracing:
+            return fn(self, *arguments)
+        return compiler(fn, self, *arguments)
+
+    def plan_ahead(self, w: Tensor, batch: Batch) -> None:
+        """Plan the calls that a round may make. Planning reads values, which compiled code cannot."""
+        if self.compiler is None or self._planned == (layout_key(batch), self.runner.epoch):
+            return
+        cost, constraints = [self.cost_term()], [c.value_term() for c in self.constraints]
+        by_kind: dict[bool, list[Term]] = {}
+        for local, term in zip(self.constraints, constraints, strict=True):
+            by_kind.setdefault(local.is_inequality, []).append(term)
+        for terms in (cost, cost + constraints, constraints, *by_kind.values()):
+            self.runner.plan(terms, w, batch)
+        self._planned = (layout_key(batch), self.runner.epoch)

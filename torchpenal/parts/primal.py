@@ -1,0 +1,52 @@
+"""Primal transforms: from a gradient to a step of the weights. They write over the gradient."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpenal.parts.scalars import DeviceScalar
+from torchpenal.parts.state import Part, stored
+
+
+def descend(w: Tensor, step: Tensor, direction: Tensor) -> Tensor:
+    """`w - step * direction`, written over the direction to spare an allocation."""
+    if torch.compiler.is_compiling():
+        return w - step * direction
+    return torch.addcmul(w, step, direction, value=-1, out=direction)
+
+
+def descend_within(w: Tensor, step: Tensor, direction: Tensor, max_norm: Tensor | None) -> Tensor:
+    """`descend`, with each agent's move shortened to at most `max_norm`."""
+    if max_norm is None:
+        return descend(w, step, direction)
+    move = direction.mul_(step)
+    norms = torch.linalg.vector_norm(move, dim=1, keepdim=True)
+    return descend(w, max_norm / norms.clamp(min=max_norm), move)
+
+
+@dataclass
+class MomentumState:
+    velocity: Tensor = stored("agent")
+
+
+class Momentum(Part[MomentumState]):
+    """Heavy-ball momentum: `v = factor * v + gradient`. With a factor of zero it keeps no state."""
+
+    State = MomentumState
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._scalar = DeviceScalar()
+        self._factor: Tensor | None = None
+
+    def prepare(self, factor: float, w: Tensor) -> None:
+        """Set the round's factor, which a scheduler may change."""
+        self._factor = self._scalar(factor, w) if factor else None
+        if factor and self.state is None:
+            self.state = MomentumState(torch.zeros_like(w))
+
+    def __call__(self, gradient: Tensor) -> Tensor:
+        if self._factor is not None:
+            self.state.velocity.copy_(gradient.addcmul_(self._factor, self.state.velocity))
+        return gradient

@@ -1,0 +1,1 @@
+"""How `ExactDiffusion` measures its steps. Only this part of it reduces over the whole network."""

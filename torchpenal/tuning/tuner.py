@@ -1,0 +1,301 @@
+"""Decides when exact diffusion measures its steps, tests for noise and extrapolates."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpenal.backend.batches import Batch, map_tensors
+from torchpenal.network.network import Network
+from torchpenal.parts.mixers import ExactMixer
+from torchpenal.parts.multipliers import Multipliers
+from torchpenal.parts.oracle import Oracle
+from torchpenal.parts.scalars import DeviceScalar
+from torchpenal.parts.state import Part, stored
+from torchpenal.tuning.extrapolation import Extrapolation, History, Variable, distance
+from torchpenal.tuning.noise import NoiseTest
+from torchpenal.tuning.policies import CurvatureStep, DeepStep, DiagonalStep, PolicyMemory, Steps
+from torchpenal.tuning.probes import Probe, finite
+
+
+@dataclass(frozen=True)
+class TunerConstants:
+    window: int = 25  # rounds between extrapolations: long enough for fast modes to die out
+    max_history: int = 2**17  # weights in the whole network, up to which a history is cheap
+    second_measurement: int = 10  # a start of zeros says little, so the next one comes soon
+    gap_tenths: int = 3  # of the run's age, between measurements, so their share of its cost falls
+    early_gap: int = 50  # until then, the gap is the age itself
+    longest_gap: int = 500  # a network's curvature never stops moving
+    diagonal_gap: int = 100  # the least gap while extrapolating, which new steps restart
+    same_steps_within: float = 0.15  # a smaller change is not worth that restart
+    unstable_growth: float = 4.0  # of the residual in one window: the steps have become too long
+    unstable_above: float = 1e-4  # of the weights' size; a smaller residual may grow by rounding
+    rounding: float = 1000.0  # epsilons of the weights' size, below which a move says nothing
+    # A model's length divided by the longest step, which bounds the harm of a stale step size.
+    moves_per_length: float = 4.0
+    deep_moves_per_length: float = 10.0
+
+    def next_measurement(self, age: int, diagonal: bool) -> int:
+        gap = self.gap_tenths * age // 10
+        if diagonal:
+            gap = max(self.diagonal_gap, gap) if age else self.window
+        elif age <= 1:
+            return self.second_measurement
+        else:
+            gap = min(max(gap, min(age, self.early_gap), self.window), self.longest_gap)
+        return (age + gap) // self.window * self.window
+
+
+CONSTANTS = TunerConstants()
+_NO_LIMIT = 1e30
+
+
+class Settings(NamedTuple):
+    """What the user has set. A step or a penalty weight that is None is measured."""
+
+    lr: float | None
+    eta: float | None
+    factor: float  # what a scheduler sets: a multiple of a measured step, or else `lr`
+
+
+class Step(NamedTuple):
+    mu: Tensor  # a scalar, or `[M]`
+    max_norm: Tensor | None  # of one agent's move
+
+
+@dataclass
+class TunerState:
+    mu: Tensor = stored("global")  # `[M]`
+    noisy: list[bool] = stored("global")  # the cost, then each constraint
+    age: int = stored("global", default=0)  # rounds since this state began
+    due: int = stored("global", default=0)  # the age at which to measure again
+    diagonal: bool = stored("global", "balanced", default=False)  # whether `DiagonalStep` is in use
+    max_update_norm: float = stored("global", "reach", default=1.0)
+    given_eta: float | None = stored("global", "eta", default=None)  # in the last round
+    factor: float | None = stored("global", default=None)  # in the last window
+    least_mu: float | None = stored("global", default=None)
+    largest_eta: float | None = stored("global", default=None)
+
+
+class _Moment(NamedTuple):
+    """The round before which the tuner runs."""
+
+    network: Network
+    settings: Settings
+    w: Tensor
+    batch: Batch
+    center: Tensor  # the agents' mean weights
+
+
+class StepSizeTuner(Part[TunerState]):
+    """Gives each round its step, and the multipliers their `rho`.
+
+    It chooses among three policies. Under `DiagonalStep` the recursion is a fixed map, and so it
+    also extrapolates, once in each window.
+    """
+
+    State = TunerState
+
+    def __init__(self, oracle: Oracle, duals: list[Multipliers], mixer: ExactMixer) -> None:
+        super().__init__()
+        self._oracle, self._duals, self._mixer = oracle, duals, mixer
+        self._memory, self._noise_test = PolicyMemory(), NoiseTest(oracle, duals)
+        self._extrapolation = Extrapolation()
+        self._histories = [History(prefix="w/"), History(prefix="u/")] + [
+            History(prefix=prefix, constraint=dual.constraint)
+            for dual in duals
+            for prefix in ["multiplier/", "share/"][: 1 + dual.pooled]
+        ]
+        self._factor_scalar, self._norm_scalar = DeviceScalar(), DeviceScalar()
+
+    def start(self, w: Tensor) -> None:
+        self.state = TunerState(torch.ones_like(w[0]), [False] * (1 + len(self._duals)))
+        self.refresh()
+
+    def refresh(self) -> None:
+        if self.state is not None:
+            for dual, noisy in zip(self._duals, self.state.noisy[1:], strict=True):
+                dual.set_noisy(noisy)
+
+    def measure_in_next_round(self) -> None:
+        if self.state is not None:
+            self.state.due = self.state.age
+
+    def step(self, network: Network, settings: Settings, w: Tensor, batch: Batch) -> Step:
+        """Call before each round. It may move `w` and the duals, by extrapolation."""
+        state = self.state
+        ends_window = state.diagonal and state.age % CONSTANTS.window == 0
+        if (state.age <= 1 or state.age >= state.due - 1 or ends_window) and not w.is_meta:
+            center = network.world.sum(w.sum(0)) / network.num_agents
+            moment = _Moment(network, settings, w, _in_full_precision(batch, w), center)
+            with torch.autocast(w.device.type, enabled=False):  # differences need every digit
+                self._tune(moment)
+        state.age += 1
+        if settings.eta != state.given_eta:
+            state.given_eta = settings.eta
+            if settings.eta is not None:
+                for dual in self._duals:
+                    dual.state.rho.fill_(2 * settings.eta)
+        for dual in self._duals:
+            dual.prepare(state.age)
+        factor = self._factor_scalar(settings.factor, w)
+        if settings.lr is None:
+            max_norm = self._norm_scalar(state.max_update_norm * (settings.factor or 1), w)
+            return Step(state.mu if settings.factor == 1 else state.mu * factor, max_norm)
+        if self._oracle.compiler is not None and state.least_mu is not None:
+            # The form that was compiled while the step was measured.
+            return Step(factor.repeat(w.shape[1]), self._norm_scalar(_NO_LIMIT, w))
+        return Step(factor, None)
+
+    def _tune(self, now: _Moment) -> None:
+        state = self.state
+        measure = state.age >= state.due
+        if self._noise_test.has_begun:
+            noisy = self._noise_test.end(now.batch, now.network.world)
+            measure |= noisy != state.noisy
+            state.noisy = noisy
+            self.refresh()
+        if measure or state.age % CONSTANTS.window == 0:
+            was_diagonal, state.diagonal = state.diagonal, self._suits_diagonal_step(now)
+            if was_diagonal and state.diagonal:
+                self._end_window(now, measure)
+            else:
+                if measure or was_diagonal:
+                    self._forget_history()
+                    self._measure(now)
+                if state.diagonal:
+                    self._extrapolation.restart(self._variables(now.w))
+        if state.age in (0, state.due - 1):
+            self._noise_test.begin(now.center, now.batch)
+
+    def _suits_diagonal_step(self, now: _Moment) -> bool:
+        return (
+            now.settings.lr is None
+            and now.settings.eta is None
+            and not any(self.state.noisy)
+            and not any(dual.filtered for dual in self._duals)
+            and not is_deep(self._oracle)
+            and now.network.num_agents * now.w.shape[1] <= CONSTANTS.max_history
+        )
+
+    def _measure(self, now: _Moment, imbalance: float | None = None) -> bool:
+        """Renew the steps. Whether they changed by enough to matter."""
+        state, duals, world = self.state, self._duals, now.network.world
+        state.due = CONSTANTS.next_measurement(state.age, state.diagonal)
+        lr, eta, _ = now.settings
+        if lr is not None and eta is not None:
+            return False
+        probe = Probe(self._oracle, duals, world, now.w, now.batch, self._limit_moves(now))
+        common = (probe, duals, self._memory.state, state.age)
+        if state.diagonal:
+            steps = DiagonalStep()(*common, imbalance)
+            if state.age and not world.max(self._has_changed(steps)):
+                return False
+        elif is_deep(self._oracle) and lr is None and eta is None:
+            steps = DeepStep()(*common)
+        else:
+            steps = CurvatureStep()(*common, noisy=any(state.noisy), lr=lr, eta=eta)
+        state.mu, state.least_mu = steps.mu.expand_as(state.mu).clone(), float(steps.mu.min())
+        for dual, rho in zip(duals, steps.rhos, strict=True):
+            dual.state.rho.copy_(rho)
+        rhos = torch.cat([now.w.new_zeros(1), *(rho.flatten() for rho in steps.rhos)])
+        state.largest_eta = float(world.max(rhos.max())) / 2
+        return True
+
+    def _has_changed(self, steps: Steps) -> Tensor:
+        old = [self.state.mu, *(dual.state.rho for dual in self._duals)]
+        pairs = zip([steps.mu, *steps.rhos], old, strict=True)
+        same = [a.isclose(b, CONSTANTS.same_steps_within, 0).all() for a, b in pairs]
+        return (~torch.stack(same)).long().max()
+
+    def _limit_moves(self, now: _Moment) -> float:
+        """Set the longest step that an agent may take, and return the model's length."""
+        length = max(float(now.center.norm().nan_to_num(0, 0)), 1.0)
+        deep = is_deep(self._oracle)
+        moves = CONSTANTS.deep_moves_per_length if deep else CONSTANTS.moves_per_length
+        self.state.max_update_norm = length / moves
+        return length
+
+    def _variables(self, w: Tensor) -> list[Variable]:
+        """The weights, then the duals, in the metric in which the recursion contracts."""
+        mu = self.state.mu
+        pairs = [(w, mu.rsqrt()), (self._mixer.state.correction, (2 * mu).sqrt())]
+        for dual in self._duals:
+            step = dual.step * dual.state.rho
+            pairs.append((dual.multiplier, finite(step.rsqrt())))
+            if dual.pooled:
+                pairs.append((dual.state.share, (2 * step).sqrt()))
+        return [Variable(*pair, past) for pair, past in zip(pairs, self._histories, strict=True)]
+
+    def _forget_history(self) -> None:
+        for history in self._histories:
+            history.reset()
+        self._memory.state.units = self._memory.state.scale = None
+        self._extrapolation.state.residual = math.inf
+
+    def _end_window(self, now: _Moment, measure: bool) -> None:
+        extrapolation, world = self._extrapolation, now.network.world
+        variables = self._variables(now.w)
+        residual = distance(variables, [v.past.start for v in variables], world)
+        before = extrapolation.state.residual
+        undone = extrapolation.undo_if_worse(variables, residual)
+        extrapolation.state.residual = before if undone else residual
+        same_factor, self.state.factor = self.state.factor == now.settings.factor, now.settings.factor
+        grew = not undone and residual > CONSTANTS.unstable_growth * before
+        if measure or (grew and residual > CONSTANTS.unstable_above * self._size(now)):
+            changed = self._measure(now, self._imbalance(now, variables) if measure else None)
+            for v in variables:
+                v.past.anchor = v.value.clone()
+            if changed:
+                extrapolation.state.residual = math.inf
+                extrapolation.restart(variables)
+                return
+        if undone:
+            return
+        if not same_factor or now.network.faults or not 0 < residual < math.inf:
+            extrapolation.restart(variables)  # successive windows are not the same map
+            return
+        extrapolation.extrapolate(variables, residual, world)
+        self._repair(now.network)
+        for v in variables:
+            v.past.start = v.value.clone()
+        self._limit_moves(now)
+
+    def _size(self, now: _Moment) -> float:
+        return float(now.network.world.sum((now.w.square() / self.state.mu).sum())) ** 0.5
+
+    def _imbalance(self, now: _Moment, variables: list[Variable]) -> float | None:
+        anchors, world = [v.past.anchor for v in variables], now.network.world
+        primal = distance(variables[:1], anchors[:1], world)
+        dual = distance(variables[1:], anchors[1:], world)
+        rounding = CONSTANTS.rounding * torch.finfo(now.w.dtype).eps
+        if not max(primal, dual) > rounding * self._size(now):
+            return None
+        return dual / primal if primal else math.inf
+
+    def _repair(self, network: Network) -> None:
+        """Extrapolation magnifies rounding in the zero sums, and may cross a multiplier's floor."""
+        shares = [dual.state.share for dual in self._duals if dual.pooled]
+        for rows in (self._mixer.state.correction, *shares):
+            rows -= network.world.sum(rows.sum(0)) / network.num_agents
+        for dual in self._duals:
+            dual.multiplier.copy_(dual.project(dual.multiplier))
+
+
+def is_deep(oracle: Oracle) -> bool:
+    """Whether the model has more than one trainable layer, or a recurrent one."""
+    layers = [
+        module
+        for module in oracle.runner.template.modules()
+        if any(parameter.requires_grad for parameter in module.parameters(recurse=False))
+    ]
+    return len(layers) > 1 or any(isinstance(layer, torch.nn.RNNBase) for layer in layers)
+
+
+def _in_full_precision(batch: Batch, w: Tensor) -> Batch:
+    def widen(tensor: Tensor) -> Tensor:
+        return tensor.to(w.dtype) if tensor.dtype in (torch.bfloat16, torch.half) else tensor
+
+    return map_tensors(widen, batch) if torch.is_autocast_enabled(w.device.type) else batch
