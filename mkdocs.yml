@@ -39,6 +39,7 @@ plugins:
               - "!^_"
               # Overrides that only torch and PyG call.
               - "!^(extra_repr|add_param_group|profile_hook_step|message_and_aggregate)$"
+              - "!^(live_state|State)$" # for checkpoints, and described with the class
 
 markdown_extensions:
   - pymdownx.highlight
@@ -67,6 +68,7 @@ nav:
       - methods.md
       - performance.md
       - paper.md
+      - architecture.md
   - Reference:
       - reference/agents.md
       - reference/problem.md

@@ -17,6 +17,8 @@ LAYERS = """
     training
     baselines
     methods
+    tuning
+    parts
     constraints
     theory
     binding

@@ -268,7 +268,9 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         """
         values = {}
         for local, value in zip(self.oracle.constraints, self.oracle.values(w, batch), strict=True):
-            everywhere = w.new_full((len(w), *(() if value is None else value.shape[1:])), local.missing)
+            everywhere = w.new_full(
+                (len(w), *(() if value is None else value.shape[1:])), local.missing
+            )
             if value is not None:
                 everywhere[slice(None) if local.rows is None else local.rows] = value.to(w.dtype)
             values[local.name] = everywhere

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from torchpenal.agents import Agents
+from torchpenal.backend import compat
 
 # What torch and its schedulers keep in a parameter group for their own use.
 _TORCH_KEYS = frozenset(
@@ -29,12 +30,12 @@ def ignored_on(agents: Agents) -> Iterator[str]:
             "agents.weight.grad has no effect: a method takes its own gradients, of the problem's "
             "cost and constraints. Put that loss in the cost, and leave out backward()."
         )
-    if weight._backward_hooks or weight._post_accumulate_grad_hooks:
+    if compat.has_gradient_hooks(weight):
         yield (
             "hooks on agents.weight have no effect: a method takes its gradients without "
             "backward(). To change a gradient, subclass tp.Method."
         )
-    if agents._forward_hooks or agents._forward_pre_hooks or agents._backward_hooks:
+    if compat.has_call_hooks(agents):
         yield (
             "hooks on the agents have no effect in a round, which never calls agents(x). "
             "Register them on the template, before you build the agents."

@@ -81,7 +81,7 @@ class DualRule(Part[S]):
         return len(self.local.constraint.agents or range(self.num_agents)) if self.pooled else 1
 
     def prices(self) -> Tensor:
-        """For each holder here, the fall in the optimal cost per unit that its bound is loosened."""
+        """For each holder, the fall in the optimal cost per unit that its bound is loosened."""
         return self.at_holders(self.project(self.multiplier)) * self._copies
 
     def total_price(self, world: World) -> float:

@@ -60,7 +60,7 @@ class Oracle(LocalProblem):
         return compiler(fn, self, *arguments)
 
     def plan_ahead(self, w: Tensor, batch: Batch) -> None:
-        """Plan the calls that a round may make. Planning reads values, which compiled code cannot."""
+        """Plan the calls that a round may make, since compiled code cannot plan."""
         if self.compiler is None or self._planned == (layout_key(batch), self.runner.epoch):
             return
         cost, constraints = [self.cost_term()], [c.value_term() for c in self.constraints]

@@ -93,7 +93,9 @@ class _Field(NamedTuple):
 def _fields(part: Part[Any]) -> Iterator[_Field]:
     kind = type(part).__name__
     if not dataclasses.is_dataclass(getattr(part, "State", None)):
-        raise TypeError(f"{kind}.State is not a dataclass. Define one, with tp.parts.stored fields.")
+        raise TypeError(
+            f"{kind}.State is not a dataclass. Define one, with tp.parts.stored fields."
+        )
     for field in dataclasses.fields(part.State):
         if _Storage not in field.metadata:
             raise TypeError(

@@ -105,7 +105,9 @@ class Extrapolation(Part[ExtrapolationState]):
         size = products.new_zeros(())
         for v in variables:
             v.past.ends = torch.cat([v.past.ends[:, -depth:], v.value[:, None]], 1)
-            v.past.moves = torch.cat([v.past.moves[:, -depth:], (v.value - v.past.start)[:, None]], 1)
+            v.past.moves = torch.cat(
+                [v.past.moves[:, -depth:], (v.value - v.past.start)[:, None]], 1
+            )
             moves = in_float64((v.past.moves.movedim(1, 0) * v.metric).flatten(1))
             products += moves @ moves.T
             size += in_float64(v.value * v.metric).square().sum()

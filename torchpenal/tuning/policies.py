@@ -180,7 +180,10 @@ class DiagonalStep:
             state.units = self._equilibrate(probe)
             state.omega = state.first_omega = _cost_curvature(probe, state.units, state)
             state.scale = state.units.clone()
-        if imbalance is not None and not 1 / self.balanced_within < imbalance < self.balanced_within:
+        if (
+            imbalance is not None
+            and not 1 / self.balanced_within < imbalance < self.balanced_within
+        ):
             imbalance = min(max(imbalance, 1 / self.max_imbalance), self.max_imbalance)
             low, high = (limit * state.first_omega for limit in self.omega_range)
             state.omega = min(max(state.omega * math.sqrt(imbalance), low), high)

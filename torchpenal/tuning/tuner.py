@@ -242,7 +242,10 @@ class StepSizeTuner(Part[TunerState]):
         before = extrapolation.state.residual
         undone = extrapolation.undo_if_worse(variables, residual)
         extrapolation.state.residual = before if undone else residual
-        same_factor, self.state.factor = self.state.factor == now.settings.factor, now.settings.factor
+        same_factor, self.state.factor = (
+            self.state.factor == now.settings.factor,
+            now.settings.factor,
+        )
         grew = not undone and residual > CONSTANTS.unstable_growth * before
         if measure or (grew and residual > CONSTANTS.unstable_above * self._size(now)):
             changed = self._measure(now, self._imbalance(now, variables) if measure else None)
