@@ -21,7 +21,7 @@ LAYERS = """
     parts
     constraints
     theory
-    binding
+    local_problem
     problem
     agents data
     distributed

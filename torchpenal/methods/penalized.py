@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchpenal.agents import Agents
 from torchpenal.backend.batches import Batch
-from torchpenal.binding import LocalConstraint
 from torchpenal.errors import choice, number
+from torchpenal.local_problem import LocalConstraint
 from torchpenal.methods.base import Method
 from torchpenal.network.network import Network
 from torchpenal.parts.oracle import Oracle

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpenal import randomness
 from torchpenal.backend.batches import Batch, take
-from torchpenal.binding import LocalConstraint
+from torchpenal.local_problem import LocalConstraint
 from torchpenal.network.world import World
 from torchpenal.parts.oracle import Oracle
 from torchpenal.parts.state import Part

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpenal.backend.batches import Batch
 from torchpenal.backend.plans import Term
-from torchpenal.binding import LocalConstraint, shaped_like
+from torchpenal.local_problem import LocalConstraint, shaped_like
 from torchpenal.network.network import Network
 from torchpenal.parts.duals import DualRule
 from torchpenal.parts.scalars import DeviceScalar

@@ -9,7 +9,7 @@ from torchpenal.backend.batches import Batch, layout_key
 from torchpenal.backend.compiling import Compiler
 from torchpenal.backend.plans import Term
 from torchpenal.backend.runner import Runner
-from torchpenal.binding import LocalProblem
+from torchpenal.local_problem import LocalProblem
 from torchpenal.problem import Problem
 
 T = TypeVar("T")

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpenal.backend.batches import Batch
 from torchpenal.backend.plans import Term
-from torchpenal.binding import LocalConstraint
+from torchpenal.local_problem import LocalConstraint
 from torchpenal.parts.oracle import Oracle
 from torchpenal.penalties import Quadratic
 

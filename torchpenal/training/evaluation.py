@@ -9,10 +9,10 @@ from torchpenal.agents import Agents
 from torchpenal.backend.batches import Batch, RaggedBatch, count_agents
 from torchpenal.backend.runner import Runner
 from torchpenal.backend.template import Template
-from torchpenal.binding import LocalProblem
 from torchpenal.constraints.averages import Averages
 from torchpenal.data import AgentData
 from torchpenal.errors import integer, warn
+from torchpenal.local_problem import LocalProblem
 from torchpenal.network.network import Network
 from torchpenal.network.world import World
 from torchpenal.problem import Problem

@@ -15,8 +15,8 @@ from torch import Tensor
 from torchpenal import randomness
 from torchpenal.backend.batches import Batch
 from torchpenal.backend.plans import Term
-from torchpenal.binding import shaped_like
 from torchpenal.devices import in_float64
+from torchpenal.local_problem import shaped_like
 from torchpenal.network.world import World
 from torchpenal.parts.duals import DualRule
 from torchpenal.parts.oracle import Oracle

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchpenal.agents import frozen_and_buffers
-from torchpenal.binding import LocalConstraint
 from torchpenal.distributed.shards import spread_like
 from torchpenal.errors import listing, warn
+from torchpenal.local_problem import LocalConstraint
 from torchpenal.methods.base import Method
 from torchpenal.network.stored import from_tensors, to_tensors
 from torchpenal.training.checkpoints import identity, resharding, storage

@@ -17,9 +17,9 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchpenal import randomness
 from torchpenal.backend.batches import Batch
-from torchpenal.binding import LocalConstraint
 from torchpenal.devices import in_float64
 from torchpenal.errors import agents_in_words, listing
+from torchpenal.local_problem import LocalConstraint
 from torchpenal.training.reports.evaluator import Evaluator
 from torchpenal.training.reports.results import Point
 

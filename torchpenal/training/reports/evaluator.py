@@ -8,9 +8,9 @@ from torch import Tensor
 from torchpenal import randomness
 from torchpenal.backend.batches import Batch, empty_agents
 from torchpenal.backend.plans import Term
-from torchpenal.binding import LocalConstraint, LocalProblem
 from torchpenal.constraints.averages import Averages, Tallies
 from torchpenal.errors import number
+from torchpenal.local_problem import LocalConstraint, LocalProblem
 from torchpenal.network.world import World
 from torchpenal.training.reports.results import ConstraintResult, Evaluation, Point
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchpenal.backend.compat import tree_map_only
 from torchpenal.backend.runner import Runner
-from torchpenal.binding import LocalProblem
+from torchpenal.local_problem import LocalProblem
 from torchpenal.methods.base import Method
 from torchpenal.training.report import Report, Status, build_report
 from torchpenal.training.reports import consensus

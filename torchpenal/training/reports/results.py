@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpenal.binding import LocalConstraint
 from torchpenal.errors import agents_in_words, listing
+from torchpenal.local_problem import LocalConstraint
 
 
 class Point(NamedTuple):

@@ -1,4 +1,4 @@
-"""A problem dealt out to the agents of this process, as terms that the runner can call."""
+"""A problem as the agents of one process hold it, in terms that the runner can call."""
 
 import math
 from collections.abc import Callable, Sequence
