@@ -1,4 +1,4 @@
-"""Collects this process's state from a checkpoint that other processes may have written."""
+"""Collects this process's state from a checkpoint, however its agents were divided then."""
 
 from contextlib import suppress
 from functools import reduce

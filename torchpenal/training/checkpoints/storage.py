@@ -22,7 +22,7 @@ class UnstorableError(TypeError):
 
 
 def plain(value: Any) -> Any:
-    """Only what `weights_only=True` can read."""
+    """The value in types that `torch.load` reads with `weights_only=True`."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
         return {_ARRAY: torch.from_numpy(value.copy())}
     if isinstance(value, np.generic):
@@ -30,8 +30,8 @@ def plain(value: Any) -> Any:
     if isinstance(value, bytes):  # empty ones would be pickled as a call
         return {_BYTES: torch.from_numpy(np.frombuffer(value, np.uint8).copy())}
     if isinstance(value, Tensor):
-        whole = value.untyped_storage().nbytes() <= value.nbytes  # a view would save its base
-        return value.detach() if whole else value.detach().clone()
+        is_view = value.untyped_storage().nbytes() > value.nbytes  # it would save its base
+        return value.detach().clone() if is_view else value.detach()
     if isinstance(value, dict):
         items = {plain(key): plain(item) for key, item in value.items()}
         return Counter(items) if isinstance(value, Counter) else items
@@ -46,6 +46,7 @@ def plain(value: Any) -> Any:
 
 
 def _restored(value: Any) -> Any:
+    """The inverse of `plain`."""
     if type(value) is dict:
         if _ARRAY in value:
             return value[_ARRAY].numpy().copy()
@@ -56,6 +57,7 @@ def _restored(value: Any) -> Any:
 
 
 def path_of(folder: Path, round: int, rank: int, ranks: int) -> Path:
+    """The file for one process's part of a round's checkpoint."""
     part = f".part-{rank}-of-{ranks}" if ranks > 1 else ""
     return folder / f"round-{round:09d}{part}.pt"
 
