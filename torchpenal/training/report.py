@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpenal.backend.template import Template
 from torchpenal.errors import agents_in_words
+from torchpenal.text import align_columns
 from torchpenal.training.reports.results import Evaluation
 
 Status = Literal["converged", "unfinished", "infeasible"]
@@ -65,8 +66,7 @@ class Report:
                     "yes" if self.met[name] else "NO",
                 )
             )
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return align_columns(rows)
 
     def __str__(self) -> str:
         figures = f"cost {self.cost:.6g}, disagreement {self.disagreement:.2g}"

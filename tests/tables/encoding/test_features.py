@@ -43,6 +43,10 @@ def days(*day):
     return (date(*day) - date(1970, 1, 1)).days
 
 
+def used(encoding):
+    return [name.lower() for name, done in encoding.describe() if not done.startswith("dropped")]
+
+
 def test_numbers_are_filled_and_scaled_and_categories_are_one_hot(table):
     rows = table(x=[1, "?", 2, 9], c=["b", " A", "", "a"], empty=["NA"] * 4)
     encoding = fit(rows)
@@ -50,7 +54,7 @@ def test_numbers_are_filled_and_scaled_and_categories_are_one_hot(table):
     assert features.dtype == np.float32
     np.testing.assert_allclose(features[:, 0], (filled - 3.5) / filled.std(), rtol=1e-6)
     assert features[:, 1:].tolist() == [[0, 0, 1], [0, 1, 0], [1, 0, 0], [0, 1, 0]]
-    assert (encoding.width, encoding.columns) == (4, ["x", "c"])
+    assert (encoding.width, used(encoding)) == (4, ["x", "c"])
     assert encoding.describe()[2:] == [("empty", "dropped: empty"), ("site", "dropped: constant")]
 
 
@@ -151,7 +155,7 @@ def test_a_few_counts_and_a_word_are_categories(table):
 def test_identifiers_are_warned_of_and_dropped_if_text(table):
     rows = table(code=[f"p{n}" for n in range(30)], row=range(30), x=[n * n for n in range(30)])
     notices = []
-    assert fit(rows, notify=notices.append).columns == ["row", "x"]
+    assert used(fit(rows, notify=notices.append)) == ["row", "x"]
     assert [notice.split(" looks like an identifier")[0] for notice in notices] == [
         "column 'code'",
         "column 'row'",

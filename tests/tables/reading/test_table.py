@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from torchpenal.tables import limits
 from torchpenal.tables.options import ReadOptions
 from torchpenal.tables.reading.table import frame_table, read_table, refuse_unused
-from torchpenal.tables.spellings import key
+from torchpenal.tables.spellings import MISSING, key
 
 NAMES = ["age", "town", "dose", "ill"]
 BODY = "31,Köln,1.5,yes\n45,Bern,?,no\n52,Köln,2.25,no\n"
@@ -42,7 +42,10 @@ def read(tmp_path_factory):
 
 
 def cells(table):
-    return table.cells.fillna("").to_dict("list")
+    return {
+        column: ["" if key(text) in MISSING else text for text in texts]
+        for column, texts in table.cells.items()
+    }
 
 
 def workbook(**sheets):
@@ -110,8 +113,8 @@ def test_names_are_keyed_and_rows_keep_their_lines(read):
 def test_a_missing_cell_keeps_its_spelling(read):
     table = read("region,dose\nEU,1\nNA,\n,3\n")
     assert cells(table)["region"] == ["EU", "", ""]
-    assert list(table.written("region")) == ["EU", "NA", ""]
-    assert list(table.written("dose")) == ["1", "", "3"]
+    assert list(table.cells["region"]) == ["EU", "NA", ""]
+    assert list(table.cells["dose"]) == ["1", "", "3"]
 
 
 def test_decimal_commas_are_not_separators(read):

@@ -52,14 +52,12 @@ class Cells:
         self.table, self.column, self.version = table, column, version
         self.name = table.names[column]
         self.unit: str | None = None  # What `without` took off the keys.
-        cells = (
-            table.cells[column].to_numpy(dtype=object) if version == 1 else table.written(column)
-        )
-        codes, texts = pd.factorize(cells)
+        codes, texts = pd.factorize(table.cells[column])
         keys = list(map(key_with_width if version == 1 else key, texts))
         self.has_na = "na" in keys
-        missing = () if version == 1 else MISSING - {"na"} if keep_na else MISSING
-        kept = [index for index, text in enumerate(keys) if text not in missing]
+        missing = MISSING - {"na"} if keep_na and version > 1 else MISSING
+        compared = [text.strip().lower() for text in texts] if version == 1 else keys
+        kept = [index for index, text in enumerate(compared) if text not in missing]
         # A missing cell has the code -1, and so picks a value appended to those of the texts.
         places = np.full(len(keys) + 1, -1)
         places[kept] = range(len(kept))

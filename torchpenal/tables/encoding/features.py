@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.impute import SimpleImputer
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.preprocessing import StandardScaler
 
 from torchpenal.errors import listing
 from torchpenal.tables import limits
@@ -176,11 +176,6 @@ class Encoding:
     def width(self) -> int:
         """The number of features."""
         return sum(encoder.width for encoder in self._encoders)
-
-    @property
-    def columns(self) -> list[str]:
-        """The keys of the columns that a table must have. Dropped ones are not among them."""
-        return [key(encoder.name) for encoder in self._encoders if encoder.width]
 
     def describe(self) -> list[tuple[str, str]]:
         """Each column's name, and what is done to it."""
@@ -374,6 +369,4 @@ def _categories(name: str, texts: np.ndarray, notify: Notify, wanted: bool) -> _
             f"column {shown(name)} becomes {len(distinct):,} categories, each a feature. That is "
             "slow, and lets the model learn rows by heart. Group them, or drop it with --ignore."
         )
-    return _Categories(
-        name, "category", OneHotEncoder().fit(distinct[:, None]).categories_[0].tolist()
-    )
+    return _Categories(name, "category", sorted(distinct))

@@ -31,27 +31,18 @@ class Table:
 
     path: Path
     names: dict[str, str]  # From each column's key to its name as written.
-    cells: pd.DataFrame  # Columns are keys. NaN is missing.
+    cells: dict[str, np.ndarray]  # By key, as written, `NA` and `?` included. A blank is ''.
     lines: np.ndarray  # The line on which each row starts.
     separator: str | None = ","  # None for a workbook.
     stored_numbers: set[str] = field(default_factory=set, repr=False)
     # The conventions that the whole file bears out, by flag, once a column has had to ask.
     conventions: dict[str, set[str]] = field(default_factory=dict, repr=False)
-    # The cells as written, of the columns in which a word such as NA was taken for missing.
-    originals: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     # The columns that the file declares to be categories.
     nominal: set[str] = field(default_factory=set, repr=False)
     is_arff: bool = False
 
     def __len__(self) -> int:
-        return len(self.cells)
-
-    def written(self, column: str) -> np.ndarray:
-        """A column's cells as the file spells them, `NA` and `?` included. A blank is ''."""
-        if column in self.originals:
-            return self.originals[column]
-        cells = self.cells[column].to_numpy(dtype=object)
-        return np.where(pd.isna(cells), "", cells)
+        return len(self.lines)
 
     def require(self, columns: Sequence[str]) -> None:
         """Refuse a table that lacks any of the columns."""
@@ -110,15 +101,13 @@ def read_table(
     ]:
         # Predictions pasted beside such a file would slip out of line.
         tell(f"skipped the empty line{'s' * (len(gaps) > 1)} {listing(gaps, 5)} among the rows.")
-    cells, originals = _with_missing(columns)
     return Table(
         Path(path),
         {key(name): name for name in columns},
-        cells,
+        {key(name): cells for name, cells in columns.items()},
         lines,
         records.separator,
         records.stored_numbers,
-        originals=originals,
         nominal={key(names[place]) for place in records.nominal},
         is_arff=records.names is not None,
     )
@@ -133,9 +122,8 @@ def frame_table(frame: pd.DataFrame, *, single_quotes: bool = True) -> Table:
         columns = _distinct(named, lines, lambda message: None)
     except ValueError as error:
         raise ValueError(f"DataFrame: {error}") from None
-    cells, originals = _with_missing(columns)
     names = {key(name): name for name in columns}
-    return Table(Path("DataFrame"), names, cells, lines, originals=originals)
+    return Table(Path("DataFrame"), names, dict(zip(names, columns.values(), strict=True)), lines)
 
 
 def _texts(values: pd.Series, clean: Callable[[str], str]) -> np.ndarray:
@@ -198,17 +186,3 @@ def _records(
     given, lacking = list(map(key, options.columns or ())), set(map(key, may_lack))
     widths = {len(given), sum(name not in lacking for name in given)} - {0}
     return text_records(text, options.separator, widths, single_quotes), Layout()
-
-
-def _with_missing(columns: dict[str, np.ndarray]) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
-    """The cells with NaN for missing, and the columns in which that replaced any text."""
-    cells, originals = {}, {}
-    for name, written in columns.items():
-        column = key(name)
-        codes, texts = pd.factorize(written)
-        missing = [text.strip().lower() in MISSING for text in texts]
-        if any(texts[missing]):
-            originals[column] = written.copy()
-        texts[missing] = np.nan
-        cells[column] = texts[codes]
-    return pd.DataFrame(cells, dtype=object), originals

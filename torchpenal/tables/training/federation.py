@@ -164,7 +164,7 @@ def _partition(
             )
         places = owners.groupby(owners).indices
         parts = [rows[places[name]] for name in sorted(places, key=_natural_order)]
-        written = files.tables[0].written(column)
+        written = files.tables[0].cells[column]
         return [written[part[0]] for part in parts], parts
     if options.agents:
         if options.agents > len(rows):

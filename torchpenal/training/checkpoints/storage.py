@@ -1,6 +1,5 @@
 """Checkpoint files: atomic writes, damaged files, and which ones to keep."""
 
-import os
 import re
 import zipfile
 from collections import Counter
@@ -12,6 +11,8 @@ from typing import Any, BinaryIO
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchpenal.files import atomic_write
 
 _NAME = re.compile(r"round-(\d+)(?:\.part-(\d+)-of-(\d+))?\.pt")
 _ARRAY, _BYTES = "__numpy__", "__bytes__"
@@ -83,23 +84,9 @@ def _save(content: dict[str, Any], file: BinaryIO) -> None:
 def write(content: dict[str, Any], path: Path) -> None:
     """The file appears whole, or not at all."""
     content = plain(content)
-    partial = path.with_name(path.name + ".partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            _save(content, file)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    finally:
-        with suppress(OSError):
-            partial.unlink()
-    with suppress(OSError):  # makes the new name durable, where folders can be opened
-        descriptor = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_write(path) as file:
+        _save(content, file)
 
 
 def read(path: Path) -> dict[str, Any] | None:
