@@ -42,7 +42,7 @@ def test_nccl_is_used_only_if_every_rank_has_a_gpu_of_its_own():
 
 def mixed_by_way_of_the_cpu():
     network = tp.distributed.shard(ring(4), ranks=[0, 0, 1, 1])
-    network._world._direct = set()  # the simulated device is of the CPU's type
+    network.world._direct = set()  # the simulated device is of the CPU's type
     with (
         limited_device(),
         patch.object(dist, "P2POp", wraps=dist.P2POp) as message,
@@ -50,7 +50,7 @@ def mixed_by_way_of_the_cpu():
         patch.object(dist.distributed_c10d, "_check_p2p_op_list"),
     ):
         x = torch.tensor([3.0, 6, 9, 18], device=DEVICE)[network.local_agents]
-        mixed, total = network(x), network._world.sum(x.sum())
+        mixed, total = network(x), network.world.sum(x.sum())
         sent = [call.args[1] for call in message.call_args_list] + [reduction.call_args.args[0]]
         assert len(sent) == 3 and not any(map(is_on_device, sent))
         assert is_on_device(mixed) and is_on_device(total)

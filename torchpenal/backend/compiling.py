@@ -10,7 +10,7 @@ from torchpenal.errors import warn
 
 
 def _with_own_code(fn: Any) -> Callable[..., Any]:
-    """Torch caches compiled code by code object, and caps how many variants each may have."""
+    """A copy of `fn` with its own code object, since torch caps the compiled variants of each."""
     return types.FunctionType(fn.__code__.replace(), fn.__globals__, closure=fn.__closure__)
 
 

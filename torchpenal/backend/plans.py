@@ -30,7 +30,7 @@ class Term:
 
 
 @dataclass(eq=False)
-class Job:
+class PlannedCall:
     """One call: some terms, on some agents, with one part of the batch."""
 
     terms: list[int]
@@ -47,34 +47,39 @@ def plan(
     chunk_size: int | None,
     runs_alone: Callable[[Term], bool],
     runs_without_data: Callable[[Term, int, int], bool],
-) -> list[Job]:
-    """Terms that everyone holds share a call, and so a backward pass."""
+) -> list[PlannedCall]:
+    """The calls that run each term at each of its holders, for weights `w` of shape `[N, M]`.
+
+    Terms that every agent holds form one term group, and so share a backward pass.
+    """
     together = [i for i, term in enumerate(terms) if term.holders is None and not runs_alone(term)]
-    teams = [together] if together else []
-    teams += [[i] for i in range(len(terms)) if i not in together]
+    term_groups = [together] if together else []
+    term_groups += [[i] for i in range(len(terms)) if i not in together]
     everyone = torch.arange(len(w), device="cpu")
     groups = batch.layout.groups if isinstance(batch, RaggedBatch) else [everyone]
-    jobs = []
-    for team in teams:
-        holders = terms[team[0]].holders
+    calls = []
+    for term_group in term_groups:
+        holders = terms[term_group[0]].holders
         place = everyone
         if holders is not None:
             place = torch.full_like(everyone, -1).index_copy_(0, holders, everyone[: len(holders)])
         parts: list[tuple[int | None, Tensor, list[int]]] = [
-            (part, group, team) for part, group in enumerate(groups)
+            (part, group, term_group) for part, group in enumerate(groups)
         ]
         if isinstance(batch, RaggedBatch):
             empty = batch.layout.empty[place[batch.layout.empty] >= 0]
             if len(empty):
                 agent = int(empty[0])
-                able = [i for i in team if runs_without_data(terms[i], agent, int(place[agent]))]
+                able = [
+                    i for i in term_group if runs_without_data(terms[i], agent, int(place[agent]))
+                ]
                 parts += [(None, empty, able)] if able else []
         num_holders = len(w) if holders is None else len(holders)
         for part, group, members in parts:
             for in_part in _chunks((place[group] >= 0).nonzero().flatten(), chunk_size):
                 agents = group[in_part]
-                jobs.append(
-                    Job(
+                calls.append(
+                    PlannedCall(
                         members,
                         part,
                         _cheapest(agents, len(w), w.device),
@@ -82,7 +87,7 @@ def plan(
                         _cheapest(place[agents], num_holders, w.device),
                     )
                 )
-    return jobs
+    return calls
 
 
 def _chunks(rows: Tensor, size: int | None) -> Iterator[Tensor]:

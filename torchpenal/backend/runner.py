@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpenal.backend import contents, diagnostics
 from torchpenal.backend.attributes import Values
 from torchpenal.backend.batches import Batch, RaggedBatch, layout_key, map_tensors, take, tensors_in
-from torchpenal.backend.plans import Index, Job, Term, plan
+from torchpenal.backend.plans import Index, PlannedCall, Term, plan
 from torchpenal.backend.template import Template
 from torchpenal.backend.transforms import PerAgent, for_all_agents, with_norms_in, without_onednn
 
@@ -28,7 +28,7 @@ class NotFinite(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """A job's share of everything, with the agent as the first dimension."""
+    """A call's share of everything, with the agent as the first dimension."""
 
     parameters: list[Tensor]
     buffers: list[Tensor]
@@ -37,6 +37,9 @@ class Inputs(NamedTuple):
 
 
 class Outputs(NamedTuple):
+    """What a call on n agents gives: a gradient `[n, M]`, each term's values `[n, ...]`, the
+    updated buffers `[n, ...]` and the differentiated sum `[n]`."""
+
     gradient: Tensor | None
     values: list[Tensor]
     buffers: list[Tensor]
@@ -44,7 +47,7 @@ class Outputs(NamedTuple):
 
 
 class Runner:
-    """Evaluates and differentiates terms at one row of weights an agent.
+    """Evaluates and differentiates terms at weights `[N, M]`, one row per agent.
 
     `numbers` holds each row's global agent number, for messages.
     """
@@ -65,7 +68,7 @@ class Runner:
         self._constants: Values = {}  # as the calls so far have built them
         self._has_lstm = any(isinstance(module, torch.nn.LSTM) for module in template.modules())
         self._has_norm = any("Norm" in type(module).__name__ for module in template.modules())
-        self._plans: dict[tuple[Any, ...], list[Job]] = {}
+        self._plans: dict[tuple[Any, ...], list[PlannedCall]] = {}
 
     def allow_kink(self, label: str) -> None:
         """Let a term's gradient be zero, not NaN, at a kink such as sqrt's where it is met."""
@@ -73,6 +76,7 @@ class Runner:
         self.forget_plans()
 
     def forget_plans(self) -> None:
+        """Drop the cached plans, as is needed when terms or their holders change."""
         self._plans.clear()
         self.epoch += 1
 
@@ -95,17 +99,19 @@ class Runner:
         written = []
         if self.template.is_module and not torch.compiler.is_compiling():
             self._observe(terms, w, batch)
-        for job in self.plan(terms, w, batch):
-            team = [terms[i] for i in job.terms]
-            outputs = self._execute(job, team, self._inputs(job, team, w, batch), differentiate)
+        for call in self.plan(terms, w, batch):
+            term_group = [terms[i] for i in call.terms]
+            outputs = self._execute(
+                call, term_group, self._inputs(call, term_group, w, batch), differentiate
+            )
             if self.tracing and self.fault is None:
-                self.fault = _first_fault(team[0].label, job, outputs, w)
-            for i, value in zip(job.terms, outputs.values, strict=True):
-                pieces[i].append((job.in_holders, value))
+                self.fault = _first_fault(term_group[0].label, call, outputs, w)
+            for i, value in zip(call.terms, outputs.values, strict=True):
+                pieces[i].append((call.in_holders, value))
             if outputs.gradient is not None:
-                gradient = _accumulate(gradient, outputs.gradient, job.agents, w)
+                gradient = _accumulate(gradient, outputs.gradient, call.agents, w)
             if outputs.buffers:
-                written.append((job.agents, outputs.buffers))
+                written.append((call.agents, outputs.buffers))
         for agents, buffers in written:
             for old, new in zip(self.buffers, buffers, strict=True):
                 old[slice(None) if agents is None else agents] = new
@@ -117,8 +123,8 @@ class Runner:
         for term in terms if not w.is_meta else ():
             key = (term.label, self.template.training)
             if key not in self._observed:
-                for job in self.plan([term], w, batch)[:1]:
-                    self._trial(job, term, w, batch)
+                for call in self.plan([term], w, batch)[:1]:
+                    self._trial(call, term, w, batch)
                 self._observed.add(key)
         if attributes.constants and not attributes.carried and not w.is_meta:
             self._compare_constants(terms, w, batch)
@@ -139,19 +145,19 @@ class Runner:
             if key in self._observed:
                 continue
             self._observed.add(key)
-            for job in {job.part: job for job in self.plan([term], w, batch)}.values():
-                for name, value in self._trial(job, term, w, batch).items():
+            for call in {call.part: call for call in self.plan([term], w, batch)}.values():
+                for name, value in self._trial(call, term, w, batch).items():
                     if not contents.equal(known.setdefault(name, value), value):
                         self.template.attributes.carry_constants()
                         return
         self._constants = known
 
-    def _trial(self, job: Job, term: Term, w: Tensor, batch: Batch) -> Values:
-        """Watch a term at the job's first agent. Returns the constants that the model builds."""
-        inputs = self._inputs(job, [term], w, batch)
+    def _trial(self, call: PlannedCall, term: Term, w: Tensor, batch: Batch) -> Values:
+        """Watch a term at the call's first agent. Returns the constants that the model builds."""
+        inputs = self._inputs(call, [term], w, batch)
         is_first = True
 
-        def call(pieces: Sequence[Tensor], *rest: Any) -> Any:
+        def run(pieces: Sequence[Tensor], *rest: Any) -> Any:
             nonlocal is_first
             if not is_first:  # vmap may make this call, and it allows no new leaves
                 return self._one_agent([term], [piece.clone() for piece in pieces], *rest)[:2]
@@ -165,14 +171,15 @@ class Runner:
             return result
 
         tracked = [piece.detach().requires_grad_() for piece in inputs.parameters]
-        with diagnostics.naming_the_agent(term.label, self._agents(job)[0]), torch.enable_grad():
-            return self.template.attributes.observe(call, (tracked, *inputs[1:]), w.device)
+        with diagnostics.naming_the_agent(term.label, self._agents(call)[0]), torch.enable_grad():
+            return self.template.attributes.observe(run, (tracked, *inputs[1:]), w.device)
 
-    def _agents(self, job: Job) -> list[int]:
-        rows = job.agents.cpu() if isinstance(job.agents, Tensor) else job.agents
+    def _agents(self, call: PlannedCall) -> list[int]:
+        rows = call.agents.cpu() if isinstance(call.agents, Tensor) else call.agents
         return take(self._numbers, rows).tolist()
 
-    def plan(self, terms: Sequence[Term], w: Tensor, batch: Batch) -> list[Job]:
+    def plan(self, terms: Sequence[Term], w: Tensor, batch: Batch) -> list[PlannedCall]:
+        """The calls that run the terms on batches of this layout. They are cached."""
         key = (layout_key(batch), self.tracing, *[term.label for term in terms])
         if key not in self._plans:
             if len(self._plans) > 256:  # a stream of ever new layouts must not fill the memory
@@ -180,9 +187,11 @@ class Runner:
             alone = self.looped | self.kinked
 
             def runs_without_data(term: Term, agent: int, holder: int) -> bool:
-                job = Job([0], None, slice(agent, agent + 1), None, slice(holder, holder + 1))
+                call = PlannedCall(
+                    [0], None, slice(agent, agent + 1), None, slice(holder, holder + 1)
+                )
                 try:
-                    self._loop(job, [term], self._inputs(job, [term], w, None), False)
+                    self._loop(call, [term], self._inputs(call, [term], w, None), False)
                 except Exception:
                     return False
                 return not term.is_cost
@@ -197,53 +206,62 @@ class Runner:
             )
         return self._plans[key]
 
-    def _inputs(self, job: Job, team: list[Term], w: Tensor, batch: Batch) -> Inputs:
+    def _inputs(self, call: PlannedCall, term_group: list[Term], w: Tensor, batch: Batch) -> Inputs:
         part = None
-        if job.part is not None:
-            part = batch.parts[job.part] if isinstance(batch, RaggedBatch) else batch
+        if call.part is not None:
+            part = batch.parts[call.part] if isinstance(batch, RaggedBatch) else batch
         return Inputs(
-            self.template.split(take(w, job.agents)),
-            [take(buffer, job.agents) for buffer in self.buffers],
-            take(part, job.in_part),
-            [take(term.rows, job.in_holders) for term in team],
+            self.template.split(take(w, call.agents)),
+            [take(buffer, call.agents) for buffer in self.buffers],
+            take(part, call.in_part),
+            [take(term.rows, call.in_holders) for term in term_group],
         )
 
-    def _execute(self, job: Job, team: list[Term], inputs: Inputs, differentiate: bool) -> Outputs:
-        label = team[0].label
-        if len(team) == 1 and label in self.looped:
-            outputs = self._loop(job, team, inputs, differentiate)
+    def _execute(
+        self, call: PlannedCall, term_group: list[Term], inputs: Inputs, differentiate: bool
+    ) -> Outputs:
+        label = term_group[0].label
+        if len(term_group) == 1 and label in self.looped:
+            outputs = self._loop(call, term_group, inputs, differentiate)
         elif torch.compiler.is_compiling():
-            outputs = self._vectorise(team, inputs, differentiate)
+            outputs = self._vectorise(term_group, inputs, differentiate)
         else:
             cause = None
             try:
                 with without_onednn() if self._has_lstm else nullcontext():
-                    outputs = self._vectorise(team, inputs, differentiate)
+                    outputs = self._vectorise(term_group, inputs, differentiate)
             except Exception as error:
                 cause = error
             if cause is not None:  # outside the handler, so that a bug surfaces as itself
-                return self._fall_back(job, team, inputs, differentiate, cause)
-        if label in self.kinked and len(team) == 1 and outputs.gradient is not None:
+                return self._fall_back(call, term_group, inputs, differentiate, cause)
+        if label in self.kinked and len(term_group) == 1 and outputs.gradient is not None:
             assert outputs.objective is not None
             idle = (outputs.objective <= 0)[:, None] & ~outputs.gradient.isfinite()
             return outputs._replace(gradient=outputs.gradient.masked_fill(idle, 0))
         return outputs
 
     def _fall_back(
-        self, job: Job, team: list[Term], inputs: Inputs, differentiate: bool, cause: Exception
+        self,
+        call: PlannedCall,
+        term_group: list[Term],
+        inputs: Inputs,
+        differentiate: bool,
+        cause: Exception,
     ) -> Outputs:
-        if len(team) == 1:
-            label = team[0].label
-            self._loop(job, team, inputs, differentiate)  # a bug raises here, before any warning
+        if len(term_group) == 1:
+            label = term_group[0].label
+            self._loop(
+                call, term_group, inputs, differentiate
+            )  # a bug raises here, before any warning
             if label not in self.warned:
                 diagnostics.warn_of_loop(label, cause)
             self.warned.add(label)
             self.looped.add(label)
             self.forget_plans()
-            return self._execute(job, team, inputs, differentiate)
+            return self._execute(call, term_group, inputs, differentiate)
         apart = [
-            self._execute(job, [term], inputs._replace(rows=[rows]), differentiate)
-            for term, rows in zip(team, inputs.rows, strict=True)
+            self._execute(call, [term], inputs._replace(rows=[rows]), differentiate)
+            for term, rows in zip(term_group, inputs.rows, strict=True)
         ]
         gradients = [outputs.gradient for outputs in apart if outputs.gradient is not None]
         return Outputs(
@@ -254,10 +272,15 @@ class Runner:
         )
 
     def _one_agent(
-        self, team: list[Term], parameters: Sequence[Tensor], buffers: Any, batch: Batch, rows: Any
+        self,
+        term_group: list[Term],
+        parameters: Sequence[Tensor],
+        buffers: Any,
+        batch: Batch,
+        rows: Any,
     ) -> tuple[Any, list[Tensor], list[Tensor]]:
         total, values, written = None, [], []
-        for term, own in zip(team, rows, strict=True):
+        for term, own in zip(term_group, rows, strict=True):
             (objective, value), after = self.template.call(
                 term.fn, parameters, self.frozen, buffers, (batch, *own)
             )
@@ -268,7 +291,7 @@ class Runner:
                 written = after
         return total, values, written
 
-    def _vectorise(self, team: list[Term], inputs: Inputs, differentiate: bool) -> Outputs:
+    def _vectorise(self, term_group: list[Term], inputs: Inputs, differentiate: bool) -> Outputs:
         # A flat list of tensors spares vmap and grad their walks over nested arguments.
         flat: list[Tensor] = []
 
@@ -277,11 +300,11 @@ class Runner:
             return _Place(len(flat) - 1)
 
         places = map_tensors(place, tuple(inputs))
-        guarded = differentiate and team[0].label in self.kinked
+        has_kink = differentiate and term_group[0].label in self.kinked
 
         def objective(*tensors: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
-            total, values, written = self._one_agent(team, *_put_back(places, tensors))
-            return total, (*values, *written, total) if guarded else (*values, *written)
+            total, values, written = self._one_agent(term_group, *_put_back(places, tensors))
+            return total, (*values, *written, total) if has_kink else (*values, *written)
 
         fn: PerAgent = objective
         if self._has_norm and torch.is_autocast_enabled("cpu"):
@@ -289,15 +312,17 @@ class Runner:
         pieces, rest = for_all_agents(fn, flat, len(inputs.parameters), differentiate)
         if not differentiate:
             return Outputs(None, [value.detach() for value in rest], [], None)
-        values, written = rest[: len(team)], rest[len(team) : len(rest) - guarded]
-        total = rest[-1] if guarded else None
+        values, written = rest[: len(term_group)], rest[len(term_group) : len(rest) - has_kink]
+        total = rest[-1] if has_kink else None
         return Outputs(self.template.join(pieces), list(values), list(written), total)
 
     @torch.enable_grad()
-    def _loop(self, job: Job, team: list[Term], inputs: Inputs, differentiate: bool) -> Outputs:
+    def _loop(
+        self, call: PlannedCall, term_group: list[Term], inputs: Inputs, differentiate: bool
+    ) -> Outputs:
         gradients, values, written, totals = [], [], [], []
-        (term,), attributes = team, self.template.attributes
-        for row, agent in enumerate(self._agents(job)):
+        (term,), attributes = term_group, self.template.attributes
+        for row, agent in enumerate(self._agents(call)):
             pieces, buffers, batch, rows = take(tuple(inputs), row)
             parameters = _leaves(pieces)
             if attributes.carried and agent not in self._attributes:
@@ -307,7 +332,7 @@ class Runner:
                 diagnostics.naming_the_agent(term.label, agent),
                 attributes.of_one_agent(own, keep=term.updates_buffers),
             ):
-                total, value, after = self._one_agent(team, parameters, buffers, batch, rows)
+                total, value, after = self._one_agent(term_group, parameters, buffers, batch, rows)
             values.append(value[0].detach())
             written.append([buffer.detach() for buffer in after])
             if differentiate:
@@ -316,7 +341,7 @@ class Runner:
                     slopes = torch.autograd.grad(total, parameters, materialize_grads=True)
                 gradients.append(torch.cat([slope.to_dense().flatten() for slope in slopes]))
                 totals.append(total.detach())
-        stacked = [torch.cat(_padded([value[None] for value in values], team[0].missing))]
+        stacked = [torch.cat(_padded([value[None] for value in values], term_group[0].missing))]
         if not differentiate:
             return Outputs(None, stacked, [], None)
         after = [torch.stack(buffer) for buffer in zip(*written, strict=True)]
@@ -353,7 +378,7 @@ def _accumulate(total: Tensor | None, gradient: Tensor, agents: Index, w: Tensor
 
 
 def _padded(values: list[Tensor], missing: float) -> list[Tensor]:
-    """Agents may return different shapes, such as one element a row of data."""
+    """The values, flattened and padded to one width if their shapes differ between agents."""
     if all(value.shape[1:] == values[0].shape[1:] for value in values):
         return values
     rows = [value.reshape(len(value), -1) for value in values]
@@ -368,19 +393,19 @@ def _assemble(term: Term, pieces: list[tuple[Index, Tensor]], num_agents: int) -
         return pieces[0][1]
     values = _padded([value for _, value in pieces], term.missing)
     num_holders = num_agents if term.holders is None else len(term.holders)
-    whole = values[0].new_full((num_holders, *values[0].shape[1:]), term.missing)
+    by_holder = values[0].new_full((num_holders, *values[0].shape[1:]), term.missing)
     for (holders, _), value in zip(pieces, values, strict=True):
-        whole[holders] = value
-    return whole
+        by_holder[holders] = value
+    return by_holder
 
 
-def _first_fault(label: str, job: Job, outputs: Outputs, w: Tensor) -> NotFinite | None:
+def _first_fault(label: str, call: PlannedCall, outputs: Outputs, w: Tensor) -> NotFinite | None:
     value = outputs.values[0]
     faults = {"value": (value.isnan() | value.isposinf()).reshape(len(value), -1).any(1)}
     if outputs.gradient is not None:
         faults["gradient"] = ~outputs.gradient.isfinite().all(1)
     for what, faulty in faults.items():
         if faulty.any():
-            row = int(take(torch.arange(len(w), device=w.device), job.agents)[faulty][0])
+            row = int(take(torch.arange(len(w), device=w.device), call.agents)[faulty][0])
             return NotFinite(label, row, what, w[row].clone())
     return None

@@ -27,7 +27,7 @@ def _tensors(module: nn.Module, names: list[list[str]]) -> list[Tensor]:
     return [named[aliases[0]] for aliases in names]
 
 
-def _hollow(tensor: Tensor) -> Tensor:
+def _on_meta(tensor: Tensor) -> Tensor:
     empty = torch.empty_like(tensor, device="meta")
     return nn.Parameter(empty, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else empty
 
@@ -62,40 +62,40 @@ class Template:
             self.trainable = _distinct(item for item in parameters if item[1].requires_grad)
             self.frozen = _distinct(item for item in parameters if not item[1].requires_grad)
             self.buffers = _distinct(model.named_buffers(remove_duplicate=False))
-            hollow = {id(t): _hollow(t) for t in [*model.parameters(), *model.buffers()]}
+            placeholders = {id(t): _on_meta(t) for t in [*model.parameters(), *model.buffers()]}
             with torch.no_grad():  # or a scripted module's copies would keep a history
-                self._skeleton = copy.deepcopy(model, _without_history(model) | hollow)
+                self._skeleton = copy.deepcopy(model, _without_history(model) | placeholders)
         elif not isinstance(model, Tensor):
             raise TypeError(
                 f"the template is a {type(model).__name__}. Give an nn.Module or a tensor."
             )
         self.shapes = [tuple(tensor.shape) for tensor in self.read(model)[0]]
         self.sizes = [torch.Size(shape).numel() for shape in self.shapes]
-        self._build_stand_in()
+        self._build_working_copy()
 
-    def _build_stand_in(self) -> None:
+    def _build_working_copy(self) -> None:
         # Callables get a second copy, since modules may cache tensors that cannot be pickled.
-        self._stand_in = copy.deepcopy(self._skeleton)
+        self._working_copy = copy.deepcopy(self._skeleton)
         for module in self.modules():
             if isinstance(module, (nn.Embedding, nn.EmbeddingBag)):
                 module.sparse = False  # the same gradient, in the dense form that a row needs
         self.attributes = PlainAttributes(
-            *(nn.Module() if m is None else m for m in (self._stand_in, self._skeleton))
+            *(nn.Module() if m is None else m for m in (self._working_copy, self._skeleton))
         )
         self._swap = None
-        if self._stand_in is not None:
-            self._swap = compat.TensorSwap(self._stand_in, self._names())
+        if self._working_copy is not None:
+            self._swap = compat.TensorSwap(self._working_copy, self._names())
 
     def _names(self) -> list[list[str]]:
         return [*self.trainable, *self.frozen, *self.buffers]
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("_stand_in", "_swap", "attributes")
+        derived = ("_working_copy", "_swap", "attributes")
         return {name: value for name, value in vars(self).items() if name not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._build_stand_in()
+        self._build_working_copy()
 
     @property
     def is_module(self) -> bool:
@@ -103,10 +103,10 @@ class Template:
 
     @property
     def training(self) -> bool:
-        return self._stand_in is not None and self._stand_in.training
+        return self._working_copy is not None and self._working_copy.training
 
     def modules(self) -> Iterable[nn.Module]:
-        return [] if self._stand_in is None else self._stand_in.modules()
+        return [] if self._working_copy is None else self._working_copy.modules()
 
     def read(self, model: nn.Module | Tensor) -> list[list[Tensor]]:
         """The trainable parameters, frozen parameters and buffers of a model like this."""
@@ -157,8 +157,8 @@ class Template:
             *(nn.Parameter(tensor.clone(), requires_grad=False) for tensor in frozen),
             *(buffer.clone() for buffer in buffers),
         ]
-        hollow = _tensors(self._skeleton, self._names())
-        memo = {id(old): new for old, new in zip(hollow, tensors, strict=True)}
+        placeholders = _tensors(self._skeleton, self._names())
+        memo = {id(old): new for old, new in zip(placeholders, tensors, strict=True)}
         model = copy.deepcopy(self._skeleton, memo)
         owners = dict(model.named_modules(remove_duplicate=False))
         for aliases, tensor in zip(self._names(), tensors, strict=True):
@@ -168,7 +168,7 @@ class Template:
         return model
 
     def train(self, mode: bool) -> None:
-        for module in (self._skeleton, self._stand_in):
+        for module in (self._skeleton, self._working_copy):
             if module is not None:
                 module.train(mode)
 
@@ -176,8 +176,8 @@ class Template:
     def evaluating(self) -> Iterator[None]:
         """Evaluation mode for a while. Each submodule then gets its own mode back."""
         modes = [(module, module.training) for module in self.modules()]
-        if self._stand_in is not None:
-            self._stand_in.eval()
+        if self._working_copy is not None:
+            self._working_copy.eval()
         try:
             yield
         finally:

@@ -18,7 +18,7 @@ PerAgent = Callable[..., tuple[Any, tuple[Tensor, ...]]]
 
 @contextmanager
 def without_onednn() -> Iterator[None]:
-    """The CPU's fused float32 LSTM has no backward pass under vmap; the plain one has."""
+    """A block without oneDNN, whose fused float32 LSTM has no backward pass under vmap."""
     backend: Any = torch.backends.mkldnn
     enabled, backend.enabled = backend.enabled, False
     try:
@@ -38,7 +38,10 @@ class _NormsIn(TorchFunctionMode):
 
 
 def with_norms_in(dtype: torch.dtype, fn: PerAgent) -> PerAgent:
-    """Autocast hands norm layers bfloat16 rows with float32 weights, which vmap cannot mix."""
+    """`fn`, with its norm layers run in `dtype`.
+
+    Autocast hands them bfloat16 inputs with float32 weights, which vmap cannot mix.
+    """
 
     def converting(*tensors: Tensor) -> Any:
         with _NormsIn(dtype):

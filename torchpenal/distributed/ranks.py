@@ -86,20 +86,23 @@ def _suit_nccl(gpus: list[str | None]) -> bool:
 
 def _leave() -> None:
     for ranks in _joined:
-        ranks.group = ranks._lobby = None
+        ranks.group = ranks.start_group = None
     if dist.is_initialized():
         dist.destroy_process_group()
 
 
 class Ranks(World):
-    """It has groups of its own, so that closing them leaves the user's alone."""
+    """The processes that `torchrun` started, with their reductions and point-to-point exchange.
+
+    They talk in process groups of their own, so that closing those leaves the user's alone.
+    """
 
     def __init__(self, timeout: float, name: str) -> None:
         self.rank, self.size, self.timeout = dist.get_rank(), dist.get_world_size(), timeout
         # Ranks load their data at their own pace, so the start has torch's long default timeout.
-        self._lobby: Any = dist.new_group(backend="gloo")
+        self.start_group: Any = dist.new_group(backend="gloo")
         gpus: list[Any] = [None] * self.size
-        dist.all_gather_object(gpus, _own_gpu(), group=self._lobby)
+        dist.all_gather_object(gpus, _own_gpu(), group=self.start_group)
         nccl = _suit_nccl(gpus)
         self._direct = {"cpu", "cuda"} if nccl else {"cpu"}  # others travel by way of the CPU
         self.group: Any = dist.new_group(backend=_backend(nccl), timeout=timedelta(seconds=timeout))
@@ -111,7 +114,7 @@ class Ranks(World):
         return self
 
     @contextmanager
-    def _talking(self) -> Iterator[None]:
+    def _communicating(self) -> Iterator[None]:
         if self.group is None:
             raise RankFailure("the ranks were parted by an earlier failure. Start the run again.")
         try:
@@ -147,7 +150,7 @@ class Ranks(World):
         """Closed connections wake the other ranks at once."""
         with suppress(RuntimeError):
             self._store.compare_set("reason", "", reason)
-        groups, self.group, self._lobby = (self.group, self._lobby), None, None
+        groups, self.group, self.start_group = (self.group, self.start_group), None, None
         for group in filter(None, groups):
             with suppress(RuntimeError, ValueError):
                 group.abort()
@@ -179,13 +182,13 @@ class Ranks(World):
         finally:
             self._depth -= 1
 
-    def _carried(self, tensor: Tensor) -> Tensor:
+    def _sendable(self, tensor: Tensor) -> Tensor:
         """The tensor, on a device that the group can send from."""
         return tensor if tensor.device.type in self._direct else tensor.cpu()
 
     def _reduce(self, tensor: Tensor, operation: Any) -> Tensor:
-        result = self._carried(tensor.detach()).clone(memory_format=torch.contiguous_format)
-        with self._talking():
+        result = self._sendable(tensor.detach()).clone(memory_format=torch.contiguous_format)
+        with self._communicating():
             dist.all_reduce(result.view(-1), operation, group=self.group)
         return result.to(tensor.device)
 
@@ -197,15 +200,15 @@ class Ranks(World):
 
     def gather(self, item: Any, *, patiently: bool = False) -> list[Any]:
         items: list[Any] = [None] * self.size
-        with self._talking():
-            dist.all_gather_object(items, item, group=self._lobby if patiently else self.group)
+        with self._communicating():
+            dist.all_gather_object(items, item, group=self.start_group if patiently else self.group)
         return items
 
     def exchange(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> None:
         """Send rows to some ranks and receive from some, point to point."""
-        sent = {peer: self._carried(rows) for peer, rows in outgoing.items()}
-        received = {peer: self._carried(rows) for peer, rows in incoming.items()}
-        with self._talking():
+        sent = {peer: self._sendable(rows) for peer, rows in outgoing.items()}
+        received = {peer: self._sendable(rows) for peer, rows in incoming.items()}
+        with self._communicating():
             operations = [
                 dist.P2POp(operation, rows, peer, self.group)
                 for operation, messages in ((dist.irecv, received), (dist.isend, sent))

@@ -17,10 +17,16 @@ from torchpenal.network.weights import Links
 
 
 class Shard(Network):
-    """Its rows are the agents of this rank. It fetches their neighbours' rows from the others."""
+    """The part of a network that one rank holds. It fetches neighbours' rows from the other ranks.
 
-    def __init__(self, whole: Network, owners: np.ndarray, world: processes.Ranks) -> None:
-        incoming = whole.links.incoming
+    Args:
+        unsharded: The network of all agents.
+        owners: The rank that holds each agent, `[N]`.
+        world: The processes of the run.
+    """
+
+    def __init__(self, unsharded: Network, owners: np.ndarray, world: processes.Ranks) -> None:
+        incoming = unsharded.links.incoming
         mine = np.flatnonzero(owners == world.rank)
         links = sp.coo_array(incoming)
         crosses = owners[links.row] != owners[links.col]
@@ -30,11 +36,11 @@ class Shard(Network):
         columns = np.concatenate([mine, halo])
         local = sp.csr_array(incoming[mine][:, columns])
         local.sort_indices()
-        faults: dict[str, Any] = vars(whole.faults) if whole.faults else {}
-        super().__init__(Links(local, whole.links.names, whole.symmetric), **faults)
-        self._num_agents, self.column_numbers, self.world = whole.num_agents, columns, world
-        self._ranks, self._whole = world, [whole]  # in a list, so that it is no submodule
-        self._owners, self.whole_links = owners, whole.links
+        faults: dict[str, Any] = vars(unsharded.faults) if unsharded.faults else {}
+        super().__init__(Links(local, unsharded.links.names, unsharded.symmetric), **faults)
+        self.column_numbers, self.world = columns, world
+        self._ranks, self._unsharded = world, [unsharded]  # in a list, so that it is no submodule
+        self._owners, self.global_links = owners, unsharded.links
         self.local_numbers = torch.from_numpy(mine)
         wanted = owners[sources] == world.rank
         self._sends = {
@@ -49,7 +55,7 @@ class Shard(Network):
             for peer, start, count in zip(peers, starts, counts, strict=True)
         }
 
-    def _with_neighbours(self, rows: Tensor) -> Tensor:
+    def with_neighbours(self, rows: Tensor) -> Tensor:
         rows = rows.detach()
         extended = rows.new_empty(len(self.column_numbers), rows.shape[1])
         extended[: len(rows)] = rows
@@ -60,18 +66,18 @@ class Shard(Network):
         return extended
 
     def matrix(self) -> Tensor:
-        whole = self._whole[0]
-        if self._round is not None:
-            whole.begin_round(self._round)
-        return whole.matrix()
+        unsharded = self._unsharded[0]
+        if self.fault_round is not None:
+            unsharded.begin_round(self.fault_round)
+        return unsharded.matrix()
 
     def spectral_gap(self) -> float:
-        return self._whole[0].spectral_gap()
+        return self._unsharded[0].spectral_gap()
 
 
-def spread_like(whole: Network, other: Network) -> Network:
-    """This process's part of `whole`, with the agents spread as those of `other` are."""
-    return Shard(whole, other._owners, other._ranks) if isinstance(other, Shard) else whole
+def spread_like(unsharded: Network, other: Network) -> Network:
+    """This process's part of `unsharded`, with the agents spread as those of `other` are."""
+    return Shard(unsharded, other._owners, other._ranks) if isinstance(other, Shard) else unsharded
 
 
 def _given_owners(ranks: Any, num_agents: int) -> np.ndarray:

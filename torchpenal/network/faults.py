@@ -12,6 +12,8 @@ _LINKS, _AGENTS = 2, 3  # keep these draws apart from others with the same seed
 
 @dataclass(frozen=True)
 class Faults:
+    """The chances that a link, or all links of an agent, fail in a round; and their seed."""
+
     link_failure: float
     agent_dropout: float
     seed: int

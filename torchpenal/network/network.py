@@ -70,10 +70,9 @@ class Network(ReadOnlyAttributes, MessagePassing):
     ) -> None:
         super().__init__(aggr="sum", node_dim=0)
         self.links = graph if isinstance(graph, Links) else links_of_graph(graph, weights)
-        self._num_agents: int = self.links.incoming.shape[0]
-        self.column_numbers = np.arange(self._num_agents)  # the global number of each column
+        self.column_numbers = np.arange(self.links.incoming.shape[0])  # global, by column
         self.local_numbers = torch.from_numpy(self.column_numbers)
-        self.world, self.whole_links = World(), self.links
+        self.world, self.global_links = World(), self.links
         faults = Faults(
             number("link_failure", link_failure, high=1),
             number("agent_dropout", agent_dropout, high=1),
@@ -85,7 +84,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
                 "the matrix is not symmetric, so a lost link's weight cannot return to both its "
                 "ends alike. Leave out link_failure and agent_dropout, or give a symmetric matrix."
             )
-        self._round: int | None = None
+        self.fault_round: int | None = None  # the round whose faults apply
         self._operators: dict[tuple[torch.dtype, torch.device, bool], Operators] = {}
 
     @classmethod
@@ -99,7 +98,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
                 weights for its neighbours and itself, and sums to one. If the rows do not, the
                 agents minimise a reweighted sum, and this warns.
             link_failure: As for `Network`. Faults need a symmetric matrix.
-            agent_dropout: Likewise.
+            agent_dropout: The chance that an agent loses all its links for a round.
             seed: Seeds the faults.
         """
         return cls(
@@ -137,8 +136,8 @@ class Network(ReadOnlyAttributes, MessagePassing):
             encoding: For a file that neither is Unicode nor declares its encoding. By default
                 such a file is read as Windows-1252, with a warning.
             weights: As for `Network`.
-            link_failure: Likewise.
-            agent_dropout: Likewise.
+            link_failure: The chance that a link is lost for a round.
+            agent_dropout: The chance that an agent loses all its links for a round.
             seed: Seeds the faults.
 
         Raises:
@@ -157,7 +156,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
     @property
     def num_agents(self) -> int:
         """The number of agents in the whole network."""
-        return self._num_agents
+        return self.global_links.incoming.shape[0]
 
     @property
     def local_agents(self) -> list[int]:
@@ -167,7 +166,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
     @property
     def names(self) -> list[Any]:
         """Each agent's label in the graph."""
-        return list(self.links.names or range(self._num_agents))
+        return list(self.links.names or range(self.num_agents))
 
     @property
     def bytes_sent(self) -> int:
@@ -185,7 +184,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
         With faults, it is the matrix of the latest round.
         """
         column = torch.empty(0, 1, dtype=torch.float64, device="cpu")
-        return _as_tensor(self._on(column).mixing()).to_dense().T.contiguous()
+        return _as_tensor(self._operators_for(column).mixing()).to_dense().T.contiguous()
 
     def spectral_gap(self) -> float:
         """One minus the second largest modulus of `A`'s eigenvalues. Larger mixes faster.
@@ -200,11 +199,11 @@ class Network(ReadOnlyAttributes, MessagePassing):
         if x.is_meta:  # that device has no sparse tensors, and no values to combine
             return torch.empty_like(x) if out is None else out
         direct = out is not None and rows is x and out.data_ptr() != x.data_ptr()
-        adjacency = self._on(rows).mixing()
+        adjacency = self._operators_for(rows).mixing()
         if direct and not compat.has_message_hooks(self):
             # A round's hot path: what `propagate` would call, without its look-ups.
-            return self.message_and_aggregate(adjacency, self._with_neighbours(rows), out)
-        extended, into = self._with_neighbours(rows), out if direct else None
+            return self.message_and_aggregate(adjacency, self.with_neighbours(rows), out)
+        extended, into = self.with_neighbours(rows), out if direct else None
         if isinstance(adjacency, Entries) and not compat.has_message_hooks(self):
             mixed = self.message_and_aggregate(adjacency, extended, into)
         else:
@@ -236,7 +235,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
         rows = self._rows(x)
         if x.is_meta:
             return torch.empty_like(x)
-        found = self._on(rows).differences(self._with_neighbours(rows))
+        found = self._operators_for(rows).differences(self.with_neighbours(rows))
         return found if rows is x else found.to(x.dtype).view(x.shape)
 
     def _rows(self, x: Tensor) -> Tensor:
@@ -252,24 +251,24 @@ class Network(ReadOnlyAttributes, MessagePassing):
         rows = x if x.ndim == 2 else x.reshape(expected, -1)
         return rows if rows.dtype in (torch.float32, torch.float64) else rows.float()
 
-    def _with_neighbours(self, rows: Tensor) -> Tensor:
-        """The rows here, then those of their neighbours in other processes."""
+    def with_neighbours(self, rows: Tensor) -> Tensor:
+        """This process's rows `[N, M]`, followed by their neighbours' rows from other processes."""
         return rows
 
-    def _on(self, rows: Tensor) -> Operators:
+    def _operators_for(self, rows: Tensor) -> Operators:
         incoming = self.links.incoming
         kind = rows.dtype, rows.device, is_small(incoming, rows)
         operators = self._operators.get(kind)
         if operators is None:
             operators = self._operators[kind] = Operators(incoming, self.column_numbers, *kind)
-        if self.faults is not None and self._round is not None:
-            operators.draw(self.faults, self._round)
+        if self.faults is not None and self.fault_round is not None:
+            operators.draw(self.faults, self.fault_round)
         return operators
 
     def begin_round(self, round: int) -> None:
         """Draw the faults of a round. A method does this for its own network."""
         if self.faults is not None:
-            self._round = round
+            self.fault_round = round
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_operators": {}}  # sparse CSR tensors cannot be deep-copied

@@ -60,7 +60,11 @@ def with_diagonal(incoming: sp.csr_array) -> sp.csr_array:
 
 
 class Operators:
-    """Rows are the agents here. Columns are the same agents, then their neighbours elsewhere."""
+    """The sparse matrices that mix rows and take their differences, built on first use.
+
+    Their rows are this process's agents. Their columns are the same agents, then their neighbours
+    in other processes; `numbers` holds each column's global agent number.
+    """
 
     def __init__(
         self,
@@ -100,7 +104,7 @@ class Operators:
         return upper.row.astype(np.int64), upper.col.astype(np.int64), upper.data
 
     @cached_property
-    def _whole(self) -> Matrix:
+    def _without_faults(self) -> Matrix:
         return self._sparse(with_diagonal(self._incoming))
 
     @cached_property
@@ -131,12 +135,12 @@ class Operators:
     def mixing(self) -> Matrix:
         """The round's transposed combination matrix."""
         if self._alive is None:
-            return self._whole
+            return self._without_faults
         if self._mixing is None:
             identity, gains = self._gains
             with torch.inference_mode(False):
                 values = multiply(gains, self._alive, identity.clone(), add=True)[:, 0]
-                self._mixing = _with_values(self._whole, values)
+                self._mixing = _with_values(self._without_faults, values)
         return self._mixing
 
     @cached_property

@@ -24,7 +24,7 @@ def fingerprint(network: Network) -> tuple[int, int]:
 
 def to_tensors(network: Network) -> dict[str, Any]:
     """The whole network, even if `network` is one process's part of it."""
-    incoming = network.whole_links.incoming
+    incoming = network.global_links.incoming
     arrays = (incoming.data, incoming.indices, incoming.indptr)
     return {
         "incoming": [torch.from_numpy(array) for array in arrays],

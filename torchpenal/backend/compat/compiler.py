@@ -29,7 +29,9 @@ def _worth_checking(guards: Sequence[Any]) -> list[bool]:
 
 
 def _threads_over_agents() -> AbstractContextManager[Any]:
-    """Inductor counts a loop that is shorter than a SIMD register, such as one over ten
+    """A block in which Inductor parallelises over the agents.
+
+    Inductor counts a loop that is shorter than a SIMD register, such as one over ten
     parameters, as no work. It then starts its CPU threads inside that loop, once for every agent.
     """
     LoopNest = switch.find("torch._inductor.codegen.cpp", "LoopNest")

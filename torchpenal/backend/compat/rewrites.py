@@ -69,9 +69,9 @@ def _skip_join(split: Any) -> None:
     joined, dim = split.args[0], (*split.args, 0)[2]
     if joined.target is not aten.cat.default:
         return
-    pieces, whole = joined.args[0], _example(joined)
+    pieces, result = joined.args[0], _example(joined)
     parts = [(part.shape, part.dtype) for part in _example(split)]
-    same_dim = ((*joined.args, 0)[1] - dim) % whole.ndim == 0
+    same_dim = ((*joined.args, 0)[1] - dim) % result.ndim == 0
     if not same_dim or parts != [(_example(p).shape, _example(p).dtype) for p in pieces]:
         return
     for item in [*split.users]:
