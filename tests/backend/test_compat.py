@@ -40,7 +40,7 @@ def fit_and_resume(kind, folder):
         method = kind(tp.Agents(model.double(), 4), ring(4), problem, lr=0.05, eta=1.0)
         data = (x, x.sum(-1, keepdim=True))
         report = tp.fit(method, data, steps=steps, log_dir=folder, resume=steps > 6)
-    assert method.round == 12 and [*folder.rglob('*.pt')]
+    assert method.round == 12 and [*folder.rglob("*.pt")]
     return method.agents.state_dict(), report.model.state_dict(), report.cost
 
 

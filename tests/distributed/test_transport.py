@@ -63,7 +63,7 @@ def test_tensors_that_the_backend_cannot_carry_travel_by_way_of_the_cpu():
 
 
 def refused_at_rank_1(text):
-    world = tp.distributed.shard(ring(4))._world
+    world = tp.distributed.shard(ring(4)).world
     world.sum(torch.ones(1))
     if rank() == 1:
         dist.all_reduce = Mock(side_effect=RuntimeError(text))

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpenal.backend import compat
 from torchpenal.backend.batches import Batch, RaggedBatch, checked, map_tensors
 from torchpenal.data import AgentData
 from torchpenal.errors import agents_in_words, warn
@@ -24,8 +25,7 @@ def _refuse_list(data: Any, role: str) -> None:
 
 def _warn_of_one_loader(stream: Any, batch: Batch, num_agents: int) -> None:
     """Warn of a loader, or its iterator, whose batches have one sample for each agent."""
-    sampler = getattr(stream, "_index_sampler", None)
-    if getattr(sampler, "batch_size", None) == num_agents and not has_sample_axis(batch):
+    if compat.loader_batch_size(stream) == num_agents and not has_sample_axis(batch):
         warn(
             f"data is one DataLoader, and a batch's first dimension is the agent, so each of the "
             f"{num_agents} agents gets a single sample of it in a round, and none has data of its "

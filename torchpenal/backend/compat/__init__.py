@@ -21,7 +21,12 @@ from torchpenal.backend.compat.modules import (
     parameter_of,
     submodule_of,
 )
-from torchpenal.backend.compat.runtime import default_store, set_grad_enabled, tensor_version
+from torchpenal.backend.compat.runtime import (
+    default_store,
+    loader_batch_size,
+    set_grad_enabled,
+    tensor_version,
+)
 from torchpenal.backend.compat.trees import tree_flatten, tree_map_only, tree_unflatten
 
 __all__ = [
@@ -37,6 +42,7 @@ __all__ = [
     "has_gradient_hooks",
     "has_message_hooks",
     "has_step_listeners",
+    "loader_batch_size",
     "parameter_of",
     "quiet_vmap",
     "set_grad_enabled",

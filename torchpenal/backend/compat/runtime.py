@@ -1,4 +1,6 @@
-"""The gradient mode, a tensor's version and the process group's store."""
+"""The gradient mode, a tensor's version, a loader's batch size and the process group's store."""
+
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -33,3 +35,9 @@ def default_store() -> "dist.Store":
         return get()
     assert dist.group.WORLD is not None
     return dist.group.WORLD.get_group_store()
+
+
+def loader_batch_size(stream: Any) -> int | None:
+    """The batch size of a `DataLoader` or of its iterator. None if it is not known."""
+    sampler = getattr(stream, "_index_sampler", None) if switch.use_private else None
+    return getattr(getattr(stream, "batch_sampler", sampler), "batch_size", None)
