@@ -116,11 +116,6 @@ UNAVOIDABLE = {"tables/reading/workbook.py": {"_get_source"}}
 # What a module, an optimiser or a tensor keeps to itself, even if a class of ours has the name too.
 TORCH_NAMES = {*dir(torch.nn.Module()), *dir(torch.optim.Optimizer), *dir(torch.Tensor)}
 
-# Files that still break a rule below. Remove a file from its list once it is mended.
-KNOWN_CYCLES = {"methods/tuning.py"}
-KNOWN_REACHES = {f"methods/{name}.py" for name in "base exact ignored penalized tuning".split()}
-KNOWN_TORCH_NAMES = {"methods/base.py", "methods/ignored.py"}
-
 
 @cache
 def module_of(source):
@@ -231,16 +226,16 @@ def private_torch_names(source, code):
 
 
 def test_no_modules_import_each_other_in_a_circle():
-    assert import_cycle({s: code for s, code in CODE.items() if s not in KNOWN_CYCLES}) == []
+    assert import_cycle(CODE) == []
 
 
 def test_no_module_reaches_into_anothers_private_names():
-    found = {source: reaches(source, CODE) for source in CODE.keys() - KNOWN_REACHES}
+    found = {source: reaches(source, CODE) for source in CODE}
     assert {source: names for source, names in found.items() if names} == {}
 
 
 def test_private_torch_names_are_all_in_the_compatibility_layer():
-    found = {s: private_torch_names(s, CODE[s]) for s in CODE.keys() - KNOWN_TORCH_NAMES}
+    found = {source: private_torch_names(source, code) for source, code in CODE.items()}
     assert {source: names for source, names in found.items() if names} == {}
 
 
