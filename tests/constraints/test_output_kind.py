@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch import nn
 
 import torchpenal as tp
 from tests.constraints.test_rates import RATES, build, evaluate, excess, joined, shards
@@ -82,6 +83,43 @@ def test_small_logits_are_met_once_they_are_stated():
     parts, model = shards([90]), Model(lambda z: mixture(z) / 10)
     assert not evaluate(tp.constraints.recall(0.9), parts, model).feasible
     assert evaluate(tp.constraints.recall(0.9, output="logits"), parts, model).feasible
+
+
+class Affine(nn.Module):
+    def __init__(self, body=lambda x: x):
+        super().__init__()
+        self.body, self.w = body, nn.Parameter(torch.full((2,), 0.5))
+
+    def forward(self, x):
+        return self.body(x) @ self.w + 1e-3
+
+
+def positive(model):
+    for parameter in model.parameters():
+        nn.init.constant_(parameter, 0.1)
+    return model
+
+
+@pytest.mark.parametrize(
+    ("model", "is_logit"),
+    [
+        (positive(nn.Linear(2, 1)), True),
+        (positive(nn.Linear(2, 1, bias=False)), True),
+        (positive(nn.Sequential(nn.Linear(2, 3), nn.ReLU(), nn.Linear(3, 1), nn.Flatten(0))), True),
+        (positive(nn.Sequential(nn.Sigmoid(), nn.Linear(2, 3), nn.ReLU(), nn.Linear(3, 1))), True),
+        (positive(nn.Sequential(nn.Unflatten(1, (1, 2)), nn.Conv1d(1, 1, 2))), True),
+        (Affine(), True),
+        (torch.tensor([0.1, 0.1]), True),
+        (positive(nn.Sequential(nn.Softmax(-1), nn.Linear(2, 1, bias=False))), False),
+        (Affine(lambda x: scatter_mean(x - 5)), False),
+        (Affine(lambda x: x / (3 + x.sum(-1, keepdim=True))), False),
+    ],
+)
+def test_an_affine_layer_gives_logits_unless_it_may_mix_probabilities(model, is_logit):
+    x, y = torch.linspace(0.1, 0.4, 16).view(8, 2), torch.arange(8.0) % 2
+    output = model(x) if callable(model) else x @ model
+    assert ((output > 0) & (output < 0.5)).all()  # a recall of 1 as logits, and 0 as probabilities
+    assert evaluate(tp.constraints.recall(0.9), [(x, y)], model).feasible == is_logit
 
 
 def test_one_output_outside_the_unit_interval_at_any_holder_shows_logits():

@@ -2,7 +2,8 @@
 
 Values cannot tell: a model's logits may all lie in [0, 1]. So one forward pass is traced, and
 interval arithmetic gives the range that the output has for any weights and any input. An output
-whose range is not found is read as a logit, and reports check that reading against its values.
+whose range is not found is read as a logit. Unless it comes from an affine layer, reports check
+that reading against its values.
 """
 
 import math
@@ -33,11 +34,14 @@ class Head(NamedTuple):
         scale: `"positive"` is an output that is never negative, and yet no probability.
         class_axis: The axis along which the last layer put its units, if that is known.
         ends_in_log: Whether the output is a logarithm, perhaps reshaped or averaged.
+        is_affine: Whether the output comes from an affine layer whose inputs are no probabilities.
+            Then it is a logit, whatever its values.
     """
 
     scale: Scale = "logit"
     class_axis: int | None = None
     ends_in_log: bool = False
+    is_affine: bool = False
 
 
 _ANY, _UNIT, _LOG_UNIT = Range(), Range(0.0, 1.0), Range(-math.inf, 0.0)
@@ -51,6 +55,8 @@ _FIXED_RANGES = {
     "relu6": Range(0.0, 6.0),
 }
 _LOGARITHMS = {"log", "log1p", "logsumexp", "logaddexp"}
+_LAYERS = {"linear", *(f"conv{kind}{n}d" for kind in ("", "_transpose") for n in "123")}
+_PRODUCTS = {"matmul", "mm", "mv"}
 _NEVER_NEGATIVE = {"relu", "softplus", "abs", "square"}
 _MOVES_AXES = {
     "T",
@@ -138,6 +144,8 @@ class _TensorFacts(NamedTuple):
     class_axis: int | None = None
     summands: tuple[Any, ...] = ()  # tensors that are not negative, and no greater than this one
     operation: str = ""  # the last one that did more than move, select or average elements
+    may_hold_probabilities: bool = False  # even if its range has been lost since
+    is_affine: bool = False  # as in `Head`
 
 
 class _RangeTracer(TorchFunctionMode):
@@ -164,7 +172,9 @@ class _RangeTracer(TorchFunctionMode):
         args = args or tuple(kwargs.values())[:1] or (None,)
         if name == "setitem":
             ends = (*self.facts(args[0]).range, *self.facts(args[2]).range)
-            self._facts[id(args[0])] = _TensorFacts(args[0], _spanning(*ends))
+            self._facts[id(args[0])] = _TensorFacts(
+                args[0], _spanning(*ends), may_hold_probabilities=self._takes_probabilities(args)
+            )
         for output in result if isinstance(result, tuple | list) else [result]:
             if isinstance(output, Tensor) and output.is_floating_point():
                 found = self._range(name, args, kwargs, output)
@@ -174,8 +184,39 @@ class _RangeTracer(TorchFunctionMode):
                 )
                 summands = tuple(args[:2]) if adds else ()
                 last = self.facts(args[0]).operation if _keeps_range(name, args, kwargs) else name
-                self._facts[id(output)] = _TensorFacts(output, found, axis, summands, last)
+                shares = self._may_give_probabilities(name, args, kwargs, found)
+                affine = self._is_affine(name, args, kwargs)
+                facts = _TensorFacts(output, found, axis, summands, last, shares, affine)
+                self._facts[id(output)] = facts
         return result
+
+    def _takes_probabilities(self, args: Any) -> bool:
+        return any(
+            self._takes_probabilities(arg)
+            if isinstance(arg, tuple | list)
+            else self.facts(arg).may_hold_probabilities
+            for arg in args
+        )
+
+    def _may_give_probabilities(
+        self, name: str, args: Any, kwargs: dict[str, Any], found: Range
+    ) -> bool:
+        """Whether an operation squashes or normalises, or passes on the result of one that did."""
+        if name in _LAYERS and isinstance(args[2] if args[2:] else kwargs.get("bias"), Tensor):
+            return False  # a mixture has no bias
+        normalises = name == "div" and isinstance(args[-1], Tensor)
+        squashes = 0 <= found.low < found.high <= 1 + SLACK
+        return normalises or squashes or self._takes_probabilities([*args, *kwargs.values()])
+
+    def _is_affine(self, name: str, args: Any, kwargs: dict[str, Any]) -> bool:
+        if _keeps_range(name, args, kwargs):
+            return self.facts(args[0]).is_affine
+        if len(args) < 2 or self._takes_probabilities(args):
+            return False
+        if name in ("add", "sub"):  # a bias, or a skip connection
+            return any(self.facts(term).is_affine for term in args)
+        # Weights that the pass itself computed may be a mixture's.
+        return name in _LAYERS | _PRODUCTS and not self.facts(args[1]).operation
 
     def _range(self, name: str, args: Any, kwargs: dict[str, Any], output: Tensor) -> Range:
         first = self.facts(args[0]).range
@@ -266,4 +307,4 @@ def output_and_head(model: Any, x: Any) -> tuple[Any, Head]:
         scale = "positive"
     elif low < high <= SLACK:
         scale = "log-probability"
-    return output, Head(scale, axis, facts.operation in _LOGARITHMS)
+    return output, Head(scale, axis, facts.operation in _LOGARITHMS, facts.is_affine)

@@ -162,7 +162,7 @@ class Reader:
     def __call__(self, model: Any, x: Any, y: Tensor) -> Predictions:
         """Run the model on `x`, and match its output with the labels `y`."""
         output, head = self._forward(model, x)
-        head = Head(self._stated or head.scale, head.class_axis, head.ends_in_log)
+        head = Head(self._stated or head.scale, head.class_axis, head.ends_in_log, head.is_affine)
         if not isinstance(output, Tensor):
             raise TypeError(
                 f"{self.subject}: the model returned a {type(output).__name__}, but it must "
@@ -194,7 +194,7 @@ class Reader:
         stated or recognised kind is read as before, and checked against its own range.
         """
         logits, _, output, head = predictions
-        if self._stated or head.scale != "logit":
+        if self._stated or head.is_affine or head.scale != "logit":
             return logits, predictions.in_range_of(head.scale)
         scale: Scale = "log-probability" if head.ends_in_log else "probability"
         possible = predictions.in_range_of(scale)
