@@ -135,6 +135,22 @@ def test_a_new_step_size_is_taken_with_a_warning(tmp_path):
     assert_close(report.model, 1 - 0.8**3 * 0.9**2)
 
 
+@pytest.mark.parametrize("scheduled", [False, True])
+def test_a_setting_newer_than_the_checkpoint_keeps_its_value(scheduled, tmp_path):
+    def fit(method, steps):
+        scheduler = torch.optim.lr_scheduler.ExponentialLR(method, 1.0) if scheduled else None
+        targets = torch.ones(4, dtype=torch.float64)
+        return tp.fit(
+            method, targets, steps=steps, scheduler=scheduler, log_dir=tmp_path, resume=steps > 3
+        )
+
+    fit(tracking(lr=0.1), 3)
+    newer = tracking(lr=0.1)
+    newer.add_hyperparameters(damping=0.5)
+    assert_close(fit(newer, 5).model, 1 - 0.8**5)
+    assert newer.param_groups[0]["damping"] == 0.5
+
+
 @pytest.fixture(scope="module")
 def two_checkpoints(tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")

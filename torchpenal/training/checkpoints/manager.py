@@ -263,9 +263,12 @@ class CheckpointManager:
 
     def _restore_method(self, parts: list[Content]) -> None:
         """Restore the method's state. Settings that the user has changed since are kept."""
-        method = self._method
-        settings, first = self._settings(), parts[0]["start"]["settings"]
-        method.load_state_dict(resharding.method_state(parts, method))
+        method, settings = self._method, self._settings()
+        state = resharding.method_state(parts, method)
+        # A hyperparameter that is newer than the checkpoint keeps the value it was built with.
+        first = self._start.settings | parts[0]["start"]["settings"]
+        state["param_groups"] = [self._start.settings | state["param_groups"][0]]
+        method.load_state_dict(state)
         for label in {label for part in parts for label in part["guarded"]}:
             method.oracle.runner.allow_kink(label)
         if self._scheduler is not None or settings in (first, self._settings()):
