@@ -58,7 +58,7 @@ class Row:
 
 @dataclass(frozen=True)
 class Side:
-    """One side of a comparison. `weights` gives a row an agent."""
+    """One side of a comparison. `weights` gives a row per agent."""
 
     step: Callable[[], object]
     weights: Callable[[], Tensor]

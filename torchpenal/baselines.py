@@ -17,13 +17,18 @@ from torchpenal.problem import Problem
 
 __all__ = ["CentralPenalty", "LogBarrier", "ProjectedConsensus", "ProjectedDiffusion"]
 
+_ARMIJO = 0.1  # the share of the gradient's predicted decrease that a step must achieve
+_MAX_HALVINGS = 50  # of a step; float64 resolves no more
+
 
 def _tolerance(w: Tensor) -> float:
-    """Loose enough for a projection that is found by iteration."""
+    """The violation that a projection may leave, since it may be found by iteration."""
     return 1e-3 * max(1.0, float(w.abs().max()))
 
 
 class _Projected(Method):
+    """The base of the methods that meet constraints through the user's projection."""
+
     supports = frozenset()
     __read_only__ = ("projection", "decay")
     _onto: str
@@ -256,16 +261,17 @@ class LogBarrier(_Central):
         slopes = {name: -1 / (self.t * g) for name, g in values.items()}
         gradient = self.cost_gradient(w, batch) + self.constraint_gradient(w, batch, slopes)
         gradient = self._sum(gradient)
-        height, promise = self._height(w, batch), 0.1 * float(gradient.square().sum())
-        if not math.isfinite(promise):
+        objective, decrease = self._objective(w, batch), _ARMIJO * float(gradient.square().sum())
+        if not math.isfinite(decrease):
             return w - gradient  # lets `fit` find the cause
-        for halvings in range(50):
+        for halvings in range(_MAX_HALVINGS):
             step = self.lr / 2**halvings
-            if self._height(w - step * gradient, batch) <= height - step * promise:
+            if self._objective(w - step * gradient, batch) <= objective - step * decrease:
                 return w - step * gradient
         return w.clone()  # at the minimum, to rounding
 
-    def _height(self, w: Tensor, batch: Batch) -> float:
+    def _objective(self, w: Tensor, batch: Batch) -> float:
+        """The cost plus the barrier, over all agents."""
         q = self.oracle.exact_weights
         total = in_float64(self.oracle.costs(w, batch) * (1 if q is None else q.to(w))).sum()
         for g in self.constraint_values(w, batch).values():

@@ -1,6 +1,6 @@
 """Ways to share the rows of one data set among agents.
 
-Each function returns one ascending int64 index tensor an agent, on the CPU. Every row goes to
+Each function returns one ascending int64 index tensor per agent, on the CPU. Every row goes to
 exactly one agent, and the global random state is left alone.
 """
 
@@ -137,7 +137,7 @@ def _encode(name: str, values: Tensor | ArrayLike) -> tuple[np.ndarray, list[Any
     if array.ndim != 1:
         raise ValueError(
             f"{name} has shape {list(array.shape)}, but must have shape [rows]. "
-            "Give one value a row: flatten a column, or take the argmax of one-hot rows."
+            "Give one value per row: flatten a column, or take the argmax of one-hot rows."
         )
     try:
         missing = np.flatnonzero((array != array) | (array == None))  # noqa: E711 (elementwise)

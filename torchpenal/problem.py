@@ -81,7 +81,7 @@ class Constraint(ReadOnlyAttributes):
                 found += f" of {listing([type(arg).__name__ for arg in args])}"
             raise TypeError(
                 f"constraint {self.name!r}: args is a {found}, but it must be a tuple of tensors "
-                "with one row a holder, as in args=(bounds,)."
+                "with one row per holder, as in args=(bounds,)."
             )
         self._args = tuple(args)
 

@@ -122,7 +122,7 @@ def geometric(
         num_agents: The number of agents, `N`.
         radius: In the unit of the positions. With `positions`, the default is the smallest that
             connects them. Without, it is `sqrt(2 (1 + ln N) / (pi N))`.
-        positions: One row an agent, of shape `[N, d]`. By default they are drawn uniformly from
+        positions: One row per agent, of shape `[N, d]`. By default they are drawn uniformly from
             the unit square, again and again until the graph is connected.
         seed: Seeds that draw, so it cannot be combined with `positions`.
 

@@ -76,7 +76,7 @@ def layout_key(batch: Batch) -> str:
 
 
 def checked(batch: Batch, num_agents: int, device: torch.device) -> Batch:
-    """The batch on `device`, once it is known to have one entry an agent."""
+    """The batch on `device`, once it is known to have one entry per agent."""
 
     def move(tensor: Tensor) -> Tensor:
         return tensor if tensor.device == device else tensor.to(device)

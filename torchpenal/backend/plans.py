@@ -22,7 +22,7 @@ class Term:
 
     label: str  # names the user's callable in messages, and identifies the term in plans
     fn: Callable[..., tuple[Tensor | None, Tensor]]
-    rows: tuple[Any, ...] = ()  # one row a holder
+    rows: tuple[Any, ...] = ()  # one row per holder
     holders: Tensor | None = None  # None is every agent
     missing: float = 0.0  # the value of a holder that has no data to run on
     is_cost: bool = False

@@ -16,6 +16,7 @@ from torchpenal.backend.template import Template
 from torchpenal.backend.transforms import PerAgent, for_all_agents, with_norms_in, without_onednn
 
 _CARRIED, _CHANGED = "carried attributes", "changed weights"  # keys of `Runner.warned`
+_MAX_PLANS = 256  # a stream of ever new layouts must not fill the memory
 
 
 class NotFinite(NamedTuple):
@@ -182,7 +183,7 @@ class Runner:
         """The calls that run the terms on batches of this layout. They are cached."""
         key = (layout_key(batch), self.tracing, *[term.label for term in terms])
         if key not in self._plans:
-            if len(self._plans) > 256:  # a stream of ever new layouts must not fill the memory
+            if len(self._plans) > _MAX_PLANS:
                 self.forget_plans()
             alone = self.looped | self.kinked
 

@@ -124,7 +124,7 @@ class Template:
         ]
 
     def join(self, pieces: Sequence[Tensor]) -> Tensor:
-        """One row an agent, from pieces whose first dimension is the agent."""
+        """One row per agent, from pieces whose first dimension is the agent."""
         rows = [piece if piece.ndim == 2 else piece.reshape(len(piece), -1) for piece in pieces]
         return rows[0].contiguous() if len(rows) == 1 else torch.cat(rows, 1)
 

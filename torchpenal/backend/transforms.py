@@ -28,6 +28,8 @@ def without_onednn() -> Iterator[None]:
 
 
 class _NormsIn(TorchFunctionMode):
+    """Runs normalisation layers in a given dtype, and casts their results back."""
+
     def __init__(self, dtype: torch.dtype) -> None:
         self._dtype = dtype
 

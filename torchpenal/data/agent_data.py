@@ -27,7 +27,7 @@ def _count_rows(shard: Batch, agent: int) -> int:
         shapes = [tuple(tensor.shape) for tensor in tensors_in(shard)]
         raise ValueError(
             f"shard {agent} holds tensors of shapes {shapes}, but they must all have the same "
-            "first dimension: one entry a row of data."
+            "first dimension: one entry per row of data."
         )
     return lengths.pop() if lengths else 0
 
@@ -89,7 +89,7 @@ class AgentData(ReadOnlyAttributes):
     ) -> None:
         if isinstance(shards, (Mapping, Dataset)):
             raise TypeError(
-                f"shards is a {type(shards).__name__}, but it must list one shard an agent. "
+                f"shards is a {type(shards).__name__}, but it must list one shard per agent. "
                 "Split the rows with tp.partition."
             )
         numbers = (

@@ -19,6 +19,8 @@ _TARGET = re.compile(
 
 
 class _Row(NamedTuple):
+    """One line of an edge list: its number in the file, and its cells."""
+
     line: int
     cells: list[str]
 

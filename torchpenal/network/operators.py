@@ -12,6 +12,9 @@ from torchpenal.devices import has_sparse
 from torchpenal.network.entries import Entries, Matrix, multiply
 from torchpenal.network.faults import Faults
 
+# The largest product that runs on one thread: in stored entries, and in multiplications.
+_SMALL_ENTRIES, _SMALL_WORK = 512, 32_768
+
 
 def _csr(crow: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
     with warnings.catch_warnings():
@@ -43,7 +46,7 @@ def is_small(incoming: sp.csr_array, x: Tensor) -> bool:
     small round, and stalls the round if the core is busy. Torch's COO product wakes none.
     """
     entries = len(incoming.data) + len(incoming.indptr)
-    return x.is_cpu and entries <= 512 and entries * x.shape[1] <= 32_768
+    return x.is_cpu and entries <= _SMALL_ENTRIES and entries * x.shape[1] <= _SMALL_WORK
 
 
 def _rows_of(matrix: sp.csr_array) -> np.ndarray:

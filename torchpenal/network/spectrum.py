@@ -7,7 +7,11 @@ import scipy.sparse as sp
 from scipy.sparse import linalg
 
 _TOO_SMALL_FOR_ARPACK = 24
-_SHIFT = 1 + 1e-12
+_SHIFT = 1 + 1e-12  # just past the eigenvalue 1, at which the factors would be singular
+_KRYLOV_VECTORS = 24
+_ROUGH, _PRECISE = 1e-2, 1e-9  # ARPACK's tolerances
+_SLOW_MIXING = 0.98  # a second modulus above this is too near 1 for iteration
+_CLOSE_MODULI = 8  # the eigenvalues near 1 to compare, since the nearest may not be the largest
 
 
 def spectral_gap(mixing: sp.csr_array, symmetric: bool) -> float:
@@ -29,7 +33,9 @@ def spectral_gap(mixing: sp.csr_array, symmetric: bool) -> float:
     operator = linalg.LinearOperator(mixing.shape, deflated, dtype=np.float64)
 
     def iterate(tolerance: float, rounds: int = 1000) -> float:
-        return abs(solve(operator, k=1, ncv=24, tol=tolerance, maxiter=rounds, **options)[0])
+        return abs(
+            solve(operator, k=1, ncv=_KRYLOV_VECTORS, tol=tolerance, maxiter=rounds, **options)[0]
+        )
 
     def near_one(count: int) -> float:
         return np.sort(abs(solve(sp.csc_array(mixing), k=count, sigma=_SHIFT, **options)))[-2]
@@ -39,15 +45,15 @@ def spectral_gap(mixing: sp.csr_array, symmetric: bool) -> float:
     if not symmetric:
         # The slowest mode may lie anywhere round the unit circle, where only iteration finds it.
         try:
-            second = iterate(1e-9, rounds=100)
+            second = iterate(_PRECISE, rounds=100)
         except linalg.ArpackNoConvergence:
-            second = near_one(8)
+            second = near_one(_CLOSE_MODULI)
         else:
-            if second > 0.98:  # among close moduli, iteration may settle on the wrong one
+            if second > _SLOW_MIXING:  # among close moduli, iteration may settle on the wrong one
                 with suppress(linalg.ArpackError):
-                    second = max(second, near_one(8))
-    elif iterate(1e-2) < 0.98:
-        second = iterate(1e-9)
+                    second = max(second, near_one(_CLOSE_MODULI))
+    elif iterate(_ROUGH) < _SLOW_MIXING:
+        second = iterate(_PRECISE)
     else:
         second = near_one(2)
         if 1 - 2 * mixing.diagonal().min() > second:  # Gershgorin allows a worse one near -1

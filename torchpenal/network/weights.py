@@ -102,7 +102,7 @@ def _as_sparse(matrix: Any) -> tuple[sp.csr_array, float]:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(
             f"the matrix has shape {tuple(matrix.shape)}, but it must be square: one row and one "
-            "column an agent."
+            "column per agent."
         )
     rounding = 1e-9 if "64" in str(matrix.dtype) else 1e-5
     if isinstance(matrix, Tensor):

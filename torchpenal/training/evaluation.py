@@ -54,7 +54,7 @@ def _check_for_samples(problem: Problem, batch: Batch, count: int, is_module: bo
     )
     if any(isinstance(constraint, Averages) for constraint in problem.constraints):
         raise ValueError(f"a rate needs many samples, but {advice}")
-    if is_module:  # a tensor's cost often takes one number an agent
+    if is_module:  # a tensor's cost often takes one number per agent
         warn(advice)
 
 

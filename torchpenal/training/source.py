@@ -19,7 +19,7 @@ def _refuse_list(data: Any, role: str) -> None:
         rounds = " or iter(batches) for one batch a round," if role == "data to fit" else ""
         raise TypeError(
             f"{role} is a list, which could mean shards or rounds. Write tp.AgentData(shards) for "
-            f"one shard an agent,{rounds} or a tuple such as (x, y) for a single batch."
+            f"one shard per agent,{rounds} or a tuple such as (x, y) for a single batch."
         )
 
 

@@ -18,6 +18,8 @@ from torchpenal.parts.state import Part, stored
 
 @dataclass(frozen=True)
 class ExtrapolationConstants:
+    """How much history extrapolation keeps, and when it leaps or undoes a leap."""
+
     depth: int = 15  # windows of history; each costs two copies of the state
     undo_above: float = 2.0  # an extrapolation that multiplies the residual by this is undone
     same_move_within: float = 0.05  # of the residual: two such moves are a slide along a face
@@ -34,6 +36,8 @@ CONSTANTS = ExtrapolationConstants()
 
 @dataclass
 class HistoryState:
+    """One tensor's values at the starts and ends of past windows."""
+
     anchor: Tensor = stored("holder")  # the value when the steps were last measured
     start: Tensor = stored("holder")  # the value when this window began
     ends: Tensor = stored("holder")  # `[rows, windows, ...]`: the value when each window ended
@@ -67,6 +71,8 @@ def distance(variables: list[Variable], points: list[Tensor], world: World) -> f
 
 @dataclass
 class ExtrapolationState:
+    """How well the last extrapolations did."""
+
     windows: int = stored("global", default=0)
     residual: float = stored("global", default=math.inf)  # of the last window that was kept
     to_beat: float | None = stored("global", default=None)  # the residual before an extrapolation

@@ -17,6 +17,8 @@ from torchpenal.parts.state import Part, stored
 
 @dataclass(frozen=True)
 class NoiseConstants:
+    """Where the test for noise samples, and what it puts down to rounding."""
+
     offset: float = 0.1  # of the model's length: a model of zeros has one loss on every batch
     rounding: float = 100.0  # values within so many epsilons of each other are the same
 
@@ -26,6 +28,8 @@ CONSTANTS = NoiseConstants()
 
 @dataclass
 class SampleState:
+    """The value that a second call is compared with."""
+
     value: Tensor | None = stored("holder", "noise/sample", default=None)
     args: dict[str, Tensor] = stored("holder", "noise/arg", is_dict=True, keeps_dtype=True)
 
@@ -38,6 +42,8 @@ class Sample(Part[SampleState]):
 
 @dataclass
 class NoiseState:
+    """The weights at which both calls are made."""
+
     point: Tensor | None = stored("global", "noise/point", default=None)
 
 

@@ -20,6 +20,8 @@ from torchpenal.tuning.probes import Probe, finite
 
 
 class Steps(NamedTuple):
+    """A policy's choice: the primal step size and the penalty parameters."""
+
     mu: Tensor  # a scalar, or `[M]`
     rhos: list[Tensor]  # for each constraint, shaped like its multipliers
 
@@ -36,6 +38,8 @@ class PolicyState:
 
 
 class PolicyMemory(Part[PolicyState]):
+    """Holds the state that the three policies share."""
+
     State = PolicyState
 
 

@@ -22,6 +22,8 @@ from torchpenal.tuning.probes import Probe, finite
 
 @dataclass(frozen=True)
 class TunerConstants:
+    """When the steps are measured again, and how far one round may move."""
+
     window: int = 25  # rounds between extrapolations: long enough for fast modes to die out
     max_history: int = 2**17  # weights in the whole network, up to which a history is cheap
     second_measurement: int = 10  # a start of zeros says little, so the next one comes soon
@@ -61,12 +63,16 @@ class Settings(NamedTuple):
 
 
 class Step(NamedTuple):
+    """One round's step size, and the limit on the length of its move."""
+
     mu: Tensor  # a scalar, or `[M]`
     max_norm: Tensor | None  # of one agent's move
 
 
 @dataclass
 class TunerState:
+    """The steps in use, and when they are next measured."""
+
     mu: Tensor = stored("global")  # `[M]`
     noisy: list[bool] = stored("global")  # the cost, then each constraint
     age: int = stored("global", default=0)  # rounds since this state began

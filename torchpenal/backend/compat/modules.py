@@ -30,6 +30,8 @@ def buffers_of(module: nn.Module) -> MutableMapping[str, Any]:
 
 
 class _Buffers(MutableMapping[str, Any]):
+    """A module's own buffers as a mapping, through public calls alone."""
+
     def __init__(self, module: nn.Module) -> None:
         self._module = module
 

@@ -8,6 +8,7 @@ take no part in the conflict.
 
 import math
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -22,6 +23,32 @@ from torchpenal.errors import agents_in_words, listing
 from torchpenal.local_problem import LocalConstraint
 from torchpenal.training.reports.evaluator import Evaluator
 from torchpenal.training.reports.results import Point
+
+
+@dataclass(frozen=True)
+class SearchConstants:
+    """What the search takes for proof. Distances are in units of the model's length."""
+
+    unit_directions: int = 6  # random directions that estimate each element's slope
+    unit_distance: float = 0.1  # how far along them
+    # A minimum is a proof once no feasible point can be nearer than this.
+    proof_distance: float = 1e4
+    flat_proof_distance: float = 30.0  # where the slope is mere rounding, and can fall no further
+    stop_distance: float = 1e7  # more calls would add nothing to such a proof
+    real_fall: float = 0.99  # a loss below this share of a minimum shows that it was none
+    rounding: float = 4.0  # a margin on estimates of rounding errors
+    history: int = 20  # of L-BFGS; each entry costs two copies of the model
+    large_model: int = 10_000  # weights, from which it keeps only the next
+    short_history: int = 3
+    rays: int = 6  # in opposite pairs, along which convexity is tested
+    ray_distances: tuple[float, ...] = (0.25, 0.5, 1, 2, 4, 8)  # each is midway to the next
+    convex_within: float = 1e-3  # of the terms' size, for rounding
+    # A gap is part of the conflict above so many times the slope, and this share of all gaps.
+    least_gap_slopes: float = 10.0
+    least_gap_share: float = 1e-9
+
+
+CONSTANTS = SearchConstants()
 
 
 class _StopSearch(Exception):
@@ -65,7 +92,7 @@ class _ConflictSearch:
         return self.length * normal / normal.norm()
 
     def values(self, row: Tensor) -> list[Tensor]:
-        """By holder; a pooled constraint's mean is at every holder."""
+        """Each constraint's values, a row per holder. A pooled one has its mean in every row."""
         terms = [local.value_term() for local in self.local]
         found = self.evaluator.local_problem.runner.values(terms, self._broadcast(row), self.batch)
         return [self._filled(local, value) for local, value in zip(self.local, found, strict=True)]
@@ -88,13 +115,14 @@ class _ConflictSearch:
 
     def measure_units(self) -> None:
         """Scale each element to a distance, so that none dwarfs another. Flat ones drop out."""
-        here, count = self.values(self.start), 6
+        here = self.values(self.start)
+        count, distance = CONSTANTS.unit_directions, CONSTANTS.unit_distance
         squares = [torch.zeros_like(value) for value in here]
         for number in range(count):
-            there = self.values(self.start + 0.1 * self._direction(number))
+            there = self.values(self.start + distance * self._direction(number))
             for square, a, b in zip(squares, here, there, strict=True):
                 square += (a - b).nan_to_num(0, 0, 0).square()
-        spread = count * (0.1 * self.length) ** 2 / len(self.start)
+        spread = count * (distance * self.length) ** 2 / len(self.start)
         self.units = [(spread / square).sqrt().nan_to_num(0, 0, 0) for square in squares]
 
     def gaps(self, values: list[Tensor]) -> list[Tensor]:
@@ -119,6 +147,7 @@ class _ConflictSearch:
         return self._total([gap.square() for gap in gaps]) / 2, gradient, values
 
     def within_tolerance(self, values: list[Tensor]) -> bool:
+        """Whether every element that the search can move is met."""
         return not self._total(
             [
                 (local.constraint.violation(value) > self.evaluator.tolerance) & (unit > 0)
@@ -148,30 +177,38 @@ class _ConflictSearch:
                 raise _StopSearch
             # By convexity, no feasible point is nearer than 2 * loss / slope.
             feasible_distance = 2 * loss / (slope or 1e-300) / (self.length + math.sqrt(2 * loss))
-            gap_rounding = 4 * eps * (float(row.norm()) + math.sqrt(2 * loss))  # rounding in a gap
-            if loss < 0.99 * best_loss:  # that was no minimum, only a gentle slope
+            gap_rounding = CONSTANTS.rounding * eps * (float(row.norm()) + math.sqrt(2 * loss))
+            if loss < CONSTANTS.real_fall * best_loss:  # that was no minimum, only a gentle slope
                 best, best_distance, best_loss = None, 0.0, 0.0
-            if feasible_distance > max(best_distance, 30 if slope <= gap_rounding else 1e4):
+            is_flat = slope <= gap_rounding
+            needed = CONSTANTS.flat_proof_distance if is_flat else CONSTANTS.proof_distance
+            if feasible_distance > max(best_distance, needed):
                 best, best_distance, best_loss = (row, values, slope), feasible_distance, loss
-            if feasible_distance > 1e7 or calls >= budget:
+            if feasible_distance > CONSTANTS.stop_distance or calls >= budget:
                 raise _StopSearch
-            level = smoothed.at(exact, loss, gradient, 4 * gap_rounding * math.sqrt(2 * loss))
+            loss_rounding = CONSTANTS.rounding * gap_rounding * math.sqrt(2 * loss)
+            level = smoothed.at(exact, loss, gradient, loss_rounding)
             return level / first, gradient.cpu().numpy() / unit
 
         with suppress(_StopSearch):
-            options = {"ftol": 0, "gtol": 0, "maxcor": 20 if len(self.start) < 10_000 else 3}
+            is_small = len(self.start) < CONSTANTS.large_model
+            history = CONSTANTS.history if is_small else CONSTANTS.short_history
+            options = {"ftol": 0, "gtol": 0, "maxcor": history}
             minimize(
                 objective, np.zeros(len(self.start)), jac=True, method="L-BFGS-B", options=options
             )
         return None if best is None or self._falls_far_off(best[0]) else best
 
     def _falls_far_off(self, row: Tensor) -> bool:
-        """A slope too gentle for the line search shows where its tangent reaches zero."""
+        """Whether the loss is lower where its tangent reaches zero, as on a very gentle slope."""
         loss, gradient, _ = self.evaluate(row)
         steepness = float(gradient.square().sum())
         if not steepness:
             return False
-        return self.evaluate(row - (loss / steepness * gradient).to(row))[0] < 0.99 * loss
+        return (
+            self.evaluate(row - (loss / steepness * gradient).to(row))[0]
+            < CONSTANTS.real_fall * loss
+        )
 
     def looks_convex(self, row: Tensor, values: list[Tensor]) -> bool:
         """Whether the weighted constraints stay positive, and bend upwards, along a few rays."""
@@ -182,20 +219,24 @@ class _ConflictSearch:
             return self._total(terms), self._total([term.abs() for term in terms])
 
         least = combined(values)[0]
-        for number in range(6):
+        for number in range(CONSTANTS.rays):
             ray, before = (-1) ** number * self._direction(number // 2), least
-            for distance in (0.25, 0.5, 1, 2, 4, 8):
+            for place, distance in enumerate(CONSTANTS.ray_distances):
                 value, size = combined(self.values(row + distance * ray))
-                bends_up = distance == 0.25 or value + least >= 2 * before - 1e-3 * size
-                if not (bends_up and value > least / 2 - 1e-3 * size):
+                slack = CONSTANTS.convex_within * size
+                bends_up = place == 0 or value + least >= 2 * before - slack
+                if not (bends_up and value > least / 2 - slack):
                     return False
                 before = value
         return True
 
     def conflicting(self, values: list[Tensor], slope: float) -> list[str]:
+        """The constraints still violated at the minimum, each with its agents, in words."""
         names = []
         gaps = [gap.abs().amax(1) for gap in self.gaps(values)]
-        floor = max(10 * slope, 1e-9 * self._total(gaps))
+        floor = max(
+            CONSTANTS.least_gap_slopes * slope, CONSTANTS.least_gap_share * self._total(gaps)
+        )
         for local, gap in zip(self.local, gaps, strict=True):
             own = local.numbers[gap.cpu() > floor].tolist()
             agents = sorted(agent for part in self.world.gather(own) for agent in part)

@@ -1,5 +1,6 @@
 """Watches a run, chooses the model to deploy, and says how the run stands."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +21,27 @@ from torchpenal.training.reports.trajectory import Trajectory
 from torchpenal.training.reports.undefined import undefined_message
 from torchpenal.training.source import BatchSource
 
-_SAMPLE_EVERY = 5  # rounds between the samples of the running averages
 CHECK_EVERY = 50  # the fewest rounds between checks, once the first few are past
+
+
+@dataclass(frozen=True)
+class MonitorConstants:
+    """How much of a run's time goes to watching it."""
+
+    sample_every: int = 5  # rounds between the samples of the running averages
+    passes_per_check: int = 4  # of training over the data, since a check reads all of it
+    checks_per_age: int = 16  # the gap between checks grows as the run's age divided by this
+    final_record_after: float = 1.1  # times the last record's age; a shorter span is too noisy
+    cost_tolerances: float = 10.0  # within which the running averages' costs agree under noise
+    # The search for a conflict reads all the data at each call, so it gets a share of the run.
+    passes_per_call: int = 5
+    max_calls: int = 500
+    min_calls: int = 10  # fewer prove nothing
+    small_model: int = 1000  # weights, up to which calls are cheap and the next is granted
+    small_model_calls: int = 100
+
+
+CONSTANTS = MonitorConstants()
 
 
 def _uses_dropout(module: nn.Module) -> bool:
@@ -56,7 +76,7 @@ class ConvergenceMonitor:
         self._fluctuates = noisy or self._strict or network.faults is not None
         self._selects_model = (noisy or self._strict) and bool(method.problem.constraints)
         passes = self._rounds_per_pass = source.rounds_per_pass(network.world)
-        self.min_interval = CHECK_EVERY * (1 + 4 * passes // CHECK_EVERY)  # keeps evaluation cheap
+        self.min_interval = CHECK_EVERY * (1 + CONSTANTS.passes_per_check * passes // CHECK_EVERY)
 
     @property
     def _elapsed(self) -> int:
@@ -75,9 +95,9 @@ class ConvergenceMonitor:
         return self.evaluator(self.average(), self._source.evaluation_batch)
 
     def is_due(self) -> bool:
-        """Call after every round. Whether `check_progress` should follow."""
+        """Whether `check_progress` should run now. Call it after every round: it also samples."""
         elapsed = self._elapsed
-        if self._fluctuates and elapsed % _SAMPLE_EVERY == 0:
+        if self._fluctuates and elapsed % CONSTANTS.sample_every == 0:
             self._trajectory.sample(self._mean())
         if elapsed == self._next_check - 1:
             self._row_before = self._mean()
@@ -92,7 +112,7 @@ class ConvergenceMonitor:
             self._next_check = min(2 * elapsed, CHECK_EVERY)
             return
         self._next_check = elapsed + max(
-            self.min_interval, elapsed // 16 // CHECK_EVERY * CHECK_EVERY
+            self.min_interval, elapsed // CONSTANTS.checks_per_age // CHECK_EVERY * CHECK_EVERY
         )
         if self._selects_model and self._source.stream is None:
             best = min(self._candidates(), key=_rank)
@@ -158,7 +178,9 @@ class ConvergenceMonitor:
         if len(candidates) < 3 or not trajectory.is_only_noise():
             return False
         slow, quick = candidates[1].cost, candidates[2].cost
-        return abs(slow - quick) <= 10 * tolerance * max(abs(slow), abs(quick))
+        return abs(slow - quick) <= CONSTANTS.cost_tolerances * tolerance * max(
+            abs(slow), abs(quick)
+        )
 
     def _has_stalled(self, evaluation: Evaluation) -> bool:
         """Whether the model has stopped although a better one is near."""
@@ -175,7 +197,7 @@ class ConvergenceMonitor:
     def conclude(self, log_dir: Path | None, remarks: list[str]) -> tuple[Report, Evaluation]:
         """The run's report, and the evaluation of its model."""
         method, trajectory = self._method, self._trajectory
-        if self._elapsed >= 1.1 * trajectory.rounds[-1] + 1:
+        if self._elapsed >= CONSTANTS.final_record_after * trajectory.rounds[-1] + 1:
             trajectory.record(self._elapsed, self._mean(), None)
         evaluation, notes, settled = self._select_model()
         status, message = self._status(evaluation, settled)
@@ -193,11 +215,13 @@ class ConvergenceMonitor:
 
     def _conflict(self, evaluation: Evaluation) -> str | None:
         """The constraints that provably cannot hold together, in words."""
-        # The search reads all the data at each try, so it gets a share of what the run spent.
-        budget = min(self._elapsed // (5 * self._rounds_per_pass), 500)
-        if len(evaluation.point.row) <= 1000:
-            budget = max(budget, 100)
-        if budget < 10 or all(r.met or r.local.constraint.strict for r in evaluation.results):
+        rounds_per_call = CONSTANTS.passes_per_call * self._rounds_per_pass
+        budget = min(self._elapsed // rounds_per_call, CONSTANTS.max_calls)
+        if len(evaluation.point.row) <= CONSTANTS.small_model:
+            budget = max(budget, CONSTANTS.small_model_calls)
+        if budget < CONSTANTS.min_calls or all(
+            r.met or r.local.constraint.strict for r in evaluation.results
+        ):
             return None
         return find_conflict(
             self.evaluator, evaluation.point, self._source.evaluation_batch, budget

@@ -8,7 +8,9 @@ from torch import Tensor
 
 _AVERAGING_POWERS = (2, 12)  # sample n weighs n**power: roughly the last half, and the last eighth
 _NOISE_WINDOW = 6  # the moves that the test for noise looks back on
-
+_NOISE_AFTER = 200  # rounds; earlier moves may undo each other by overshooting
+_ROUNDING = 32  # epsilons of the average's length
+_NEGLIGIBLE_SPEED = 1e-6  # of the run's greatest
 
 # Each attribute's key in a checkpoint.
 _STORED_KEYS = {
@@ -65,7 +67,7 @@ class Trajectory:
 
     def _rounding(self, row: Tensor) -> float:
         """The distance that rounding alone could account for."""
-        return 32 * torch.finfo(row.dtype).eps * float(row.norm())
+        return _ROUNDING * torch.finfo(row.dtype).eps * float(row.norm())
 
     @property
     def scale(self) -> float:
@@ -80,10 +82,11 @@ class Trajectory:
         if speed * (end - self.rounds[-3]) <= self._rounding(self.position):
             return 0.0
         records = list(zip(self.rounds[1:-2], self.speeds[:-2], strict=True))
-        then, earlier = max([(s, t) for t, s in records if 2 * t >= end] or [records[-1][::-1]])[
-            ::-1
-        ]
-        if speed <= 1e-6 * max(self.speeds):  # rounding noise, which has stopped falling
+        second_half = [(s, t) for t, s in records if 2 * t >= end]
+        earlier, then = max(second_half, default=(self.speeds[-3], self.rounds[-3]))
+        if speed <= _NEGLIGIBLE_SPEED * max(
+            self.speeds
+        ):  # rounding noise, which has stopped falling
             return speed * end
         if earlier <= speed:
             return math.inf
@@ -91,7 +94,7 @@ class Trajectory:
 
     def is_only_noise(self) -> bool:
         """Whether the last moves undo each other, where drift would make them agree (Pflug)."""
-        return self.rounds[-1] >= 200 and sum(self.cosines[-_NOISE_WINDOW:]) <= 0
+        return self.rounds[-1] >= _NOISE_AFTER and sum(self.cosines[-_NOISE_WINDOW:]) <= 0
 
     def state_dict(self) -> dict[str, Any]:
         return {key: getattr(self, name) for name, key in _STORED_KEYS.items()}
