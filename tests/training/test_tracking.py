@@ -72,7 +72,7 @@ def test_the_report_judges_a_constraint_where_it_now_is(name):
 @pytest.mark.parametrize("name", ["penalised", "exact"])
 def test_a_steady_drift_is_followed_at_the_lag_of_gradient_descent(name):
     method, speed = build(name), 0.01
-    report = tp.fit(method, (each(speed * i) for i in range(200)), steps=1000)
+    report = tp.fit(method, (each(speed * i) for i in range(200)), steps=200)
     assert method.round == 200 and "last batch" in str(report)
     assert_close(method.agents.weight, [[speed * 200 - speed / (2 * method.lr)]] * N, atol=1e-6)
 
