@@ -9,6 +9,7 @@ from . import topologies as topologies
 from .agents import Agents as Agents
 from .data import AgentData as AgentData
 from .errors import DivergenceError as DivergenceError
+from .methods.adam import AdamDiffusion as AdamDiffusion
 from .methods.base import Method as Method
 from .methods.exact import ExactDiffusion as ExactDiffusion
 from .methods.penalized import PenalizedDiffusion as PenalizedDiffusion

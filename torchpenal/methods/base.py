@@ -321,6 +321,9 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
                 f"the constraints {list(self.problem.names)}. Build it as it was when saved."
             )
         saved = copy.deepcopy(state_dict)
+        # A state that is older than a setting leaves it as it was built.
+        built = {key: value for key, value in self.param_groups[0].items() if key in self.defaults}
+        saved["param_groups"][0] = built | saved["param_groups"][0]
         super().load_state_dict(saved)
         state.restore(state.parts_of(self), saved)
         self.round, self._memory = saved["round"], saved["memory"]  # what no part has claimed
@@ -347,6 +350,9 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
             raise ValueError("a method has one parameter group. Put the parameters in the agents.")
         super().add_param_group(param_group)
 
+    def plan_run(self, end: int | None) -> None:
+        """`fit` calls this with the round at which it will end; or None, if it has a scheduler."""
+
     def resume_options(self) -> dict[str, Any]:
         """Choices that shape the recursion, on which processes and a resumed run must agree."""
         return {}
@@ -367,6 +373,10 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
     def advice_when_outside(self) -> str:
         """What to change when the run has settled outside its constraints."""
         return "lower lr, or use tp.ExactDiffusion"
+
+    def advice_when_unfinished(self) -> str | None:
+        """A sentence to add to the message of any run that ends unfinished."""
+        return None
 
     def advice_on_divergence(self) -> str:
         """What to change when the run has blown up."""

@@ -9,13 +9,13 @@ from torchpenal.backend.batches import Batch
 from torchpenal.errors import number, positive
 from torchpenal.methods.base import Method
 from torchpenal.network.network import Network
-from torchpenal.parts.duals import start_duals
+from torchpenal.parts.duals import logged_prices, prices, start_duals
 from torchpenal.parts.mixers import ExactMixer
 from torchpenal.parts.multipliers import Multipliers
 from torchpenal.parts.oracle import Oracle
 from torchpenal.parts.primal import descend_within
 from torchpenal.problem import Problem
-from torchpenal.tuning.tuner import Settings, Step, StepSizeTuner
+from torchpenal.tuning.tuner import Settings, Step, StepSizeTuner, is_deep
 
 
 class ExactDiffusion(Method):
@@ -170,19 +170,22 @@ class ExactDiffusion(Method):
         loosened. A pooled constraint has one bound, and each holder gives its estimate of that
         one price. The dict is empty before the first round.
         """
-        return {dual.local.name: dual.prices() for dual in self._duals if dual.state is not None}
+        return prices(self._duals)
 
     def logged_scalars(self) -> dict[str, Any]:
-        return {"lr": self.lr, "eta": self.eta} | {
-            f"multiplier/{dual.local.name}": dual.total_price(self.network.world)
-            for dual in self._duals
-            if dual.state is not None
-        }
+        return {"lr": self.lr, "eta": self.eta} | logged_prices(self._duals, self.network.world)
 
     def advice_when_outside(self) -> str:
         if not all(self._measured()):
             return "leave out lr and eta, so that they are measured"
         return "check that the bounds can hold together, and loosen one"
+
+    def advice_when_unfinished(self) -> str | None:
+        return (
+            "On a deep model, tp.AdamDiffusion usually does better."
+            if is_deep(self.oracle)
+            else None
+        )
 
     def advice_on_divergence(self) -> str:
         if all(self._measured()):

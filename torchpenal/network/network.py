@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -192,6 +193,11 @@ class Network(ReadOnlyAttributes, MessagePassing):
         Faults are left out.
         """
         return spectral_gap(with_diagonal(self.links.incoming), self.symmetric)
+
+    @cached_property
+    def mixing_rate(self) -> float:
+        """The spectral gap to two digits, which all processes agree on. It is computed once."""
+        return self.world.gather(float(f"{self.spectral_gap():.1e}"))[0]
 
     def forward(self, x: Tensor, *, out: Tensor | None = None) -> Tensor:
         """Combine the rows of `x`, `[N, ...]`. `out`, a contiguous tensor, takes the result."""

@@ -29,6 +29,7 @@ class DualRule(Part[S]):
         super().__init__(constraint=local.name)
         self.local, self.num_agents = local, num_agents
         self.pooled, self.strict = local.constraint.pooled, local.constraint.strict is not None
+        self.num_holders = len(local.constraint.agents or range(num_agents))  # in all processes
         self._holder_rows = local.rows
 
     def start(self, zeros: Tensor) -> None:
@@ -75,18 +76,28 @@ class DualRule(Part[S]):
             return value
         return torch.zeros_like(like).index_copy(0, self._holder_rows, value)
 
-    @property
-    def _copies(self) -> int:
-        """How many holders share each bound."""
-        return len(self.local.constraint.agents or range(self.num_agents)) if self.pooled else 1
+    def state_rows(self, per_agent: Tensor) -> Tensor:
+        """Of a tensor with a row per agent, the rows that the state has."""
+        return per_agent if self.pooled else take(per_agent, self._holder_rows)
 
     def prices(self) -> Tensor:
         """For each holder, the fall in the optimal cost per unit that its bound is loosened."""
-        return self.at_holders(self.project(self.multiplier)) * self._copies
+        own = self.at_holders(self.project(self.multiplier))
+        return own * (self.num_holders if self.pooled else 1)
 
-    def total_price(self, world: World) -> float:
-        """The sum of the prices' magnitudes over all bounds, for the log."""
-        return float(world.sum(self.prices().abs().sum())) / self._copies
+
+def prices(duals: Sequence[DualRule[Any]]) -> dict[str, Tensor]:
+    """Each constraint's prices, by its name; none before the first round."""
+    return {dual.local.name: dual.prices() for dual in duals if dual.state is not None}
+
+
+def logged_prices(duals: Sequence[DualRule[Any]], world: World) -> dict[str, float]:
+    """For each constraint, the sum of its prices' magnitudes. A pooled bound counts once."""
+    return {
+        f"multiplier/{name}": float(world.sum(own.abs().sum()))
+        / (dual.num_holders if dual.pooled else 1)
+        for dual, (name, own) in zip(duals, prices(duals).items(), strict=False)
+    }
 
 
 def start_duals(

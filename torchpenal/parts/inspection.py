@@ -7,6 +7,8 @@ from torchpenal.backend.batches import Batch
 from torchpenal.errors import warn
 from torchpenal.parts.oracle import Oracle
 
+_SHIFTS = (0.1, 3, -3)  # near by, and far to both sides, in units of the largest weight
+
 
 def inspect(oracle: Oracle, w: Tensor, batch: Batch) -> None:
     """Call everything once, so that no round is the first to find a loop or a kink."""
@@ -27,7 +29,7 @@ def inspect(oracle: Oracle, w: Tensor, batch: Batch) -> None:
             elif not gradient.any() and not value.isneginf().all():
                 # One flat point proves nothing, so look far to both sides as well.
                 shift = randomness.random_normal(1, w.shape[1:], w) * (1 + w.abs().max())
-                elsewhere = (w + scale * shift for scale in (0.1, 3, -3))
+                elsewhere = (w + scale * shift for scale in _SHIFTS)
                 if not any(oracle.runner.gradient([term], x, batch)[0].any() for x in elsewhere):
                     warn(
                         f"{local.label} has no gradient anywhere that was tried, so it cannot move "

@@ -3,6 +3,7 @@
 Plain gossip needs no part. It is `network(psi)`.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -14,6 +15,8 @@ from torchpenal.parts.state import Part, stored
 
 @dataclass
 class CorrectionState:
+    """Each agent's correction `u`, `[N, M]`."""
+
     correction: Tensor = stored("agent", "u")
 
 
@@ -42,3 +45,58 @@ class ExactMixer(Part[CorrectionState]):
         if mu is not None:
             self.state.correction.addcdiv_(differences, mu, value=0.5)
         return torch.add(psi, differences, alpha=-0.5, out=out)
+
+
+@dataclass(frozen=True)
+class GossipConstants:
+    """The range of gossip's momentum."""
+
+    least_momentum: float = 0.5  # lost links make any network mix more slowly than its gap says
+    most_momentum: float = 0.95  # more would ring for longer than Adam's own momentum lasts
+
+
+CONSTANTS = GossipConstants()
+
+
+def gossip_momentum(network: Network, steps: int) -> float:
+    """One minus the root of the spectral gap of `steps` mixings, as in Nesterov's method."""
+    gap = 1 - (1 - network.mixing_rate) ** steps
+    return min(max(1 - math.sqrt(gap), CONSTANTS.least_momentum), CONSTANTS.most_momentum)
+
+
+@dataclass
+class GossipState:
+    """What the last exchange added to each agent's row."""
+
+    change: Tensor = stored("agent")
+
+
+class AcceleratedGossip(Part[GossipState]):
+    """Gossip with Nesterov's momentum, which spreads a row through a sparse network sooner.
+
+        x = A^steps (x + momentum * change)
+
+    The changes sum to zero even when links are lost, so the network's mean stays as it is. On a
+    complete graph, an even number of steps gives that mean.
+    """
+
+    State = GossipState
+
+    def __init__(self, steps: int, *, prefix: str) -> None:
+        super().__init__(prefix=prefix)
+        self.steps = steps
+
+    def mix_(self, network: Network, x: Tensor, momentum: float) -> Tensor:
+        """Mix `x` in place, and return the change."""
+        if self.state is None:
+            self.state = GossipState(torch.zeros_like(x))
+        change = self.state.change.mul_(momentum)
+        x += change
+        # An odd power of A may have eigenvalues near -1, which momentum would amplify.
+        strength = 1.0 if self.steps % 2 == 0 else (1 + momentum) / (1 + 3 * momentum)
+        for _ in range(self.steps):
+            differences = network.differences(x)
+            x.sub_(differences, alpha=strength)
+            change.sub_(differences, alpha=strength)
+            del differences  # before the next ones take as much memory
+        return change

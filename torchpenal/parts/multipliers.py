@@ -41,6 +41,8 @@ CONSTANTS = MultiplierConstants()
 
 @dataclass
 class MultiplierState:
+    """Each field has an entry for each element of the constraint."""
+
     multiplier: Tensor = stored("holder")  # lambda
     rho: Tensor = stored("holder")  # the penalty parameter, 2 eta
     squared_slope: Tensor = stored("holder", "sensitivity")  # |grad g|^2, as last measured
@@ -52,6 +54,8 @@ class MultiplierState:
 
 
 class _Change(NamedTuple):
+    """A field of the state, and its next value."""
+
     field: Tensor
     value: Tensor
 

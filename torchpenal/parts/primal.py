@@ -25,8 +25,18 @@ def descend_within(w: Tensor, step: Tensor, direction: Tensor, max_norm: Tensor 
     return descend(w, max_norm / norms.clamp(min=max_norm), move)
 
 
+def clip_norm(gradient: Tensor, max_norm: float | None) -> Tensor:
+    """Shorten each agent's row to `max_norm`, as `torch.nn.utils.clip_grad_norm_` does."""
+    if max_norm is None:
+        return gradient
+    norms = torch.linalg.vector_norm(gradient, dim=1, keepdim=True)
+    return gradient.mul_(max_norm / norms.clamp(min=max_norm))
+
+
 @dataclass
 class MomentumState:
+    """Each agent's `v`, `[N, M]`."""
+
     velocity: Tensor = stored("agent")
 
 

@@ -18,6 +18,8 @@ S = TypeVar("S")
 
 
 class _Storage(NamedTuple):
+    """What `stored` was told."""
+
     scope: Scope
     key: str | None
     keeps_dtype: bool
@@ -84,6 +86,8 @@ class Part(Generic[S]):
 
 
 class _Field(NamedTuple):
+    """A field of one part, with its full key."""
+
     name: str
     key: str
     storage: _Storage

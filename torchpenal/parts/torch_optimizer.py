@@ -14,6 +14,8 @@ _MIXES_ROWS = ("Adafactor", "LBFGS", "Muon", "SparseAdam")
 
 @dataclass
 class OptimizerState:
+    """The optimiser's own state: what is shaped like the weights, and the rest."""
+
     rows: dict[str, Tensor] = stored("agent", "optimizer/", is_dict=True)
     scalars: dict[str, Any] = stored("global", "optimizer/", is_dict=True)
 

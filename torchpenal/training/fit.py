@@ -116,6 +116,8 @@ def fit(
         if world.size > 1 and not method.round:
             _warn_of_other_starts(method)
         loop = TrainingLoop(method, source, monitor, steps if resume else method.round + steps)
+        if method.round < loop.end:
+            method.plan_run(loop.end if scheduler is None else None)
         if folder is not None:
             stack.enter_context(loop.signals)
             loop.start_saving(checkpoints, checkpoint_every)

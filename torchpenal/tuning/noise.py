@@ -45,6 +45,7 @@ class NoiseState:
     """The weights at which both calls are made."""
 
     point: Tensor | None = stored("global", "noise/point", default=None)
+    points: Tensor | None = stored("agent", "noise/points", default=None, keeps_dtype=True)
 
 
 class NoiseTest(Part[NoiseState]):
@@ -59,19 +60,28 @@ class NoiseTest(Part[NoiseState]):
 
     @property
     def has_begun(self) -> bool:
-        return self.state.point is not None
+        return self.state.point is not None or self.state.points is not None
 
-    def _values(self, point: Tensor, batch: Batch) -> list[Tensor]:
-        oracle, w = self._oracle, point.expand(len(self._oracle.numbers), -1)
+    def _values(self, batch: Batch) -> list[Tensor]:
+        oracle, (point, points) = self._oracle, (self.state.point, self.state.points)
+        if points is not None:
+            w = points.to(self._duals[0].multiplier.dtype)
+        else:
+            assert point is not None
+            w = point.expand(len(oracle.numbers), -1)
         with randomness.keeping_random_state(w.device):
             costs, values = oracle.costs(w, batch), oracle.values(w, batch, smooth=True)
         return [costs.to(w.dtype), *map(DualRule.as_state, self._duals, values)]
 
     def begin(self, center: Tensor, batch: Batch) -> None:
-        """Take the first sample, near the agents' mean weights."""
-        nudge = randomness.random_normal(0, center.shape, center) / len(center) ** 0.5
-        point = self.state.point = center + CONSTANTS.offset * nudge * center.norm().clamp(min=1)
-        for sample, value in zip(self._samples, self._values(point, batch), strict=True):
+        """Take the first sample near `center`: one point `[M]`, or each agent's own `[N, M]`."""
+        size = center.shape[-1]
+        nudge = randomness.random_normal(0, (size,), center) / size**0.5
+        length = torch.linalg.vector_norm(center, dim=-1, keepdim=True).clamp(min=1)
+        point = center + CONSTANTS.offset * nudge * length
+        # Any point will do, so a row per agent is kept in half the memory.
+        self.state = NoiseState(point) if point.ndim == 1 else NoiseState(points=point.bfloat16())
+        for sample, value in zip(self._samples, self._values(batch), strict=True):
             sample.state = SampleState(value.clone())
         for sample, dual in zip(self._samples[1:], self._duals, strict=True):
             if not dual.pooled or dual.local.rows is None:  # else their rows are not the state's
@@ -79,7 +89,6 @@ class NoiseTest(Part[NoiseState]):
 
     def end(self, batch: Batch, world: World) -> list[bool]:
         """Whether the cost, and then each constraint, gave another value this time."""
-        assert self.state.point is not None
         current = [dual.local.args for dual in self._duals]
         for sample, dual, args in zip(self._samples[1:], self._duals, current, strict=True):
             # A constraint that moves with its args is not noisy.
@@ -88,7 +97,7 @@ class NoiseTest(Part[NoiseState]):
                 new if old is None or old.shape != new.shape else old.to(new.dtype)
                 for old, new in zip(earlier, args, strict=True)
             )
-        values = self._values(self.state.point, batch)
+        values = self._values(batch)
         for dual, args in zip(self._duals, current, strict=True):
             dual.local.args = args
         differs = []

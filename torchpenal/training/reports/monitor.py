@@ -201,6 +201,8 @@ class ConvergenceMonitor:
             trajectory.record(self._elapsed, self._mean(), None)
         evaluation, notes, settled = self._select_model()
         status, message = self._status(evaluation, settled)
+        if status == "unfinished" and (advice := method.advice_when_unfinished()):
+            message = f"{message} {advice}"
         report = build_report(
             evaluation,
             method.agents.template,

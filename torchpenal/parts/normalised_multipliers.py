@@ -1,0 +1,178 @@
+"""A dual rule for adaptive optimisers: multipliers that follow normalised violations."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpenal.backend.batches import Batch
+from torchpenal.backend.plans import Term
+from torchpenal.local_problem import shaped_like
+from torchpenal.network.network import Network
+from torchpenal.parts.duals import DualRule
+from torchpenal.parts.state import stored
+
+
+@dataclass(frozen=True)
+class NormalisedConstants:
+    """Margins are in units of the value's usual jump between rounds."""
+
+    # A usual error pulls with half of the usual gradient. From 1 on, the pull would feed on itself.
+    proportional: float = 0.5
+    integral: float = 0.01  # far below 1 - beta1, above which momentum's lag would make it ring
+    growth: float = 0.02  # a lasting error doubles a multiplier in 35 rounds
+    largest_error: float = 3.0  # a bound that jumps must not flood Adam's second moment
+    dead_steps: float = 3.0  # an exact error within so many steps pulls less, so that it can settle
+    exact_rate: float = 0.05  # the usual error of an exact value is a mean over 20 rounds
+    noisy_rate: float = 0.03  # and that of a noisy one over a few more
+    filter_rate: float = 0.2  # a noisy or a counted error pulls through its mean over 5 rounds
+    exact_margin: float = 0.5  # covers the model's ringing, and vanishes with it
+    noisy_margin: float = 0.25  # about three standard errors of a mean over 100 minibatches
+    strict_margin: float = 1.0  # one sample, while the count fails
+    trend_windows: float = 8.0  # the trend is taken over the last eighth of the run
+    longest_count: float = 4000.0  # rounds after which that window stops growing
+
+
+CONSTANTS = NormalisedConstants()
+
+
+@dataclass
+class NormalisedState:
+    """Each field has an entry for each element of the constraint."""
+
+    multiplier: Tensor = stored("holder")  # lambda
+    share: Tensor = stored("holder")  # turns an agent's value into the holders' mean, if pooled
+    # Measured now and then, by `tuning.scales`:
+    unit: Tensor = stored("holder")  # the weight that pulls as hard as the usual gradient
+    headroom: Tensor = stored("holder")  # falls from 1 to 0 as constraints swamp the cost
+    slope: Tensor = stored("holder")  # |grad g|
+    noisy: Tensor = stored("holder")  # 1 if two calls at one point differ, else 0
+    # Statistics of the value:
+    count: Tensor = stored("holder")  # rounds in which it applied
+    last_value: Tensor = stored("holder")
+    jump: Tensor = stored("holder")  # its usual change between rounds
+    usual_error: Tensor = stored("holder")  # a running mean of |e|
+    mean_error: Tensor = stored("holder")  # a running mean of e
+    filtered: Tensor = stored("holder")  # a short mean of z
+    recent: Tensor = stored("holder")  # a long mean of the value
+    older: Tensor = stored("holder")  # a long mean of that; their difference is the trend
+
+
+class Pace(NamedTuple):
+    """Where the run stands, as scalar tensors."""
+
+    step: Tensor  # the round's step size, as a mean over the weights
+    rate: Tensor  # scales the multipliers' step, since the model answers slowly as `lr` decays
+    horizon: Tensor  # the rounds for which a falling value may be left to fall by itself
+
+
+class NormalisedMultipliers(DualRule[NormalisedState]):
+    """One constraint's multipliers, under a proportional-integral rule. For each element:
+
+        e      = g + margin - allowance
+        z      = e / (the usual |e|)
+        s      = max(lambda + 0.5 (unit + |lambda|) z, 0)      (no max for an equality)
+        lambda = lambda + (0.01 unit + 0.02 coherence |lambda|) z
+
+    `z` has no units, and `unit` has those of the cost divided by the constraint's, so neither's
+    scale matters. `coherence` is near 1 while `e` keeps its sign, and near 0 while it rings.
+
+    The allowance is the part of a noisy violation that its trend will remove in time. Without it, a
+    cap on a loss would wind its multiplier up early, when no model could meet it.
+    """
+
+    State = NormalisedState
+
+    def start(self, zeros: Tensor) -> None:
+        self.state = NormalisedState(*(zeros.clone() for _ in dataclasses.fields(NormalisedState)))
+
+    def _margin(self) -> Tensor:
+        """How far inside its bound an inequality aims, since the model hovers around its aim."""
+        state = self.state
+        if not self.local.is_inequality:
+            return torch.zeros_like(state.jump)
+        quiet = CONSTANTS.strict_margin if self.strict else CONSTANTS.exact_margin
+        return state.jump * (quiet + (CONSTANTS.noisy_margin - quiet) * state.noisy)
+
+    def _error_scale(self, pace: Pace) -> Tensor:
+        state = self.state
+        scale = state.usual_error + torch.finfo(state.jump.dtype).tiny
+        if self.strict:
+            return scale
+        return scale + CONSTANTS.dead_steps * pace.step * state.slope * (1 - state.noisy)
+
+    def term(self, pace: Pace) -> Term:
+        """A term whose gradient is `s . grad g`, and whose value is `g`."""
+        local, state, limit = self.local, self.state, CONSTANTS.largest_error
+        gain = CONSTANTS.proportional * (state.unit + state.multiplier.abs())
+        # Noise in both `s` and `grad g` would not cancel, so such a value pulls a round late.
+        late_gain = gain if self.strict or self.pooled else gain * state.noisy
+        offset = torch.addcmul(state.multiplier, late_gain, state.filtered)
+
+        def augmented(model: Any, batch: Batch, *rows: Tensor) -> tuple[Tensor, Tensor]:
+            smooth, g = local.both(model, batch, rows[4:])
+            offset, gain, scale, margin = (shaped_like(row, g, local.label) for row in rows[:4])
+            z = ((g.detach() + margin) / scale).clamp(-limit, limit)
+            return (self.project(offset + gain * z) * smooth).sum(), g
+
+        rows = (offset, gain - late_gain, self._error_scale(pace), self._margin())
+        return local.term(augmented, *map(self.at_holders, rows))
+
+    def mix(self, network: Network, value: Tensor | None) -> Tensor:
+        """The value to act on. If pooled, it is each agent's estimate of the holders' mean."""
+        state, g = self.state, self.as_state(value)
+        if not self.pooled:
+            return g
+        state.share -= network.differences(g + state.share)
+        state.multiplier -= network.differences(state.multiplier)
+        return g + state.share
+
+    def update(self, g: Tensor, pace: Pace) -> None:
+        """The multipliers' step, given the result of `mix`."""
+        state, limit = self.state, CONSTANTS.largest_error
+        applies, noisy = ~g.isneginf(), state.noisy > 0
+        error = self._observe(torch.where(applies, g, state.last_value), applies, pace)
+        z = error * applies / self._error_scale(pace)
+        z = torch.where(noisy, z, z.clamp(-limit, limit))  # clipping skewed noise would bias it
+        filter_rate = 1 + (CONSTANTS.filter_rate - 1) * (1 if self.strict else state.noisy)
+        state.filtered.lerp_(z, (filter_rate * applies).to(z.dtype))
+        coherence = (state.mean_error / state.usual_error).nan_to_num(0).square()
+        # A multiplier stops compounding once the model already moves its way at full speed.
+        coherence = coherence * torch.where(z * state.multiplier > 0, state.headroom, 1)
+        gain = CONSTANTS.growth * coherence * state.multiplier.abs()
+        state.multiplier += pace.rate * (CONSTANTS.integral * state.unit + gain) * z
+        if self.local.is_inequality:  # clipping a noisy one at zero would rectify the noise
+            state.multiplier.clamp_(min=-CONSTANTS.proportional * state.unit * state.noisy)
+
+    def _observe(self, g: Tensor, applies: Tensor, pace: Pace) -> Tensor:
+        """Add a value to the statistics, and return the error `e`."""
+        state, noisy = self.state, self.state.noisy > 0
+        state.count.add_(applies).clamp_(max=CONSTANTS.longest_count)
+        plain_rate = applies / state.count.clamp(min=1)  # that of a plain mean of all values
+        rate = CONSTANTS.exact_rate + (CONSTANTS.noisy_rate - CONSTANTS.exact_rate) * state.noisy
+        rate = (rate * applies).maximum(plain_rate)
+        change = (g - state.last_value).abs() * (state.count > 1)
+        state.last_value.copy_(g)
+        # An exact count stands still in most rounds, and its jump is what one sample changes.
+        state.jump.lerp_(change, rate * (noisy | (change > 0)) if self.strict else rate)
+        margin = self._margin()
+        if self.strict and not self.pooled:
+            margin = margin * (noisy | (g > 0))
+        error = g + margin
+        if self.local.is_inequality:
+            error = error - state.noisy * self._allowance(error, plain_rate, pace)
+        state.usual_error.lerp_(error.abs(), rate)
+        state.mean_error.lerp_(error, rate)
+        if self.strict:
+            state.usual_error.clamp_(min=state.jump)
+        return error
+
+    def _allowance(self, error: Tensor, plain_rate: Tensor, pace: Pace) -> Tensor:
+        """Brown's double exponential smoothing gives the violation's level and its trend."""
+        state, rate = self.state, (CONSTANTS.trend_windows * plain_rate).clamp(max=1)
+        state.recent.lerp_(error, rate)
+        state.older.lerp_(state.recent, rate)
+        level, fall = 2 * state.recent - state.older, (state.older - state.recent) * rate
+        return (pace.horizon * fall).minimum(level).relu()

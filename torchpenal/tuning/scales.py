@@ -1,0 +1,142 @@
+"""The scales that `AdamDiffusion` measures: of each layer, of the gradient, of each constraint.
+
+Only scalars are reduced over the network.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpenal import randomness
+from torchpenal.backend.batches import Batch
+from torchpenal.backend.plans import Term
+from torchpenal.network.network import Network
+from torchpenal.parts.adam import TrackedAdam
+from torchpenal.parts.normalised_multipliers import NormalisedMultipliers
+from torchpenal.parts.oracle import Oracle
+from torchpenal.parts.state import Part, stored
+from torchpenal.tuning.noise import NoiseTest
+from torchpenal.tuning.probes import finite
+
+
+@dataclass(frozen=True)
+class ScaleConstants:
+    """Intervals are in rounds."""
+
+    rescale_every: int = 10  # the scales move by about 1% a round
+    first_probes: tuple[int, ...] = (3, 10, 20, 30)  # slopes change fastest at the start
+    probe_every: int = 50  # a probe costs a round for each element, up to `element_groups`
+    element_groups: int = 8  # further elements share their group's slope
+    memory: float = 0.5  # a slope or a gradient that was seen at the last probe may come back
+    noise_test_every: int = 500  # a user's loop may change from whole shards to minibatches
+    narrow_layer: int = 128  # inputs; a wider layer's step shrinks with them, as in muP
+    # A violation that so many model lengths would not mend means that the slope is no guide.
+    farthest_lengths: float = 100.0
+    headroom_power: int = 4  # how sharply growth stops once the constraints outweigh the cost
+
+
+CONSTANTS = ScaleConstants()
+
+
+@dataclass
+class ScalesState:
+    """What the last measurements found."""
+
+    layer_scales: Tensor = stored("global")  # `[M]`: each weight's step, divided by `lr`
+    cost_slope: Tensor = stored("global")  # `[1]`: the agents' mean |q grad J|
+    age: int = stored("global", default=0)  # rounds since this state began
+
+
+class Scales(Part[ScalesState]):
+    """Gives each layer its share of the step, and each dual rule its `unit`."""
+
+    State = ScalesState
+
+    def __init__(
+        self, oracle: Oracle, duals: list[NormalisedMultipliers], adam: TrackedAdam
+    ) -> None:
+        super().__init__()
+        self._oracle, self._duals, self._adam = oracle, duals, adam
+        self._noise_test = NoiseTest(oracle, duals)
+
+    def start(self, w: Tensor) -> None:
+        self.state = ScalesState(torch.ones_like(w[0]), w.new_zeros(1))
+
+    def measure(self, network: Network, w: Tensor, batch: Batch, beta2: float) -> None:
+        """Call before each round."""
+        age = self.state.age
+        self.state.age += 1
+        if self._duals and not w.is_meta:
+            self._test_for_noise(age, network, w, batch)
+        probes = age in CONSTANTS.first_probes or (age > 0 and age % CONSTANTS.probe_every == 0)
+        if probes and self._duals:
+            self._probe(network, w, batch)
+        if probes or age % CONSTANTS.rescale_every == 0:
+            length = self._scale_layers(network, w)
+            if self._duals and age:
+                self._set_units(network, length, beta2)
+
+    def _test_for_noise(self, age: int, network: Network, w: Tensor, batch: Batch) -> None:
+        if self._noise_test.has_begun:
+            _, *flags = self._noise_test.end(batch, network.world)
+            for dual, noisy in zip(self._duals, flags, strict=True):
+                dual.state.noisy.fill_(noisy)
+        elif age % CONSTANTS.noise_test_every == 0:
+            self._noise_test.begin(w, batch)
+
+    def _scale_layers(self, network: Network, w: Tensor) -> Tensor:
+        """Large weights take long steps, as in Adafactor. Returns the norm of a model."""
+        template = self._oracle.runner.template
+        norms = [torch.linalg.vector_norm(piece, dim=1) for piece in w.split(template.sizes, 1)]
+        squares = _mean(network, torch.stack(norms, 1).square())
+        scales = self.state.layer_scales.split(template.sizes)
+        for scale, shape, square in zip(scales, template.shapes, squares, strict=True):
+            least = min(1, CONSTANTS.narrow_layer / max(math.prod(shape[1:]), 1))
+            scale.copy_((square / max(len(scale), 1)).sqrt().clamp(min=least))
+        return squares.sum().sqrt().clamp(min=1)
+
+    def _gradient_norms(self, term: Term, w: Tensor, batch: Batch) -> Tensor:
+        with randomness.keeping_random_state(w.device):
+            gradient = self._oracle.gradient([term], w, batch)
+        return finite(torch.linalg.vector_norm(gradient, dim=1))
+
+    def _probe(self, network: Network, w: Tensor, batch: Batch) -> None:
+        """Measure the norms of the cost's gradient, and of each element's."""
+        cost_slope = _mean(network, self._gradient_norms(self._oracle.cost_term(), w, batch))
+        self.state.cost_slope.mul_(CONSTANTS.memory).clamp_(min=cost_slope)
+        for dual in self._duals:
+            known = dual.state.slope.view(
+                len(dual.multiplier), math.prod(dual.multiplier.shape[1:])
+            )
+            groups = min(known.shape[1], CONSTANTS.element_groups)
+            for group in range(groups):
+                signs, own = torch.zeros_like(known), known[:, group::groups]
+                signs[:, group::groups] = randomness.random_normal(group, own.shape[1:], w).sign()
+                term = dual.local.weighted_term(dual.at_holders(signs.view_as(dual.multiplier)))
+                norms = self._gradient_norms(term, w, batch) / math.sqrt(own.shape[1])
+                if dual.pooled:
+                    norms = (network.world.sum(norms.sum()) / dual.num_holders).expand(len(w))
+                slope = dual.state_rows(norms)[:, None]
+                # A minibatch without the element's class says nothing of its slope.
+                own.copy_(torch.where(slope > 0, slope.maximum(CONSTANTS.memory * own), own))
+
+    def _set_units(self, network: Network, length: Tensor, beta2: float) -> None:
+        usual, steady = _mean(network, torch.stack(self._adam.gradient_norms(beta2), 1))
+        cost_slope = self.state.cost_slope[0]
+        # Above 1, the constraints alone steer the model, and pulling harder is no faster.
+        dominance = torch.where(cost_slope > 0, steady / cost_slope, 0)
+        usual = usual / dominance.clamp(min=1)
+        for dual in self._duals:
+            state = dual.state
+            slope = state.slope.maximum(state.usual_error / (CONSTANTS.farthest_lengths * length))
+            # Independent pulls add in squares, over the holders and over their binding elements.
+            binding = (state.multiplier != 0).unsqueeze(-1).flatten(1).sum(1).clamp(min=1)
+            share = (network.num_agents / dual.num_holders / binding.to(usual.dtype)).sqrt()
+            state.unit.copy_(finite(usual * share.view(-1, *[1] * (slope.ndim - 1)) / slope))
+            state.headroom.copy_(1 / (1 + dominance**CONSTANTS.headroom_power))
+
+
+def _mean(network: Network, rows: Tensor) -> Tensor:
+    return network.world.sum(rows.sum(0)) / network.num_agents
