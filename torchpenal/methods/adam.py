@@ -20,7 +20,7 @@ from torchpenal.parts.schedule import Schedule
 from torchpenal.problem import Problem
 from torchpenal.tuning.scales import Scales
 
-_AUTOMATIC_LR = 0.01  # for a narrow layer with small weights; `Scales` adapts it to the others
+_AUTOMATIC_LR = 0.015  # for a narrow layer with small weights; `Scales` adapts it to the others
 _GOSSIP_STEPS = 2
 
 
@@ -43,8 +43,8 @@ class AdamDiffusion(Method):
         agents: The weights to move.
         network: It must be symmetric.
         problem: The cost and the constraints.
-        lr: Adam's step size. The default is 0.01 with a warm-up, made shorter for layers with more
-            than 128 inputs, and longer for layers whose weights exceed 1. A pretrained model that
+        lr: Adam's step size. The default is 0.015 with a warm-up, made shorter for layers with more
+            than 64 inputs, and longer for layers whose weights exceed 1. A pretrained model that
             is trained in full needs its usual, much smaller, step.
         betas: The decay rates of Adam's two moments.
         weight_decay: Decoupled weight decay, as in `torch.optim.AdamW`.

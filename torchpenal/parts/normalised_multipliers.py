@@ -21,6 +21,7 @@ class NormalisedConstants:
 
     # A usual error pulls with half of the usual gradient. From 1 on, the pull would feed on itself.
     proportional: float = 0.5
+    filtered_proportional: float = 0.25  # for a noisy or a counted value
     integral: float = 0.01  # far below 1 - beta1, above which momentum's lag would make it ring
     growth: float = 0.02  # a lasting error doubles a multiplier in 35 rounds
     largest_error: float = 3.0  # a bound that jumps must not flood Adam's second moment
@@ -79,6 +80,7 @@ class NormalisedMultipliers(DualRule[NormalisedState]):
     `z` has no units, and `unit` has those of the cost divided by the constraint's, so neither's
     scale matters. `coherence` is near 1 while `e` keeps its sign, and near 0 while it rings.
 
+    A noisy or a counted value has `0.25 unit` times a short mean of `z` as the second term of `s`.
     The allowance is the part of a noisy violation that its trend will remove in time. Without it, a
     cap on a loss would wind its multiplier up early, when no model could meet it.
     """
@@ -106,9 +108,13 @@ class NormalisedMultipliers(DualRule[NormalisedState]):
     def term(self, pace: Pace) -> Term:
         """A term whose gradient is `s . grad g`, and whose value is `g`."""
         local, state, limit = self.local, self.state, CONSTANTS.largest_error
-        gain = CONSTANTS.proportional * (state.unit + state.multiplier.abs())
-        # Noise in both `s` and `grad g` would not cancel, so such a value pulls a round late.
-        late_gain = gain if self.strict or self.pooled else gain * state.noisy
+        # Noise in both `s` and `grad g` would not cancel, so such a value pulls through a filter.
+        # It pulls more gently, since two opposed bounds that answer late would rock the model.
+        filtered = torch.ones_like(state.noisy) if self.strict else state.noisy
+        gain = CONSTANTS.proportional * (state.unit + state.multiplier.abs()) * (1 - filtered)
+        late_gain = CONSTANTS.filtered_proportional * state.unit * filtered
+        if self.pooled:  # the holders' mean is known only a round later
+            gain, late_gain = torch.zeros_like(gain), late_gain + gain
         offset = torch.addcmul(state.multiplier, late_gain, state.filtered)
 
         def augmented(model: Any, batch: Batch, *rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -117,7 +123,7 @@ class NormalisedMultipliers(DualRule[NormalisedState]):
             z = ((g.detach() + margin) / scale).clamp(-limit, limit)
             return (self.project(offset + gain * z) * smooth).sum(), g
 
-        rows = (offset, gain - late_gain, self._error_scale(pace), self._margin())
+        rows = (offset, gain, self._error_scale(pace), self._margin())
         return local.term(augmented, *map(self.at_holders, rows))
 
     def mix(self, network: Network, value: Tensor | None) -> Tensor:

@@ -31,7 +31,7 @@ class ScaleConstants:
     element_groups: int = 8  # further elements share their group's slope
     memory: float = 0.5  # a slope or a gradient that was seen at the last probe may come back
     noise_test_every: int = 500  # a user's loop may change from whole shards to minibatches
-    narrow_layer: int = 128  # inputs; a wider layer's step shrinks with them, as in muP
+    narrow_layer: int = 64  # inputs; a wider layer's step shrinks with them, as in muP
     # A violation that so many model lengths would not mend means that the slope is no guide.
     farthest_lengths: float = 100.0
     headroom_power: int = 4  # how sharply growth stops once the constraints outweigh the cost
