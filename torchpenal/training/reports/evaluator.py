@@ -1,5 +1,9 @@
 """Measures one model against every agent's cost and constraints."""
 
+import math
+from collections.abc import Callable
+from functools import partial
+from numbers import Real
 from typing import Any
 
 import torch
@@ -25,6 +29,19 @@ def _term(local: LocalConstraint) -> Term:
     if not isinstance(constraint, Averages):
         return local.value_term()
     return Term(local.label, lambda *given: (None, constraint.tallies(*given)), (), local.rows)
+
+
+def _scalar(label: str, fn: Callable[..., Any], model: Any, batch: Batch) -> tuple[None, Tensor]:
+    """`fn(model, batch)`, which may be a Python number, as a floating scalar."""
+    value = fn(model, batch)
+    if isinstance(value, Real):
+        value = torch.tensor(float(value), dtype=torch.float64, device="cpu")
+    if not isinstance(value, Tensor) or value.numel() != 1:
+        found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+        raise ValueError(
+            f"{label} returned {found}, but it must return one number. Reduce it with .mean()."
+        )
+    return None, (value if value.is_floating_point() else value.float()).reshape(())
 
 
 class Evaluator:
@@ -85,6 +102,26 @@ class Evaluator:
             ],
             sorted(agent for part in everyone for agent in part[2]),
         )
+
+    @torch.no_grad()
+    def per_agent(
+        self, point: Point, batch: Batch, fns: dict[str, Callable[..., Any]]
+    ) -> dict[str, Tensor]:
+        """Each local agent's value of each `fn(model, batch)` on all its data, in float64.
+
+        An agent without rows has NaN. A name stands for one function as long as this object lives.
+        """
+        w, batch = self.broadcast(point, batch)
+        runner, values = self.local_problem.runner, {}
+        for name, fn in fns.items():
+            label = f"the metric {name!r}"
+            term = Term(label, partial(_scalar, label, fn), missing=math.nan, is_cost=True)
+            with runner.template.evaluating(), randomness.keeping_random_state(w.device):
+                (found,) = runner.values([term], w, batch)
+            values[name] = _as_cpu_float64(
+                w.new_full((len(w),), math.nan) if found is None else found
+            )
+        return values
 
     def _check_groups(self) -> None:
         """Refuse a group column of all ones, under which any model would pass."""
