@@ -53,7 +53,7 @@ def _million(options: Options) -> Iterator[Row]:
     yield Row(measure, building / running, 1, detail=detail)
 
 
-def _large_model(kind: str, options: Options) -> Iterator[Row]:
+def _large_model(kind: str, limit: int, options: Options) -> Iterator[Row]:
     def task(width: int) -> Classifier:
         return Classifier.draw(partial(mlp, width), (16, 4, width), options.device)
 
@@ -66,7 +66,7 @@ def _large_model(kind: str, options: Options) -> Iterator[Row]:
     weights, rise = method.agents.weight.nbytes, _peak(options.device) - before
     detail = f"weights {weights / 1e6:.0f} MB, peak {rise / 1e6:.0f} MB above the idle process"
     measure = f"Peak memory of fit over the weights, {type(method).__name__}"
-    yield Row(measure, rise / weights, 8, detail=detail)
+    yield Row(measure, rise / weights, limit, detail=detail)
 
 
 def _long_run(options: Options) -> Iterator[Row]:
@@ -86,8 +86,9 @@ def _long_run(options: Options) -> Iterator[Row]:
 
 _CASES = {
     "million": _million,
-    "penalized": partial(_large_model, "penalized"),
-    "exact": partial(_large_model, "exact"),
+    "penalized": partial(_large_model, "penalized", 8),
+    "exact": partial(_large_model, "exact", 8),
+    "adam": partial(_large_model, "adam", 12),
     "long": _long_run,
 }
 

@@ -143,6 +143,9 @@ class Classifier:
     def exact(self) -> tp.Method:
         return tp.ExactDiffusion(*self.parts())
 
+    def adam(self) -> tp.Method:
+        return tp.AdamDiffusion(*self.parts())
+
     def loop(self) -> Side:
         """A module an agent, visited in turn, as a simulator of clients does."""
         shards = list(zip(*self.batch, strict=True))

@@ -17,6 +17,7 @@ METHODS = {
     "adam": partial(tp.PenalizedDiffusion, lr=0.02, eta=3.0, optimizer=torch.optim.Adam),
     "exact": partial(tp.ExactDiffusion, lr=0.02, eta=3.0),
     "automatic": tp.ExactDiffusion,
+    "tracked": partial(tp.AdamDiffusion, lr=0.02),
 }
 every_method = pytest.mark.parametrize("build", METHODS.values(), ids=METHODS)
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

@@ -18,6 +18,7 @@ METHODS = {
     "penalized": partial(tp.PenalizedDiffusion, lr=0.05, eta=3.0),
     "exact": partial(tp.ExactDiffusion, lr=0.05, eta=3.0),
     "automatic": tp.ExactDiffusion,
+    "tracked": tp.AdamDiffusion,
 }
 every_method = pytest.mark.parametrize("build", METHODS.values(), ids=METHODS)
 
@@ -139,8 +140,9 @@ def classify(build, device, **options):
 
 @every_method
 def test_a_logged_and_resumed_run_ends_where_it_does_on_the_cpu(build, tmp_path):
-    expected, _ = classify(build, "cpu", steps=12)
-    options = {"log_dir": tmp_path, "log_every": 4, "resume": True}
+    for steps in (8, 12):
+        expected, _ = classify(build, "cpu", steps=steps, log_dir=tmp_path / "cpu", resume=True)
+    options = {"log_dir": tmp_path / "device", "log_every": 4, "resume": True}
     with limited_device():
         classify(build, DEVICE, steps=8, **options)
         report, judged = classify(build, DEVICE, steps=12, **options)
@@ -148,7 +150,7 @@ def test_a_logged_and_resumed_run_ends_where_it_does_on_the_cpu(build, tmp_path)
     assert_close(report.model.weight, expected.model.weight.detach(), atol=1e-3)
     assert judged.cost == pytest.approx(expected.cost, rel=1e-3)
     assert judged.met == expected.met
-    assert [event.step for event in read_log(tmp_path).Scalars("cost")] == [0, 4, 8, 12]
+    assert [event.step for event in read_log(tmp_path / "device").Scalars("cost")] == [0, 4, 8, 12]
 
 
 def test_a_deep_model_with_buffers_trains_with_automatic_steps(device):

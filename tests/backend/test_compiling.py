@@ -269,3 +269,13 @@ def test_threads_start_only_for_a_long_loop_and_not_once_for_every_agent(count):
     assert_close(found, gradient(None, *inputs), 1e-4)
     assert ("omp parallel" in code) == (count == 1000)
     assert code.rfind("omp parallel") < code.index("for(int64_t x0")
+
+
+def test_adam_diffusion_compiles_once_through_its_warm_up_probes_and_decay(graphs):
+    case = regression(holders=(3, 0))
+    eager, compiled = twins(tp.AdamDiffusion, torch.zeros(3).double(), case.problem())
+    counts = []
+    for method in (eager, compiled):
+        tp.fit(method, case.data(), steps=40, callback=lambda _: counts.append(len(graphs)))
+    assert 0 < counts[42] == len(graphs)
+    assert_close(compiled.agents.weight, eager.agents.weight.detach(), atol=1e-8)

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import torch
+import json
 from fairlearn import metrics as fair
 from sklearn import metrics
 
@@ -328,3 +330,23 @@ def test_a_closed_output_is_not_taken_for_met_constraints(monkeypatch):
     with io.TextIOWrapper(io.FileIO(writer, "w")) as pipe:
         monkeypatch.setattr(sys, "stdout", pipe)
         assert main(["train", *map(str, sites()), *TASK, *RECALL]) == 141
+
+
+@pytest.mark.parametrize(
+    ("words", "method"), [((), "ExactDiffusion"), (("--hidden", 3), "AdamDiffusion")]
+)
+def test_the_method_suits_the_model_and_is_kept_on_resuming(words, method):
+    files = sites()
+    train(*files, *words)
+    assert train(*files, *words, "--resume", steps=8)[0] == 0
+    assert (saved("run")["format"], saved("run")["method"]) == (2, method)
+    checkpoint = torch.load(max(Path("run/checkpoints").glob("round-*")))
+    assert (checkpoint["round"], checkpoint["identity"]["method"]) == (8, method)
+
+
+def test_a_run_of_an_unknown_method_is_refused():
+    files = sites()
+    train(*files)
+    Path("run/run.json").write_text(json.dumps(saved("run") | {"method": "Newer"}))
+    status, _, error = train(*files, "--resume")
+    assert status == 2 and "method 'Newer', which is unknown" in error

@@ -108,6 +108,8 @@ def build(features, owners=None, timeout=50):
         method = tp.PenalizedDiffusion(
             agents, network, problem, lr=0.05, eta=3, compile=compile, **options
         )
+    elif "tracked" in features:
+        method = tp.AdamDiffusion(agents, network, problem, compile=compile)
     else:
         method = tp.ExactDiffusion(agents, network, problem, compile=compile)
     if {"stream", "own stream"} & set(features):

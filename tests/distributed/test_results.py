@@ -29,6 +29,8 @@ pytestmark = on_linux
         (2, ("exact", "pooled", "one rank")),
         (2, ("exact", "rate", "pooled", "uneven")),
         (2, ("exact", "rate", "pooled", "one rank", "minibatches")),
+        (2, ("tracked", "faults", "one rank", "minibatches")),
+        (2, ("tracked", "rate", "pooled", "unsorted", "uneven")),
         (3, ("penalized", "faults", "one rank")),
         (2, ("penalized", "one-way", "unsorted")),
         (2, ("penalized", "deep", "adam", "minibatches", "uneven")),

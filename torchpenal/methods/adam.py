@@ -152,7 +152,8 @@ class AdamDiffusion(Method):
         )
 
     def plan_run(self, end: int | None) -> None:
-        self._schedule.plan(self.round, end)
+        if end is None or end > self.round:  # a fit with no round to run leaves the plan alone
+            self._schedule.plan(self.round, end)
 
     def check_network(self, network: Network) -> None:
         super().check_network(network)

@@ -7,8 +7,8 @@ from typing import Any
 
 from torchpenal.files import atomic_write
 
-FORMAT = 1
 MODEL, ENCODING, REPORT, RUN = "model.json", "encoding.json", "report.json", "run.json"
+FORMATS = {MODEL: 1, ENCODING: 1, REPORT: 1, RUN: 2}
 _MOST_BYTES = 2**30
 
 
@@ -18,7 +18,7 @@ def write(path: Path, content: dict[str, Any]) -> None:
     try:
         with atomic_write(path) as file:
             text = codecs.getwriter("utf-8")(file)
-            json.dump({"format": FORMAT} | content, text, indent=indent, allow_nan=False)
+            json.dump({"format": FORMATS[path.name]} | content, text, indent=indent, allow_nan=False)
     except OSError as error:  # a failed write names no file
         raise OSError(error.errno, error.strerror, str(path)) from None
 
@@ -35,9 +35,9 @@ def read(path: Path) -> dict[str, Any]:
         content = None
     if not isinstance(content, dict) or not isinstance(content.get("format"), int):
         raise damaged(path)
-    if content["format"] > FORMAT:
+    if content["format"] > (newest := FORMATS[path.name]):
         raise ValueError(
-            f"{path} has format {content['format']}, which is newer than the format {FORMAT} that "
+            f"{path} has format {content['format']}, which is newer than the format {newest} that "
             "this torchpenal reads. Upgrade torchpenal."
         )
     return content

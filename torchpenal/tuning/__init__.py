@@ -1,1 +1,1 @@
-"""How `ExactDiffusion` measures its steps. Only this part of it reduces over the whole network."""
+"""How the methods measure their steps. Only this part of them reduces over the whole network."""

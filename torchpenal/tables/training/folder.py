@@ -12,6 +12,8 @@ from torchpenal.tables.options import Notify
 from torchpenal.tables.training.federation import Federation
 from torchpenal.tables.training.options import TrainOptions
 
+EXACT, ADAM = "ExactDiffusion", "AdamDiffusion"
+
 
 def _run_files(folder: Path) -> list[Path]:
     """What a run has left in a folder. Nothing else there is ever touched."""
@@ -42,6 +44,17 @@ def encoding_version(options: TrainOptions) -> int:
     return int(version)
 
 
+def method_name(options: TrainOptions) -> str:
+    """The method that suits the model, or the one that a resumed run began with."""
+    path = options.out / store.RUN
+    if not (options.resume and path.exists()):
+        return ADAM if options.hidden else EXACT
+    name = store.read(path).get("method", EXACT)  # format 1 knew no other
+    if name not in (EXACT, ADAM):
+        raise ValueError(f"{path} has method {name!r}, which is unknown. Upgrade torchpenal.")
+    return str(name)
+
+
 def open_folder(options: TrainOptions, data: Federation, notify: Notify) -> None:
     """Check that a resumed run is the same, or else clear the folder and record the settings."""
     digest = hashlib.sha256()
@@ -67,7 +80,8 @@ def open_folder(options: TrainOptions, data: Federation, notify: Notify) -> None
         return
     if options.resume:
         notify(f"{options.out} holds no run to resume, so this one starts afresh.")
+    settings |= {"encoding": data.encoding.version, "method": method_name(options)}
     options.out.mkdir(parents=True, exist_ok=True)
     for earlier in _run_files(options.out):
         earlier.unlink()
-    store.write(path, settings | {"encoding": data.encoding.version})
+    store.write(path, settings)

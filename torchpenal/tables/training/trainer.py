@@ -13,6 +13,7 @@ from torchpenal import constraints, topologies
 from torchpenal.agents import Agents
 from torchpenal.data import AgentData
 from torchpenal.errors import listing
+from torchpenal.methods.adam import AdamDiffusion
 from torchpenal.methods.exact import ExactDiffusion
 from torchpenal.network.network import Network
 from torchpenal.problem import Inequality, Problem
@@ -21,6 +22,7 @@ from torchpenal.tables.model import Layers, build_module
 from torchpenal.tables.options import Notify
 from torchpenal.tables.training.bounds import Bound
 from torchpenal.tables.training.federation import Federation
+from torchpenal.tables.training.folder import ADAM, method_name
 from torchpenal.tables.training.options import TrainOptions
 from torchpenal.training.fit import fit
 
@@ -104,7 +106,8 @@ class Trainer:
         problem = Problem(_cost, inequalities, agent_weights=[n / sum(sizes) for n in sizes])
         torch.manual_seed(options.seed)
         agents = Agents(build_module(widths), len(sizes)).to(device)
-        self._method = ExactDiffusion(agents, network, problem)
+        method = AdamDiffusion if method_name(options) == ADAM else ExactDiffusion
+        self._method = method(agents, network, problem)
 
     def _constraint(self, bound: Bound, data: Federation) -> Inequality:
         options = {"pooled": True, "data": self._data} if self._options.pooled else {}
