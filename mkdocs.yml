@@ -40,6 +40,7 @@ plugins:
               # Overrides that only torch and PyG call.
               - "!^(extra_repr|add_param_group|profile_hook_step|message_and_aggregate)$"
               - "!^(live_state|State)$" # for checkpoints, and described with the class
+              - "!^mixing_rate$" # for the library's own use
 
 markdown_extensions:
   - pymdownx.highlight

@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_leaves
 import torchpenal as tp
 from tests.support import assert_close, regression, ring
 from torchpenal.network.faults import Faults
+from torchpenal.tuning import scales
 
 METHODS = {
     "penalized": partial(tp.PenalizedDiffusion, lr=0.02, eta=3.0, momentum=0.5),
@@ -265,3 +266,14 @@ def test_automatic_steps_work_on_bfloat16_weights():
     for _ in range(100):
         method.step()
     assert_close(method.agents.average().double(), [0.5] * 3, atol=0.02)
+
+
+def test_adam_diffusion_measures_its_scales_without_waiting_for_the_device():
+    case = regression(sizes=(6, 4, 0, 6), holders=(3, 0))
+    method = tp.AdamDiffusion(case.agents().to("meta"), faulty_ring(), case.problem())
+    data = case.data().to("meta")
+    method.step(next(data))
+    with Strays() as strays:
+        for _ in range(max(scales.CONSTANTS.rescale_every, scales.CONSTANTS.first_probes[0])):
+            method.step(next(data))
+    assert not strays.found

@@ -1,5 +1,6 @@
 import errno
 import io
+import json
 import os
 import signal
 import sys
@@ -8,7 +9,6 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-import json
 from fairlearn import metrics as fair
 from sklearn import metrics
 

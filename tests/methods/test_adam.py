@@ -209,6 +209,12 @@ def test_a_scheduler_replaces_its_own_schedule():
     assert_close(found, 0.01 * 0.9 ** np.arange(20), atol=1e-8)
 
 
+def test_a_scheduler_may_cycle_the_momentum():
+    method = scalar(tp.Inequality(lambda w, _: w - 0.2))
+    scheduler = torch.optim.lr_scheduler.OneCycleLR(method, 0.02, total_steps=300)
+    assert_close(tp.fit(method, TARGETS, steps=300, scheduler=scheduler).model, 0.2, atol=0.01)
+
+
 def test_it_learns_from_an_endless_stream():
     random = torch.Generator().manual_seed(0)
     stream = (TARGETS + 0.1 * torch.randn(4, generator=random) for _ in itertools.count())

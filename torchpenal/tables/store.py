@@ -14,11 +14,14 @@ _MOST_BYTES = 2**30
 
 def write(path: Path, content: dict[str, Any]) -> None:
     """Write a file atomically, with the format number."""
+    content = {"format": FORMATS[path.name]} | content
     indent = None if path.name == MODEL else 1
     try:
         with atomic_write(path) as file:
             text = codecs.getwriter("utf-8")(file)
-            json.dump({"format": FORMATS[path.name]} | content, text, indent=indent, allow_nan=False)
+            json.dump(
+                {"format": FORMATS[path.name]} | content, text, indent=indent, allow_nan=False
+            )
     except OSError as error:  # a failed write names no file
         raise OSError(error.errno, error.strerror, str(path)) from None
 
