@@ -1,11 +1,18 @@
 """Batches: nests of tensors whose first dimension is the agent, and their ragged form."""
 
-from collections.abc import Callable, Mapping
+from collections import UserDict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
+
+from torchpenal.backend.packing import Packed, stack
+
+IDLE = -1
+"""The size, in a layout, of an agent that sits out: it runs nothing, not even without data."""
 
 Batch = Any
 """None, a tensor, a tuple or dict of tensors, or what an `AgentData` yields."""
@@ -15,13 +22,22 @@ class Layout:
     """Which agents have equally many rows, and so share a vectorised call."""
 
     def __init__(self, sizes: Tensor) -> None:
-        self.num_agents = len(sizes)
+        self.num_agents, self.sizes = len(sizes), sizes
         ordered, order = sizes.sort(stable=True)
         distinct, counts = ordered.unique_consecutive(return_counts=True)
         groups = dict(zip(distinct.tolist(), order.split(counts.tolist()), strict=True))
+        groups.pop(IDLE, None)
         self.empty: Tensor = groups.pop(0, order[:0])
         self.groups: list[Tensor] = list(groups.values())
         self.key = str(hash(tuple(sizes.tolist())))
+
+    @cached_property
+    def places(self) -> Tensor:
+        """Each agent's group, and its place in that group: `[N, 2]`."""
+        places = self.sizes.new_full((self.num_agents, 2), -1)
+        for number, group in enumerate(self.groups):
+            places[group, 0], places[group, 1] = number, torch.arange(len(group), device="cpu")
+        return places
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +48,47 @@ class RaggedBatch:
     parts: list[Batch]
 
 
+@dataclass(frozen=True, eq=False)
+class MixedBatch:
+    """Each agent's own batch, where they differ in shape. A plan does not depend on the shapes."""
+
+    batches: list[Packed]
+
+    def groups(self) -> list[list[int]]:
+        """The rows whose batches can be stacked."""
+        groups: dict[Any, list[int]] = {}
+        for row, batch in enumerate(self.batches):
+            groups.setdefault(batch.signature(), []).append(row)
+        return list(groups.values())
+
+
+def gathered(batches: list[Packed]) -> Packed | MixedBatch:
+    """The agents' own batches as one, which is stacked if their shapes agree."""
+    mixed = MixedBatch(batches)
+    return stack(batches) if len(mixed.groups()) == 1 else mixed
+
+
+class PassSource(Protocol):
+    """What a `Pass` reads."""
+
+    def steps(self, rows: Sequence[int]) -> Iterator[tuple[Batch, Tensor]]:
+        """Batches for these agents, each with the weight that every agent's part of it has."""
+
+    def sizes(self) -> Tensor:
+        """Each agent's samples."""
+
+    def labels(self) -> list[tuple[Tensor, Batch]]:
+        """As `parts_of`, for all agents, without the inputs."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pass:
+    """All the data of some agents, which is read in batches whenever it is used."""
+
+    source: PassSource
+    rows: Sequence[int]
+
+
 def map_tensors(fn: Callable[..., Any], batch: Batch, *others: Batch) -> Batch:
     """Apply `fn` to the tensors at each place of a nest, and keep its structure."""
     if isinstance(batch, Tensor):
@@ -40,15 +97,30 @@ def map_tensors(fn: Callable[..., Any], batch: Batch, *others: Batch) -> Batch:
         items = [map_tensors(fn, *same) for same in zip(batch, *others, strict=True)]
         return type(batch)(*items) if hasattr(batch, "_fields") else tuple(items)
     if isinstance(batch, Mapping):
-        return {key: map_tensors(fn, batch[key], *(o[key] for o in others)) for key in batch}
+        mapped = {key: map_tensors(fn, batch[key], *(o[key] for o in others)) for key in batch}
+        return like_mapping(batch, mapped)
     if isinstance(batch, RaggedBatch):
         return RaggedBatch(batch.layout, [map_tensors(fn, part) for part in batch.parts])
-    if batch is None:
-        return None
+    if isinstance(batch, Packed):
+        return batch.holding([fn(tensor) for tensor in batch.tensors])
+    if isinstance(batch, MixedBatch):
+        return MixedBatch([map_tensors(fn, own) for own in batch.batches])
+    if batch is None or isinstance(batch, Pass):
+        return batch
     raise TypeError(
         f"the data holds a {type(batch).__name__}, but it must be a tensor, or a tuple or dict "
         "of tensors. Convert it with torch.as_tensor."
     )
+
+
+def like_mapping(original: Mapping[Any, Any], items: dict[Any, Any]) -> Mapping[Any, Any]:
+    """The items as a dict, or in the original's type if that is one like `BatchEncoding`."""
+    if not isinstance(original, UserDict):
+        return items
+    new = type(original).__new__(type(original))
+    # Its other attributes describe the original's rows.
+    vars(new).update(dict.fromkeys(vars(original)), data=items)
+    return new
 
 
 def tensors_in(batch: Batch) -> list[Tensor]:
@@ -61,6 +133,10 @@ def count_agents(batch: Batch) -> int | None:
     """How many agents a batch is for, if it says."""
     if isinstance(batch, RaggedBatch):
         return batch.layout.num_agents
+    if isinstance(batch, Packed):
+        return len(batch.each)
+    if isinstance(batch, (MixedBatch, Pass)):
+        return len(batch.rows if isinstance(batch, Pass) else batch.batches)
     return next((len(tensor) for tensor in tensors_in(batch) if tensor.ndim), None)
 
 
@@ -68,7 +144,43 @@ def empty_agents(batch: Batch) -> Tensor:
     """The agents that have no rows in a batch."""
     if isinstance(batch, RaggedBatch):
         return batch.layout.empty
+    if isinstance(batch, Pass):
+        return (batch.source.sizes()[list(batch.rows)] == 0).nonzero().flatten()
     return torch.zeros(0, dtype=torch.long, device="cpu")
+
+
+def is_from_shards(batch: Batch) -> bool:
+    """Whether it is one of the forms that only an `AgentData` makes."""
+    return isinstance(batch, (RaggedBatch, Packed, MixedBatch, Pass))
+
+
+def can_compile(batch: Batch) -> bool:
+    """Whether the calls on it are known from its layout alone."""
+    parts = batch.parts if isinstance(batch, RaggedBatch) else [batch]
+    return not any(isinstance(part, (MixedBatch, Pass)) for part in parts)
+
+
+def parts_of(batch: Batch) -> list[tuple[Tensor, Batch]]:
+    """Agents' rows, each with a batch whose tensors have those agents as their first dimension.
+
+    A list becomes a tuple. A pass gives only what follows the inputs, such as the labels.
+    """
+    if isinstance(batch, RaggedBatch):
+        pairs = zip(batch.layout.groups, batch.parts, strict=True)
+        return [(group[rows], found) for group, part in pairs for rows, found in parts_of(part)]
+    if isinstance(batch, Pass):
+        place = {row: i for i, row in enumerate(batch.rows)}
+        parts = [(int(row), part) for row, part in batch.source.labels() if int(row) in place]
+        return [(torch.tensor([place[row]], device="cpu"), part) for row, part in parts]
+    if isinstance(batch, MixedBatch):
+        return [
+            (torch.tensor([row], device="cpu"), parts_of(stack([own]))[0][1])
+            for row, own in enumerate(batch.batches)
+        ]
+    rows = torch.arange(count_agents(batch) or 0, device="cpu")
+    if isinstance(batch, Packed):
+        batch = Packed(batch.form, batch.tensors, batch.objects).unpack()
+    return [(rows, tuple(batch) if isinstance(batch, list) else batch)]
 
 
 def layout_key(batch: Batch) -> str:
@@ -95,16 +207,64 @@ def checked(batch: Batch, num_agents: int, device: torch.device) -> Batch:
             )
         return move(tensor)
 
-    if not isinstance(batch, RaggedBatch):
+    def moved(part: Batch) -> Batch:
+        if isinstance(part, RaggedBatch):
+            return RaggedBatch(part.layout, [moved(inner) for inner in part.parts])
+        if isinstance(part, MixedBatch):
+            return MixedBatch([own.to(device) for own in part.batches])
+        return part.to(device) if isinstance(part, Packed) else map_tensors(move, part)
+
+    if not is_from_shards(batch):
         return map_tensors(check, batch)
-    if batch.layout.num_agents != num_agents:
+    if count_agents(batch) != num_agents:
         raise ValueError(
-            f"the data has {batch.layout.num_agents} shards, but there are {num_agents} agents. "
+            f"the data has {count_agents(batch)} shards, but there are {num_agents} agents. "
             "Give one shard to each agent."
         )
-    return map_tensors(move, batch)
+    return moved(batch)
 
 
 def take(batch: Batch, rows: Tensor | slice | int | None) -> Batch:
     """Some agents' entries of a nest. None takes them all."""
-    return batch if rows is None else map_tensors(lambda tensor: tensor[rows], batch)
+    if rows is None:
+        return batch
+    if isinstance(batch, Tensor):
+        return batch[rows]
+    if type(batch) is tuple:  # it may hold the next two, as a call's inputs do
+        return tuple([take(item, rows) for item in batch])
+    if isinstance(batch, MixedBatch):
+        chosen = _chosen(batch.batches, rows)
+        return chosen[0] if isinstance(rows, int) else MixedBatch(chosen)
+    if isinstance(batch, Packed):
+        tensors, each = take(batch.tensors, rows), _chosen(batch.each, rows)
+        differing = batch.differing if len(each) > 1 else ()
+        objects = each[0] if each else batch.objects
+        return Packed(batch.form, tensors, objects, () if isinstance(rows, int) else each, differing)
+    return map_tensors(lambda tensor: tensor[rows], batch)
+
+
+def _chosen(items: Sequence[Any], rows: Tensor | slice | int) -> list[Any]:
+    if isinstance(rows, slice):
+        return list(items[rows])
+    if isinstance(rows, int):
+        return [items[rows]]
+    if torch.compiler.is_compiling() or rows.is_meta:  # no loop follows, so only their number counts
+        return [items[0]] * len(rows)
+    return [items[row] for row in rows.tolist()]
+
+
+def take_agents(batch: Batch, rows: Tensor) -> Batch:
+    """The batch of only these agents, in this order. `rows` is an index tensor on the CPU."""
+    if isinstance(batch, Pass):
+        return Pass(batch.source, _chosen(batch.rows, rows))
+    if isinstance(batch, MixedBatch):
+        return gathered(_chosen(batch.batches, rows))
+    if not isinstance(batch, RaggedBatch):
+        return take(batch, rows)
+    layout, places = Layout(batch.layout.sizes[rows]), batch.layout.places[rows]
+    parts = [
+        take_agents(batch.parts[int(places[group[0], 0])], places[group, 1])
+        for group in layout.groups
+    ]
+    is_even = len(parts) == 1 and len(layout.groups[0]) == len(rows)
+    return parts[0] if is_even else RaggedBatch(layout, parts)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpenal.backend.batches import Batch, RaggedBatch
+from torchpenal.backend.folds import Fold, Mean
 
 Index = Tensor | slice | None
 """Some rows of a tensor. None is all of them."""
@@ -27,6 +28,7 @@ class Term:
     missing: float = 0.0  # the value of a holder that has no data to run on
     is_cost: bool = False
     updates_buffers: bool = False
+    fold: Callable[[float], Fold] = Mean  # combines its values on the batches of a pass
 
 
 @dataclass(eq=False)
@@ -38,6 +40,7 @@ class PlannedCall:
     agents: Index = None
     in_part: Index = None
     in_holders: Index = None
+    by_chance: bool = False  # the agents have one shape in this batch, in which others differ
 
 
 def plan(

@@ -10,41 +10,16 @@ from torch import Tensor
 
 from torchpenal.backend import contents, diagnostics
 from torchpenal.backend.attributes import Values
-from torchpenal.backend.batches import Batch, RaggedBatch, layout_key, map_tensors, take, tensors_in
+from torchpenal.backend.batches import Batch, MixedBatch, Pass, RaggedBatch, checked, count_agents, layout_key, map_tensors, take, tensors_in
+from torchpenal.backend.calls import Inputs, NotFinite, Outputs, Place, accumulate, assemble, first_fault, in_order, padded, put_back
+from torchpenal.backend.packing import ObjectWasRead, Packed, Withheld, stack
 from torchpenal.backend.plans import Index, PlannedCall, Term, plan
 from torchpenal.backend.template import Template
 from torchpenal.backend.transforms import PerAgent, for_all_agents, with_norms_in, without_onednn
 
 _CARRIED, _CHANGED = "carried attributes", "changed weights"  # keys of `Runner.warned`
 _MAX_PLANS = 256  # a stream of ever new layouts must not fill the memory
-
-
-class NotFinite(NamedTuple):
-    """Where a traced run first met a NaN or an infinity."""
-
-    label: str
-    row: int
-    what: str
-    weight: Tensor
-
-
-class Inputs(NamedTuple):
-    """A call's share of everything, with the agent as the first dimension."""
-
-    parameters: list[Tensor]
-    buffers: list[Tensor]
-    batch: Batch
-    rows: list[tuple[Tensor, ...]]
-
-
-class Outputs(NamedTuple):
-    """What a call on n agents gives: a gradient `[n, M]`, each term's values `[n, ...]`, the
-    updated buffers `[n, ...]` and the differentiated sum `[n]`."""
-
-    gradient: Tensor | None
-    values: list[Tensor]
-    buffers: list[Tensor]
-    objective: Tensor | None
+_MAX_SHAPES = 4096  # nor one of ever new shapes
 
 
 class Runner:
@@ -64,7 +39,8 @@ class Runner:
         self.epoch = 0  # counts the times that the plans were dropped
         self.warned: set[str] = set()
         self.kinked: set[str] = set()
-        self._observed: set[tuple[Any, ...]] = set()  # a term's label, the mode, maybe shapes
+        self._observed: set[tuple[Any, ...]] = set()  # a term's label, and the mode
+        self._compared: set[tuple[Any, ...]] = set()  # the same, and the shapes of a batch
         self._attributes: dict[int, Values] = {}  # the carried ones, by agent
         self._constants: Values = {}  # as the calls so far have built them
         self._has_lstm = any(isinstance(module, torch.nn.LSTM) for module in template.modules())
@@ -95,6 +71,8 @@ class Runner:
     def _run(
         self, terms: Sequence[Term], w: Tensor, batch: Batch, differentiate: bool
     ) -> tuple[Tensor | None, list[Tensor | None]]:
+        if isinstance(batch, Pass):
+            return self._run_pass(terms, w, batch, differentiate)
         gradient = None
         pieces: list[list[tuple[Index, Tensor]]] = [[] for _ in terms]
         written = []
@@ -106,17 +84,34 @@ class Runner:
                 call, term_group, self._inputs(call, term_group, w, batch), differentiate
             )
             if self.tracing and self.fault is None:
-                self.fault = _first_fault(term_group[0].label, call, outputs, w)
+                self.fault = first_fault(term_group[0].label, call, outputs, w)
             for i, value in zip(call.terms, outputs.values, strict=True):
                 pieces[i].append((call.in_holders, value))
             if outputs.gradient is not None:
-                gradient = _accumulate(gradient, outputs.gradient, call.agents, w)
+                gradient = accumulate(gradient, outputs.gradient, call.agents, w)
             if outputs.buffers:
                 written.append((call.agents, outputs.buffers))
         for agents, buffers in written:
             for old, new in zip(self.buffers, buffers, strict=True):
                 old[slice(None) if agents is None else agents] = new
-        return gradient, [_assemble(t, p, len(w)) for t, p in zip(terms, pieces, strict=True)]
+        return gradient, [assemble(t, p, len(w)) for t, p in zip(terms, pieces, strict=True)]
+
+    def _run_pass(
+        self, terms: Sequence[Term], w: Tensor, data: Pass, differentiate: bool
+    ) -> tuple[Tensor | None, list[Tensor | None]]:
+        """Run the terms on one batch after another. The gradient is weighted by their samples."""
+        folds = [term.fold(term.missing) for term in terms]
+        total, seen = None, torch.zeros(len(w), dtype=torch.long, device="cpu")
+        for batch, samples in data.source.steps(data.rows):
+            gradient, values = self._run(terms, w, checked(batch, len(w), w.device), differentiate)
+            seen += samples
+            if gradient is not None:
+                total = accumulate(total, gradient * samples.to(w)[:, None], None, w)
+            for term, fold, value in zip(terms, folds, values, strict=True):
+                if value is not None:
+                    fold.add(value, take(samples, term.holders))
+        mean = None if total is None else total / seen.clamp(min=1).to(w)[:, None]
+        return mean, [fold.result() for fold in folds]
 
     def _observe(self, terms: Sequence[Term], w: Tensor, batch: Batch) -> None:
         """Call each new term for one agent. If the model carries attributes, all need the loop."""
@@ -125,8 +120,8 @@ class Runner:
             key = (term.label, self.template.training)
             if key not in self._observed:
                 for call in self.plan([term], w, batch)[:1]:
-                    self._trial(call, term, w, batch)
-                self._observed.add(key)
+                    self._trial(call, term, self._inputs(call, [term], w, batch), w.device)
+                    self._observed.add(key)
         if attributes.constants and not attributes.carried and not w.is_meta:
             self._compare_constants(terms, w, batch)
         labels = {term.label for term in terms} if attributes.carried else set()
@@ -139,23 +134,28 @@ class Runner:
 
     def _compare_constants(self, terms: Sequence[Term], w: Tensor, batch: Batch) -> None:
         """A constant may depend on shapes, so each new shape of batch must build the same one."""
-        shapes = tuple(tensor.shape for tensor in tensors_in(batch))
         known = dict(self._constants)
+        if len(self._compared) > _MAX_SHAPES:
+            self._compared.clear()
         for term in terms:
-            key = (term.label, self.template.training, shapes)
-            if key in self._observed:
-                continue
-            self._observed.add(key)
-            for call in {call.part: call for call in self.plan([term], w, batch)}.values():
-                for name, value in self._trial(call, term, w, batch).items():
-                    if not contents.equal(known.setdefault(name, value), value):
-                        self.template.attributes.carry_constants()
-                        return
+            for call in self.plan([term], w, batch):
+                for shapes, row in _shapes_by_row(_share(call, batch)).items():
+                    key = (term.label, self.template.training, shapes)
+                    if key in self._compared:
+                        continue
+                    self._compared.add(key)
+                    inputs = self._inputs(call, [term], w, batch)
+                    for name, value in self._trial(call, term, inputs, w.device, row).items():
+                        if not contents.equal(known.setdefault(name, value), value):
+                            self.template.attributes.carry_constants()
+                            return
         self._constants = known
 
-    def _trial(self, call: PlannedCall, term: Term, w: Tensor, batch: Batch) -> Values:
-        """Watch a term at the call's first agent. Returns the constants that the model builds."""
-        inputs = self._inputs(call, [term], w, batch)
+    def _trial(self, call: PlannedCall, term: Term, inputs: Inputs, device: torch.device, row: int = 0) -> Values:
+        """Watch a term at one agent of the call. Returns the constants that the model builds."""
+        inputs = Inputs(*take(tuple(inputs), slice(row, row + 1)))
+        if isinstance(inputs.batch, MixedBatch):
+            inputs = inputs._replace(batch=stack(inputs.batch.batches))
         is_first = True
 
         def run(pieces: Sequence[Tensor], *rest: Any) -> Any:
@@ -172,12 +172,11 @@ class Runner:
             return result
 
         tracked = [piece.detach().requires_grad_() for piece in inputs.parameters]
-        with diagnostics.naming_the_agent(term.label, self._agents(call)[0]), torch.enable_grad():
-            return self.template.attributes.observe(run, (tracked, *inputs[1:]), w.device)
+        with diagnostics.naming_the_agent(term.label, self._agents(call)[row]), torch.enable_grad():
+            return self.template.attributes.observe(run, (tracked, *inputs[1:]), device)
 
     def _agents(self, call: PlannedCall) -> list[int]:
-        rows = call.agents.cpu() if isinstance(call.agents, Tensor) else call.agents
-        return take(self._numbers, rows).tolist()
+        return take(self._numbers, _on_cpu(call.agents)).tolist()
 
     def plan(self, terms: Sequence[Term], w: Tensor, batch: Batch) -> list[PlannedCall]:
         """The calls that run the terms on batches of this layout. They are cached."""
@@ -208,30 +207,31 @@ class Runner:
         return self._plans[key]
 
     def _inputs(self, call: PlannedCall, term_group: list[Term], w: Tensor, batch: Batch) -> Inputs:
-        part = None
-        if call.part is not None:
-            part = batch.parts[call.part] if isinstance(batch, RaggedBatch) else batch
         return Inputs(
             self.template.split(take(w, call.agents)),
             [take(buffer, call.agents) for buffer in self.buffers],
-            take(part, call.in_part),
+            _share(call, batch),
             [take(term.rows, call.in_holders) for term in term_group],
         )
 
     def _execute(
         self, call: PlannedCall, term_group: list[Term], inputs: Inputs, differentiate: bool
     ) -> Outputs:
-        label = term_group[0].label
+        label, batch = term_group[0].label, inputs.batch
         if len(term_group) == 1 and label in self.looped:
             outputs = self._loop(call, term_group, inputs, differentiate)
         elif torch.compiler.is_compiling():
             outputs = self._vectorise(term_group, inputs, differentiate)
+        elif isinstance(batch, Packed) and count_agents(batch) == 1:
+            outputs = self._loop(call, term_group, inputs, differentiate)
+        elif isinstance(batch, MixedBatch):
+            outputs = self._by_shape(call, term_group, inputs, differentiate)
         else:
-            cause = None
+            cause: BaseException | None = None
             try:
                 with without_onednn() if self._has_lstm else nullcontext():
                     outputs = self._vectorise(term_group, inputs, differentiate)
-            except Exception as error:
+            except (Exception, ObjectWasRead) as error:
                 cause = error
             if cause is not None:  # outside the handler, so that a bug surfaces as itself
                 return self._fall_back(call, term_group, inputs, differentiate, cause)
@@ -241,20 +241,39 @@ class Runner:
             return outputs._replace(gradient=outputs.gradient.masked_fill(idle, 0))
         return outputs
 
+    def _by_shape(
+        self, call: PlannedCall, term_group: list[Term], inputs: Inputs, differentiate: bool
+    ) -> Outputs:
+        """One vectorised call for each shape that several agents have, and a loop for the rest."""
+        groups = inputs.batch.groups()
+        shared = [rows for rows in groups if len(rows) > 1]
+        alone = [rows[0] for rows in groups if len(rows) == 1]
+        results = [self._loop(call, term_group, inputs, differentiate, alone)] if alone else []
+        agents = take(torch.arange(len(self._numbers), device="cpu"), _on_cpu(call.agents))
+        for rows in shared:
+            index = torch.tensor(rows, device="cpu")
+            part = Inputs(*take(tuple(inputs), index))
+            part = part._replace(batch=stack(part.batch.batches))
+            some = PlannedCall(call.terms, call.part, agents[index], by_chance=True)
+            results.append(self._execute(some, term_group, part, differentiate))
+        return in_order(term_group, results, alone + [row for rows in shared for row in rows])
+
     def _fall_back(
         self,
         call: PlannedCall,
         term_group: list[Term],
         inputs: Inputs,
         differentiate: bool,
-        cause: Exception,
+        cause: BaseException,
     ) -> Outputs:
         if len(term_group) == 1:
             label = term_group[0].label
             self._loop(
                 call, term_group, inputs, differentiate
             )  # a bug raises here, before any warning
-            if label not in self.warned:
+            # The user can do nothing about a loop that the data asks for.
+            is_expected = call.by_chance or Withheld.__name__ in str(cause)
+            if isinstance(cause, Exception) and not is_expected and label not in self.warned:
                 diagnostics.warn_of_loop(label, cause)
             self.warned.add(label)
             self.looped.add(label)
@@ -279,12 +298,15 @@ class Runner:
         buffers: Any,
         batch: Batch,
         rows: Any,
+        agent: int | None = None,  # for errors to name
     ) -> tuple[Any, list[Tensor], list[Tensor]]:
         total, values, written = None, [], []
         for term, own in zip(term_group, rows, strict=True):
-            (objective, value), after = self.template.call(
-                term.fn, parameters, self.frozen, buffers, (batch, *own)
-            )
+            given = (batch.unpack() if isinstance(batch, Packed) else batch, *own)
+            with nullcontext() if agent is None else diagnostics.naming_the_agent(term.label, agent):
+                (objective, value), after = self.template.call(
+                    term.fn, parameters, self.frozen, buffers, given
+                )
             if objective is not None:
                 total = objective if total is None else total + objective
             values.append(value)
@@ -296,15 +318,15 @@ class Runner:
         # A flat list of tensors spares vmap and grad their walks over nested arguments.
         flat: list[Tensor] = []
 
-        def place(tensor: Tensor) -> _Place:
+        def place(tensor: Tensor) -> Place:
             flat.append(tensor)
-            return _Place(len(flat) - 1)
+            return Place(len(flat) - 1)
 
         places = map_tensors(place, tuple(inputs))
         has_kink = differentiate and term_group[0].label in self.kinked
 
         def objective(*tensors: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
-            total, values, written = self._one_agent(term_group, *_put_back(places, tensors))
+            total, values, written = self._one_agent(term_group, *put_back(places, tensors))
             return total, (*values, *written, total) if has_kink else (*values, *written)
 
         fn: PerAgent = objective
@@ -319,22 +341,21 @@ class Runner:
 
     @torch.enable_grad()
     def _loop(
-        self, call: PlannedCall, term_group: list[Term], inputs: Inputs, differentiate: bool
+        self, call: PlannedCall, term_group: list[Term], inputs: Inputs, differentiate: bool, only: Sequence[int] = ()
     ) -> Outputs:
         gradients, values, written, totals = [], [], [], []
-        (term,), attributes = term_group, self.template.attributes
-        for row, agent in enumerate(self._agents(call)):
+        agents, attributes = self._agents(call), self.template.attributes
+        keep = any(term.updates_buffers for term in term_group)
+        for row in only or range(len(agents)):
+            agent = agents[row]
             pieces, buffers, batch, rows = take(tuple(inputs), row)
             parameters = _leaves(pieces)
             if attributes.carried and agent not in self._attributes:
                 self._attributes[agent] = contents.copied(self._constants, torch.clone)
             own = self._attributes.get(agent, {})
-            with (
-                diagnostics.naming_the_agent(term.label, agent),
-                attributes.of_one_agent(own, keep=term.updates_buffers),
-            ):
-                total, value, after = self._one_agent(term_group, parameters, buffers, batch, rows)
-            values.append(value[0].detach())
+            with attributes.of_one_agent(own, keep=keep):
+                total, found, after = self._one_agent(term_group, parameters, buffers, batch, rows, agent)
+            values.append([value.detach()[None] for value in found])
             written.append([buffer.detach() for buffer in after])
             if differentiate:
                 slopes: Sequence[Tensor] = [torch.zeros_like(piece) for piece in pieces]
@@ -342,71 +363,31 @@ class Runner:
                     slopes = torch.autograd.grad(total, parameters, materialize_grads=True)
                 gradients.append(torch.cat([slope.to_dense().flatten() for slope in slopes]))
                 totals.append(total.detach())
-        stacked = [torch.cat(_padded([value[None] for value in values], term_group[0].missing))]
+        by_term = zip(term_group, zip(*values, strict=True), strict=True)
+        stacked = [torch.cat(padded(list(pieces), term.missing)) for term, pieces in by_term]
         if not differentiate:
             return Outputs(None, stacked, [], None)
         after = [torch.stack(buffer) for buffer in zip(*written, strict=True)]
         return Outputs(torch.stack(gradients), stacked, after, torch.stack(totals))
 
 
+def _share(call: PlannedCall, batch: Batch) -> Batch:
+    """The batch of a call's agents."""
+    if call.part is None:
+        return None
+    return take(batch.parts[call.part] if isinstance(batch, RaggedBatch) else batch, call.in_part)
+
+
+def _on_cpu(rows: Index) -> Index:
+    return rows.cpu() if isinstance(rows, Tensor) else rows
+
+
+def _shapes_by_row(batch: Batch) -> dict[tuple[Any, ...], int]:
+    """Each distinct set of shapes in a call's batch, and a row that has it."""
+    if isinstance(batch, MixedBatch):
+        return {tuple(t.shape for t in own.tensors): row for row, own in enumerate(batch.batches)}
+    return {tuple(tensor.shape[1:] for tensor in tensors_in(batch)): 0}
+
+
 def _leaves(pieces: Sequence[Tensor]) -> list[Tensor]:
     return [piece.detach().clone().requires_grad_() for piece in pieces]
-
-
-class _Place(NamedTuple):
-    """Stands in a nest for a tensor of a flat list."""
-
-    position: int
-
-
-def _put_back(nest: Any, tensors: Sequence[Tensor]) -> Any:
-    if isinstance(nest, _Place):
-        return tensors[nest.position]
-    if isinstance(nest, tuple):
-        items = [_put_back(item, tensors) for item in nest]
-        return type(nest)(*items) if hasattr(nest, "_fields") else tuple(items)
-    return None if nest is None else {key: _put_back(nest[key], tensors) for key in nest}
-
-
-def _accumulate(total: Tensor | None, gradient: Tensor, agents: Index, w: Tensor) -> Tensor:
-    if agents is None:
-        return gradient if total is None else total + gradient
-    total = torch.zeros_like(w) if total is None else total
-    if isinstance(agents, slice):
-        total[agents] += gradient
-        return total
-    return total.index_add_(0, agents, gradient)
-
-
-def _padded(values: list[Tensor], missing: float) -> list[Tensor]:
-    """The values, flattened and padded to one width if their shapes differ between agents."""
-    if all(value.shape[1:] == values[0].shape[1:] for value in values):
-        return values
-    rows = [value.reshape(len(value), -1) for value in values]
-    width = max(row.shape[1] for row in rows)
-    return [F.pad(row, (0, width - row.shape[1]), value=missing) for row in rows]
-
-
-def _assemble(term: Term, pieces: list[tuple[Index, Tensor]], num_agents: int) -> Tensor | None:
-    if not pieces:
-        return None
-    if pieces[0][0] is None:
-        return pieces[0][1]
-    values = _padded([value for _, value in pieces], term.missing)
-    num_holders = num_agents if term.holders is None else len(term.holders)
-    by_holder = values[0].new_full((num_holders, *values[0].shape[1:]), term.missing)
-    for (holders, _), value in zip(pieces, values, strict=True):
-        by_holder[holders] = value
-    return by_holder
-
-
-def _first_fault(label: str, call: PlannedCall, outputs: Outputs, w: Tensor) -> NotFinite | None:
-    value = outputs.values[0]
-    faults = {"value": (value.isnan() | value.isposinf()).reshape(len(value), -1).any(1)}
-    if outputs.gradient is not None:
-        faults["gradient"] = ~outputs.gradient.isfinite().all(1)
-    for what, faulty in faults.items():
-        if faulty.any():
-            row = int(take(torch.arange(len(w), device=w.device), call.agents)[faulty][0])
-            return NotFinite(label, row, what, w[row].clone())
-    return None

@@ -1,50 +1,58 @@
-"""Each agent's own samples, served as full shards or as minibatches."""
+"""Each agent's own data, served as whole shards, as minibatches or by its loader."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset
+from torch.utils.data import DataLoader, Dataset
 
-from torchpenal import randomness
-from torchpenal.backend.batches import Batch, Layout, RaggedBatch, map_tensors, take, tensors_in
+from torchpenal.backend.batches import Batch, Layout
+from torchpenal.backend.packing import count_samples, holds_graph_or_encoding, is_graph, pack
+from torchpenal.data.loaders import Loaders, is_loader
+from torchpenal.data.rows import FixedBatches, Rows
 from torchpenal.data.shards import read_shards
 from torchpenal.distributed import ranks
 from torchpenal.errors import ReadOnlyAttributes, integer
 from torchpenal.network.world import World
-
-_MINIBATCH_STREAM = 1  # keeps these draws apart from others with the same seed
 
 
 def _item(value: Any) -> Any:
     return value.item() if isinstance(value, Tensor) else value
 
 
-def _count_rows(shard: Batch, agent: int) -> int:
-    lengths = {len(tensor) if tensor.ndim else -1 for tensor in tensors_in(shard)}
-    if len(lengths) > 1 or -1 in lengths:
-        shapes = [tuple(tensor.shape) for tensor in tensors_in(shard)]
-        raise ValueError(
-            f"shard {agent} holds tensors of shapes {shapes}, but they must all have the same "
-            "first dimension: one entry per row of data."
-        )
-    return lengths.pop() if lengths else 0
+def _is_text(value: Any) -> bool:
+    return isinstance(value, str) or (isinstance(value, (list, tuple)) and any(map(_is_text, value[:1])))
 
 
-def _concatenate(shards: dict[int, Batch]) -> Batch:
-    def form(shard: Batch) -> Any:
-        return map_tensors(lambda tensor: (tuple(tensor.shape[1:]), tensor.dtype), shard)
+def _as_loader(shard: Any) -> Any:
+    """A loader as it is. Any other shard is a loader of one batch, or of none."""
+    if is_loader(shard):
+        return shard
+    return [shard] if shard is not None and count_samples(pack(shard)) else []
 
-    first = next(iter(shards))
-    expected = form(shards[first])
-    for agent, shard in shards.items():
-        if form(shard) != expected:
+
+def _store(shards: list[Any], numbers: list[int], batch_size: int | None, seed: int) -> Rows | FixedBatches | Loaders:
+    if any(map(is_loader, shards)):
+        if batch_size is not None or seed:
             raise ValueError(
-                f"a row of shard {agent} has the form {form(shard)}, but a row of shard {first} "
-                f"has {expected}. Shards may differ only in their number of rows."
+                f"{'seed' if batch_size is None else 'batch_size'} is given, but the agents have "
+                "loaders, which choose their own batches. Set it in the loaders."
             )
-    return map_tensors(lambda *tensors: torch.cat(tensors).detach(), *shards.values())
+        return Loaders(list(map(_as_loader, shards)), numbers)
+    packed = (pack(shard) for shard in shards if not isinstance(shard, Tensor))
+    others = [own for own in packed if holds_graph_or_encoding(own) or (own.tensors and any(map(_is_text, own.objects)))]
+    if others and batch_size is None:
+        return FixedBatches(shards)
+    try:
+        return Rows(shards, numbers, batch_size, seed)
+    except TypeError as error:
+        if not others:
+            raise
+        raise TypeError(
+            "batch_size draws rows of tensors, but the shards hold graphs, strings or lists. Leave "
+            "it out, or give each agent a DataLoader (PyG's, for graphs)."
+        ) from error
 
 
 class AgentData(ReadOnlyAttributes):
@@ -55,16 +63,14 @@ class AgentData(ReadOnlyAttributes):
 
     Args:
         shards: Each agent's rows: one tensor, several in a tuple or a dict, a list of samples, or
-            a `Dataset`, which is read into memory once. Sizes may differ.
+            a `Dataset`, which is read into memory once. Sizes may differ. Or each agent's PyG graph
+            or `BatchEncoding`. Or each agent's `DataLoader`, or other iterable of batches that can
+            be restarted; each is cycled on its own.
         batch_size: The rows that every agent draws in a round; it repeats a row only if it
             has too few. None serves whole shards, at the price of a call for each size of shard.
         seed: A minibatch depends only on this, the round and the agent's global number.
         agents: The shards' global numbers, when a process holds only some: give
             `network.local_agents`.
-
-    Attributes:
-        sizes: Each shard's rows, `[N]`. As `agent_weights`, they give the optimum of the
-            pooled data.
 
     Examples:
         >>> import torch, torchpenal as tp
@@ -73,10 +79,9 @@ class AgentData(ReadOnlyAttributes):
         torch.Size([2, 4, 3])
     """
 
-    __read_only__ = ("batch_size", "seed", "sizes", "agents")
+    __read_only__ = ("batch_size", "seed", "agents")
     batch_size: int | None
     seed: int
-    sizes: Tensor
     agents: list[int] | None
 
     def __init__(
@@ -87,104 +92,104 @@ class AgentData(ReadOnlyAttributes):
         seed: int = 0,
         agents: Iterable[int] | None = None,
     ) -> None:
-        if isinstance(shards, (Mapping, Dataset)):
+        if isinstance(shards, (Mapping, Dataset, DataLoader)) or is_graph(shards):
             raise TypeError(
                 f"shards is a {type(shards).__name__}, but it must list one shard per agent. "
                 "Split the rows with tp.partition."
             )
+        shards = list(shards)
         numbers = (
             None if agents is None else [integer("an agent's number", _item(k)) for k in agents]
         )
-        nests = read_shards(shards, numbers)
-        sizes = [_count_rows(nest, agent) for agent, nest in enumerate(nests)]
-        if not any(sizes):
-            raise ValueError(f"none of the {len(sizes)} shards has a row. Give at least one.")
-        if numbers is not None and not len(numbers) == len(set(numbers)) == len(sizes):
+        if numbers is not None and not len(numbers) == len(set(numbers)) == len(shards):
             raise ValueError(
-                f"agents lists {len(set(numbers))} different numbers, but there are {len(sizes)} "
+                f"agents lists {len(set(numbers))} different numbers, but there are {len(shards)} "
                 "shards. Give each shard its own."
             )
         vars(self).update(
             batch_size=None if batch_size is None else integer("batch_size", batch_size, low=1),
             seed=integer("seed", seed),
-            sizes=torch.tensor(sizes, device="cpu"),
             agents=numbers,
         )
-        self._round = 0
-        self.layout = Layout(self.sizes)
-        self._drawn_layout = Layout(self.sizes.clamp(max=1))
-        # Shards of one size lie side by side, so that whole shards are views of one tensor.
-        order = torch.cat(self.layout.groups)
-        self._rows = _concatenate({agent: nests[agent] for agent in order.tolist()})
-        self._starts = torch.zeros_like(self.sizes)
-        self._starts[order] = self.sizes[order].cumsum(0) - self.sizes[order]
-        self.to(tensors_in(self._rows)[0].device)
+        self._round, self._num_agents = 0, len(shards)
+        numbers = numbers or list(range(len(shards)))
+        self._store = _store(read_shards(shards, numbers), numbers, self.batch_size, self.seed)
 
     @property
     def num_agents(self) -> int:
         """The number of shards."""
-        return len(self.sizes)
+        return self._num_agents
+
+    @property
+    def sizes(self) -> Tensor:
+        """Each shard's rows, `[N]`. As `agent_weights`, they give the optimum of the pooled data.
+
+        Loaders are counted by going through them once.
+        """
+        store = self._store
+        return store.sizes() if isinstance(store, Loaders) else store.sizes
+
+    @sizes.setter
+    def sizes(self, sizes: Tensor) -> None:
+        raise AttributeError("sizes is read-only. Build a new AgentData for other shards.")
+
+    @property
+    def layout(self) -> Layout:
+        """Which shards have equally many rows."""
+        return self._store.layout if isinstance(self._store, Rows) else Layout(self.sizes)
 
     def to(self, device: torch.device | str) -> "AgentData":
-        """Move the rows to `device`, in place. `fit` does this for you."""
-        self._rows = map_tensors(lambda tensor: tensor.to(device), self._rows)
-        if self.batch_size is not None:
-            present = self._drawn_layout.groups[0]
-            numbers = present if self.agents is None else present.new_tensor(self.agents)[present]
-            sizes = self.sizes[present, None]
-            slots = torch.arange(self.batch_size + 1, device="cpu")
-            edges = slots * sizes // self.batch_size
-            tables = (numbers[:, None] * 2**32 + slots, edges[:, :-1], edges.diff(), sizes)
-            self._tables = [table.to(device) for table in (*tables, self._starts[present, None])]
+        """Move the rows, or a loader's coming batches, to `device`. `fit` does this for you."""
+        if isinstance(self._store, Loaders):
+            self._store.device = torch.device(device)
+        else:
+            self._store.to(device)
         return self
 
     def whole(self) -> Batch:
-        """All samples of every shard, as one batch for `step`, `fit` or `evaluate`."""
-        parts = []
-        for group in self.layout.groups:
-            start, size = int(self._starts[group[0]]), int(self.sizes[group[0]])
-            rows = take(self._rows, slice(start, start + size * len(group)))
-            parts.append(map_tensors(lambda t, size=size: t.unflatten(0, (-1, size)), rows))
-        return _as_batch(self.layout, parts)
+        """All samples of every shard, as one batch for `step`, `fit` or `evaluate`.
+
+        Loaders are not read into memory. Each use of the batch goes through them once.
+        """
+        return self._store.whole()
 
     def batch(self, round: int) -> Batch:
-        """The batch of a given round."""
-        if self.batch_size is None:
-            return self.whole()
-        # Cut the shard into batch_size runs, from a random offset, and draw a row from each.
-        # Every row is equally likely, and none comes twice if there are enough.
-        counters, firsts, widths, sizes, starts = self._tables
-        draws = randomness.random_integers(
-            randomness.key(_MINIBATCH_STREAM, self.seed, round), counters
-        )
-        rows = (draws[:, -1:] + firsts + ((draws[:, :-1] * widths) >> randomness.BITS)) % sizes
-        flat = (rows + starts).flatten()
-
-        def gather(tensor: Tensor) -> Tensor:
-            return tensor.index_select(0, flat).view(rows.shape + tensor.shape[1:])
-
-        return _as_batch(self._drawn_layout, [map_tensors(gather, self._rows)])
+        """The batch of a given round. Loaders have only a next one."""
+        if isinstance(self._store, Loaders):
+            raise TypeError("loaders give their batches in order, not by round. Use next(data).")
+        return self._store.batch(round)
 
     def __iter__(self) -> "AgentData":
         return self
 
     def __next__(self) -> Batch:
+        store = self._store
+        batch = store.draw() if isinstance(store, Loaders) else store.batch(self._round)
         self._round += 1
-        return self.batch(self._round - 1)
+        return batch
 
-    def state_dict(self) -> dict[str, int]:
-        """The position of the iterator. `fit` goes by the method's round instead."""
+    def state_dict(self) -> dict[str, Any]:
+        """The position of the iterator, with that of each loader that has a `state_dict`.
+
+        Without loaders, `fit` goes by the method's round instead.
+        """
+        if isinstance(self._store, Loaders):
+            return {"round": self._round, "loaders": self._store.state_dict()}
         return {"round": self._round}
 
-    def load_state_dict(self, state_dict: Mapping[str, int]) -> None:
-        """Go on from where `state_dict` was taken."""
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        """Go on from where `state_dict` was taken. It warns of loaders that cannot."""
         self._round = state_dict["round"]
+        if isinstance(self._store, Loaders):
+            self._store.load_state_dict(state_dict.get("loaders", {}))
+
+
+def loaders_of(data: Any) -> Loaders | None:
+    """The loaders of an `AgentData` that has them."""
+    store = data._store if isinstance(data, AgentData) else None
+    return store if isinstance(store, Loaders) else None
 
 
 def world_of(data: AgentData) -> World:
     """The processes that hold all the shards."""
     return World() if data.agents is None else ranks.current()
-
-
-def _as_batch(layout: Layout, parts: list[Batch]) -> Batch:
-    return parts[0] if len(parts) == 1 and not len(layout.empty) else RaggedBatch(layout, parts)

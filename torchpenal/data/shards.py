@@ -1,6 +1,7 @@
 """From a shard, in any form that users hold it, to tensors with one entry per sample."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import torch
@@ -8,9 +9,13 @@ from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, default_collate
 
 from torchpenal.backend.batches import Batch, tensors_in
-from torchpenal.errors import warn
+from torchpenal.backend.packing import holds_graph_or_encoding, pack
+from torchpenal.data.loaders import is_loader
+from torchpenal.data.readers import RandomStates
+from torchpenal.errors import agents_in_words, warn
 
 _MOST_COLUMNS = 4  # of one shape, such as a transformer's tokens, mask, segments and labels
+_REREAD = 16  # items of a data set; a random flip leaves them all alone once in 65,536 times
 
 
 def _form(item: Any) -> Any:
@@ -32,6 +37,8 @@ def _leaf_shapes(form: Any) -> list[tuple[int, ...]]:
 def _is_written_as_columns(shard: Sequence[Any]) -> bool:
     """Whether it is a named tuple, or a short tuple of tensors such as `(x, y)`."""
     is_short_tuple = isinstance(shard, tuple) and len(shard) <= _MOST_COLUMNS
+    if is_short_tuple and isinstance(shard[-1], Tensor) and holds_graph_or_encoding(pack(shard[0])):
+        return True
     return hasattr(shard, "_fields") or (is_short_tuple and isinstance(shard[0], Tensor))
 
 
@@ -71,30 +78,59 @@ def _collated(samples: Sequence[Any], agent: int) -> Batch:
     except (RuntimeError, TypeError, KeyError) as error:
         raise ValueError(
             f"the samples of agent {agent} cannot be stacked ({error}). Give them one form and "
-            "one shape, by padding if need be."
+            "one shape, or give each agent a DataLoader with a collate_fn (PyG's, for graphs). For a "
+            "list of whole batches, that is DataLoader(batches, batch_size=None)."
         ) from error
 
 
+def _samples(dataset: Any) -> Iterator[Any]:
+    if isinstance(dataset, IterableDataset):
+        return iter(dataset)
+    return (dataset[row] for row in range(len(dataset)))
+
+
+def _changes(dataset: Any, nest: Batch) -> bool:
+    """Whether a data set's first items, read again, differ from those in `nest`."""
+    with RandomStates([dataset]).in_use():
+        again = list(islice(_samples(dataset), _REREAD))
+    try:
+        old, new = pack(nest).tensors, pack(default_collate(again)).tensors if again else ()
+        return not all(
+            bool(((a[: len(b)] == b) | (b != b)).all()) for a, b in zip(old, new, strict=False)
+        )
+    except RuntimeError:  # their shapes have changed
+        return True
+
+
 def _in_memory(shard: Any, agent: int, holds_samples: bool) -> Batch:
-    if isinstance(shard, IterableDataset):
-        return _collated(list(shard), agent)
     if isinstance(shard, Dataset):
-        return _collated([shard[row] for row in range(len(shard))], agent)  # type: ignore[arg-type]
+        return _collated(list(_samples(shard)), agent)
     if isinstance(shard, (list, tuple)) and (holds_samples or not shard):
         return _collated(shard, agent)
     return shard
 
 
-def read_shards(shards: Iterable[Any], numbers: Sequence[int] | None) -> list[Batch]:
-    """Each shard as a nest of tensors, or None if it has nothing to show its form."""
-    shards, nests = list(shards), []
+def read_shards(shards: Iterable[Any], numbers: Sequence[int]) -> list[Batch]:
+    """Each shard as one batch, or None if it has nothing to show its form. Loaders stay."""
+    shards = list(shards)
     holds_samples = _holds_samples(shards)
-    for place, shard in enumerate(shards):
-        agent = numbers[place] if numbers and place < len(numbers) else place
-        nests.append(_in_memory(shard, agent, holds_samples))
-        if any(tensor.layout != torch.strided for tensor in tensors_in(nests[-1])):
-            raise TypeError(
-                f"the shard of agent {agent} holds a sparse tensor, but shards are stored dense. "
-                "Convert it with .to_dense(), or give the columns' numbers to an EmbeddingBag."
-            )
+    nests, changing = [], []
+    for agent, shard in zip(numbers, shards, strict=True):
+        nests.append(shard if is_loader(shard) else _in_memory(shard, agent, holds_samples))
+        if isinstance(shard, Dataset) and _changes(shard, nests[-1]):
+            changing.append(agent)
+    if changing:
+        warn(
+            f"the items of the Dataset of {agents_in_words(changing)} change between reads, as with "
+            "random augmentation, but a Dataset is read once, so one draw is kept for the whole "
+            "run. For fresh ones, give each agent a DataLoader."
+        )
     return nests
+
+
+def require_dense(nest: Batch, agent: int) -> None:
+    if any(tensor.layout != torch.strided for tensor in tensors_in(nest)):
+        raise TypeError(
+            f"the shard of agent {agent} holds a sparse tensor, but shards are stored dense. "
+            "Convert it with .to_dense(), or give the columns' numbers to an EmbeddingBag."
+        )

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
-from torchpenal.backend.batches import Batch, layout_key
+from torchpenal.backend.batches import Batch, can_compile, layout_key
 from torchpenal.backend.compiling import Compiler
 from torchpenal.backend.plans import Term
 from torchpenal.backend.runner import Runner
@@ -30,6 +30,7 @@ class Oracle(LocalProblem):
         super().__init__(problem, runner, numbers, num_agents)
         self.latest_costs: Tensor | None = None
         self.compiler = Compiler() if compile else None
+        self._can_compile = True  # this round's batch
         self._planned: tuple[str, int] | None = None
 
     def gradient(self, terms: Sequence[Term], w: Tensor, batch: Batch) -> Tensor:
@@ -55,13 +56,14 @@ class Oracle(LocalProblem):
         compiler, runner = self.compiler, self.runner
         if compiler is not None and runner.looped:
             compiler.give_up(f"{min(runner.looped)} runs in a loop")
-        if compiler is None or compiler.failed or runner.tracing:
+        if compiler is None or compiler.failed or runner.tracing or not self._can_compile:
             return fn(self, *arguments)
         return compiler(fn, self, *arguments)
 
     def plan_ahead(self, w: Tensor, batch: Batch) -> None:
         """Plan the calls that a round may make, since compiled code cannot plan."""
-        if self.compiler is None or self._planned == (layout_key(batch), self.runner.epoch):
+        self._can_compile = self.compiler is not None and can_compile(batch)
+        if not self._can_compile or self._planned == (layout_key(batch), self.runner.epoch):
             return
         cost, constraints = [self.cost_term()], [c.value_term() for c in self.constraints]
         by_kind: dict[bool, list[Term]] = {}

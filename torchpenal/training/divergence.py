@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchpenal.agents import frozen_and_buffers
-from torchpenal.backend.batches import Batch, RaggedBatch, checked, map_tensors, tensors_in
-from torchpenal.backend.runner import NotFinite
+from torchpenal.backend.batches import Batch, checked, take_agents, tensors_in
+from torchpenal.backend.calls import NotFinite
 from torchpenal.errors import DivergenceError
 from torchpenal.methods.base import Method
 from torchpenal.training.reports.undefined import CAUSES
@@ -23,11 +23,7 @@ def _max_abs(tensor: Tensor) -> Tensor:
 
 
 def _has_nonfinite_data(batch: Batch, row: int) -> bool:
-    if isinstance(batch, RaggedBatch):
-        parts = zip(batch.parts, batch.layout.groups, strict=True)
-        batch = tuple(map_tensors(lambda t, at=group == row: t[at], part) for part, group in parts)
-    else:
-        batch = map_tensors(lambda tensor: tensor[row], batch)
+    batch = take_agents(batch, torch.tensor([row], device="cpu"))
     return any(not bool(tensor.isfinite().all()) for tensor in tensors_in(batch))
 
 

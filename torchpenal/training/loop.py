@@ -16,9 +16,8 @@ from torchpenal.training.logs.tensorboard import TensorBoardLog
 from torchpenal.training.report import Report
 from torchpenal.training.reports.monitor import CHECK_EVERY, ConvergenceMonitor
 from torchpenal.training.signals import DeferredSignals, Interrupted
-from torchpenal.training.source import BatchSource
+from torchpenal.training.source import KEPT_ROUNDS, BatchSource
 
-_STREAM_CHECK_EVERY = 10  # a stream's batches are kept until the next check
 _SHARE_SIGNALS_EVERY = 10  # each time, the processes wait for each other
 _EARLY_LOG_ROUNDS = (5, 10, 20)  # where curves are steepest
 _LOG_ENTRIES = 30  # about how many a run gets by default
@@ -36,7 +35,7 @@ class TrainingLoop:
         self.log: TensorBoardLog | None = None
         self.checkpoints: CheckpointManager | None = None
         self._checkpoint_every: int | None = None
-        self._check_every = CHECK_EVERY if source.stream is None else _STREAM_CHECK_EVERY
+        self._check_every = KEPT_ROUNDS if source.draws_once else CHECK_EVERY
         self._unchecked: dict[int, Batch] = {}
         self._stream_ended = False
         self._world = method.network.world

@@ -7,11 +7,16 @@ import torch
 from torch import Tensor
 
 from torchpenal.backend import compat
-from torchpenal.backend.batches import Batch, RaggedBatch, checked, map_tensors
+from torchpenal.backend.batches import Batch, checked, is_from_shards, map_tensors
 from torchpenal.data import AgentData
+from torchpenal.data.agent_data import loaders_of
 from torchpenal.errors import agents_in_words, warn
 from torchpenal.network.world import World
 from torchpenal.training.sample_axis import has_sample_axis
+
+KEPT_ROUNDS = 10
+"""The rounds between checks for divergence, where batches must be kept to replay them."""
+_UNKNOWN_LENGTH = 50  # batches that a loader without a length is taken to have, to space reports
 
 
 def _refuse_list(data: Any, role: str) -> None:
@@ -29,12 +34,12 @@ def _warn_of_one_loader(stream: Any, batch: Batch, num_agents: int) -> None:
         warn(
             f"data is one DataLoader, and a batch's first dimension is the agent, so each of the "
             f"{num_agents} agents gets a single sample of it in a round, and none has data of its "
-            "own. Give tp.AgentData a shard for each agent; tp.partition splits a data set."
+            "own. Give tp.AgentData a shard or a loader for each agent; tp.partition splits a data set."
         )
 
 
 def _is_batch(data: Any) -> bool:
-    return data is None or isinstance(data, (Tensor, tuple, Mapping, RaggedBatch))
+    return data is None or isinstance(data, (Tensor, tuple, Mapping)) or is_from_shards(data)
 
 
 def _survives_saving(batch: Any) -> bool:
@@ -60,11 +65,11 @@ def as_one_batch(data: Any, role: str) -> Batch:
 def require_own_shards(data: Any, agents: list[int], draws: bool = True) -> None:
     """Refuse an `AgentData` that is for other agents than these.
 
-    Its shards need no numbers unless minibatches are drawn from them, but those given must fit.
+    Its shards need no numbers unless batches are drawn from them, but those given must fit.
     """
     if not isinstance(data, AgentData) or data.num_agents != len(agents):
         return
-    assumed = list(range(len(agents))) if draws and data.batch_size else agents
+    assumed = list(range(len(agents))) if draws and (data.batch_size or loaders_of(data)) else agents
     if (numbers := data.agents or assumed) != agents:
         raise ValueError(
             f"the AgentData is for {agents_in_words(numbers)}, but this process holds "
@@ -83,6 +88,8 @@ class BatchSource:
         self.stream: Any = None
         self._device, self._num_agents = device, len(agents)
         self.shards = data if isinstance(data, AgentData) else None
+        self.loaders = loaders_of(data)
+        self._recent: dict[int, Batch] = {}
         self._minibatches: AgentData | None = None
         self._iterator: Iterator[Batch] | None = None
         require_own_shards(data, agents)
@@ -112,10 +119,19 @@ class BatchSource:
     @property
     def varies(self) -> bool:
         """Whether rounds see different batches."""
-        return self.stream is not None or self._minibatches is not None
+        return self.draws_once or self._minibatches is not None
+
+    @property
+    def draws_once(self) -> bool:
+        """Whether a round's batch cannot be drawn again."""
+        return self.stream is not None or self.loaders is not None
 
     def rounds_per_pass(self, world: World) -> int:
         """How many rounds read as many rows as one pass over all the data."""
+        if self.loaders is not None:
+            lengths = [_UNKNOWN_LENGTH if n is None else n for n in self.loaders.lengths()]
+            batches, count = world.sum(torch.tensor([sum(lengths), len(lengths)], device="cpu")).tolist()
+            return max(batches // count, 1)
         data = self._minibatches
         if data is None or not data.batch_size:
             return 1
@@ -152,6 +168,11 @@ class BatchSource:
         """The round's batch. Raises StopIteration when a stream has ended."""
         if self._minibatches is not None:
             return self._minibatches.batch(round)
+        if self.shards is not None and self.loaders is not None:
+            if round not in self._recent:
+                self._recent.pop(round - KEPT_ROUNDS, None)
+                self._recent[round] = next(self.shards)
+            return self._recent[round]
         if self.stream is not None:
             is_first = self._iterator is None
             if self._iterator is None:
@@ -162,13 +183,17 @@ class BatchSource:
         return self.latest
 
     def state_dict(self) -> dict[str, Any]:
-        """A stream's last batch, which a run that resumes with no round left reports on."""
+        """The loaders' positions; or a stream's last batch, for a resumed run with no round left."""
+        if self.shards is not None and self.loaders is not None:
+            return self.shards.state_dict()
         if not (self._drawn and self.can_resume) or self.has_eval_data:
             return {}
         return {"batch": self.latest} if _survives_saving(self.latest) else {}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        if state:
+        if self.shards is not None and self.loaders is not None:
+            self.shards.load_state_dict({"round": 0} | state)
+        elif "batch" in state:
             self.latest, self._drawn = (
                 map_tensors(lambda t: t.to(self._device), state["batch"]),
                 True,

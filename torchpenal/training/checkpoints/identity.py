@@ -11,10 +11,12 @@ needs no new format.
 import inspect
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchpenal.agents import Agents, frozen_and_buffers
 from torchpenal.data import AgentData
+from torchpenal.data.agent_data import loaders_of
 from torchpenal.methods.base import Method
 from torchpenal.network.network import Network
 from torchpenal.network.stored import fingerprint
@@ -104,9 +106,14 @@ def describe_inputs(method: Method, data: AgentData | None) -> Description:
         parts = [part for part in method.network.world.gather(own) if part is not None]
         return f"{sum(parts):.9g}" if parts else None
 
+    sizes = None
+    if (loaders := loaders_of(data)) is not None:  # counting their samples would take a pass
+        sizes = torch.tensor([length or 0 for length in loaders.lengths()], device="cpu")
+    elif data is not None:
+        sizes = data.sizes
     description = {
         "problem.agent_weights": over_agents(oracle.exact_weights),
-        "data.sizes": over_agents(None if data is None else data.sizes),
+        "data.sizes": over_agents(sizes),
     }
     if data is not None and data.batch_size:  # the seed only chooses minibatches
         description |= _options("data", batch_size=data.batch_size, seed=data.seed)

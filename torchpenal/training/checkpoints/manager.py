@@ -239,6 +239,10 @@ class CheckpointManager:
         if self._stream is not None:  # first, since it may refuse
             source = resharding.source_state(parts, numbers, self._world, self._folder)
             saved = saved | {"source": source}
+        elif self._source.loaders is not None:
+            states = [part["source"].get("loaders", {}) for part in parts]
+            loaders = {agent: state for own in states for agent, state in own.items()}
+            saved = saved | {"source": saved["source"] | {"loaders": loaders}}
         self._restore_method(parts)
         agents.weight.detach().copy_(resharding.select_rows(parts, numbers, ("weight",)))
         for i, buffer in enumerate(frozen_and_buffers(agents)[1]):
