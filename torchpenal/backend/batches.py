@@ -239,7 +239,9 @@ def take(batch: Batch, rows: Tensor | slice | int | None) -> Batch:
         tensors, each = take(batch.tensors, rows), _chosen(batch.each, rows)
         differing = batch.differing if len(each) > 1 else ()
         objects = each[0] if each else batch.objects
-        return Packed(batch.form, tensors, objects, () if isinstance(rows, int) else each, differing)
+        return Packed(
+            batch.form, tensors, objects, () if isinstance(rows, int) else each, differing
+        )
     return map_tensors(lambda tensor: tensor[rows], batch)
 
 
@@ -248,7 +250,7 @@ def _chosen(items: Sequence[Any], rows: Tensor | slice | int) -> list[Any]:
         return list(items[rows])
     if isinstance(rows, int):
         return [items[rows]]
-    if torch.compiler.is_compiling() or rows.is_meta:  # no loop follows, so only their number counts
+    if torch.compiler.is_compiling() or rows.is_meta:  # only their number matters
         return [items[0]] * len(rows)
     return [items[row] for row in rows.tolist()]
 

@@ -1,4 +1,4 @@
-"""Takes apart a batch of any type, so that its tensors can be moved and stacked, and rebuilds it."""
+"""Takes apart a batch of any type, to move and stack its tensors, and rebuilds it."""
 
 import copy
 import dataclasses
@@ -207,7 +207,7 @@ def holds_graph_or_encoding(batch: Packed) -> bool:
 
 
 def count_samples(batch: Packed) -> int:
-    """The samples in one agent's batch: its graphs, its seed nodes, or its tensors' usual length."""
+    """The samples in a batch: its graphs, its seed nodes, or its tensors' usual length."""
     for graph in filter(is_graph, _examples(batch.form)):
         seeds = [store.get("batch_size", None) for store in graph.stores]
         count = next(filter(None, seeds), None) or getattr(graph, "num_graphs", None)
@@ -215,14 +215,13 @@ def count_samples(batch: Packed) -> int:
     # In a tie the labels decide, which have the fewest dimensions and tend to come last.
     tensors = sorted(reversed(batch.tensors), key=lambda tensor: tensor.ndim)
     lengths = [len(tensor) for tensor in tensors if tensor.ndim]
-    lengths = lengths or [
-        len(x) for x in batch.objects if isinstance(x, (list, tuple)) or getattr(x, "ndim", 0)
-    ]
+    lengths = lengths or [len(x) for x in batch.objects if isinstance(x, (list, tuple))]
+    lengths = lengths or [x.shape[0] for x in batch.objects if getattr(x, "shape", None)]
     return Counter(lengths).most_common(1)[0][0] if lengths else 1
 
 
 def halves(batch: Any) -> list[tuple[Any, float]]:
-    """One agent's batch cut in two, each with its share of the samples; or nothing, if it cannot be."""
+    """One agent's batch in two, each with its share of the samples; or none, if it won't divide."""
     if is_graph(batch):
         count, graphs = getattr(batch, "num_graphs", 1), batch
 

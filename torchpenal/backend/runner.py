@@ -2,16 +2,37 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchpenal.backend import contents, diagnostics
 from torchpenal.backend.attributes import Values
-from torchpenal.backend.batches import Batch, MixedBatch, Pass, RaggedBatch, checked, count_agents, layout_key, map_tensors, take, tensors_in
-from torchpenal.backend.calls import Inputs, NotFinite, Outputs, Place, accumulate, assemble, first_fault, in_order, padded, put_back
+from torchpenal.backend.batches import (
+    Batch,
+    MixedBatch,
+    Pass,
+    RaggedBatch,
+    checked,
+    count_agents,
+    layout_key,
+    map_tensors,
+    take,
+    tensors_in,
+)
+from torchpenal.backend.calls import (
+    Inputs,
+    NotFinite,
+    Outputs,
+    Place,
+    accumulate,
+    assemble,
+    first_fault,
+    in_order,
+    padded,
+    put_back,
+)
 from torchpenal.backend.packing import ObjectWasRead, Packed, Withheld, stack
 from torchpenal.backend.plans import Index, PlannedCall, Term, plan
 from torchpenal.backend.template import Template
@@ -151,7 +172,9 @@ class Runner:
                             return
         self._constants = known
 
-    def _trial(self, call: PlannedCall, term: Term, inputs: Inputs, device: torch.device, row: int = 0) -> Values:
+    def _trial(
+        self, call: PlannedCall, term: Term, inputs: Inputs, device: torch.device, row: int = 0
+    ) -> Values:
         """Watch a term at one agent of the call. Returns the constants that the model builds."""
         inputs = Inputs(*take(tuple(inputs), slice(row, row + 1)))
         if isinstance(inputs.batch, MixedBatch):
@@ -303,7 +326,9 @@ class Runner:
         total, values, written = None, [], []
         for term, own in zip(term_group, rows, strict=True):
             given = (batch.unpack() if isinstance(batch, Packed) else batch, *own)
-            with nullcontext() if agent is None else diagnostics.naming_the_agent(term.label, agent):
+            with (
+                nullcontext() if agent is None else diagnostics.naming_the_agent(term.label, agent)
+            ):
                 (objective, value), after = self.template.call(
                     term.fn, parameters, self.frozen, buffers, given
                 )
@@ -341,7 +366,12 @@ class Runner:
 
     @torch.enable_grad()
     def _loop(
-        self, call: PlannedCall, term_group: list[Term], inputs: Inputs, differentiate: bool, only: Sequence[int] = ()
+        self,
+        call: PlannedCall,
+        term_group: list[Term],
+        inputs: Inputs,
+        differentiate: bool,
+        only: Sequence[int] = (),
     ) -> Outputs:
         gradients, values, written, totals = [], [], [], []
         agents, attributes = self._agents(call), self.template.attributes
@@ -354,7 +384,9 @@ class Runner:
                 self._attributes[agent] = contents.copied(self._constants, torch.clone)
             own = self._attributes.get(agent, {})
             with attributes.of_one_agent(own, keep=keep):
-                total, found, after = self._one_agent(term_group, parameters, buffers, batch, rows, agent)
+                total, found, after = self._one_agent(
+                    term_group, parameters, buffers, batch, rows, agent
+                )
             values.append([value.detach()[None] for value in found])
             written.append([buffer.detach() for buffer in after])
             if differentiate:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpenal.backend.batches import Batch
+from torchpenal.backend.batches import Batch, parts_of
 from torchpenal.constraints.reading import (
     IGNORED,
     SCALES,
@@ -140,8 +140,10 @@ class Averages(BatchReadingInequality):
     def _columns(self, batch: Batch) -> tuple[Any, Tensor, Any]:
         """The batch's inputs, labels and groups. The groups are None if they are not needed."""
         needed = self._group_index + 1 if self.num_groups else 2
-        if not isinstance(batch, tuple) or len(batch) < needed:
-            found = f"{len(batch)} tensors" if isinstance(batch, tuple) else type(batch).__name__
+        if not isinstance(batch, tuple | list) or len(batch) < needed:
+            found = (
+                f"{len(batch)} tensors" if isinstance(batch, tuple | list) else type(batch).__name__
+            )
             raise ValueError(
                 f"constraint {self.name!r} got a batch of {found}, but it reads the tuple "
                 f"{'(x, y, group)' if self.num_groups else '(x, y)'}. Give the shards that form."
@@ -229,8 +231,8 @@ class Averages(BatchReadingInequality):
             labels = adapted._reader.form.classes(y, None)
             masks.append(self._cells(labels.flatten(), adapted._groups(group, labels), None))
         counts = torch.zeros(data.num_agents, masks[0].shape[1], dtype=torch.float64, device="cpu")
-        for group, mask in zip(data.layout.groups, masks, strict=True):
-            counts[group] = mask.unflatten(0, (len(group), -1)).sum(1).cpu().double()
+        for (group, _), mask in zip(parts_of(data.whole()), masks, strict=True):
+            counts[group] += mask.unflatten(0, (len(group), -1)).sum(1).cpu().double()
         rows = list(range(data.num_agents))
         if self.agents is not None:
             row_of = dict(zip(data.agents or rows, rows, strict=True))

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpenal.backend.batches import Batch, RaggedBatch
+from torchpenal.backend.batches import Batch, parts_of
 from torchpenal.constraints.heads import SLACK, Head, Scale, output_and_head, output_of
 from torchpenal.errors import warn
 
@@ -30,7 +30,7 @@ def samples_of(batch: Batch) -> list[Batch]:
         is_stacked = isinstance(column, Tensor) and column.ndim > 1
         return column.flatten(0, 1) if is_stacked else column
 
-    parts = batch.parts if isinstance(batch, RaggedBatch) else [batch]
+    parts = [part for _, part in parts_of(batch)]
     return [(None, *map(joined, p[1:]))[: len(p)] if isinstance(p, tuple) else p for p in parts]
 
 

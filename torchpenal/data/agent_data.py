@@ -21,8 +21,14 @@ def _item(value: Any) -> Any:
     return value.item() if isinstance(value, Tensor) else value
 
 
+def _is_plain(shard: Any) -> bool:
+    return all(isinstance(x, Tensor) for x in (shard if type(shard) is tuple else [shard]))
+
+
 def _is_text(value: Any) -> bool:
-    return isinstance(value, str) or (isinstance(value, (list, tuple)) and any(map(_is_text, value[:1])))
+    return isinstance(value, str) or (
+        isinstance(value, (list, tuple)) and any(map(_is_text, value[:1]))
+    )
 
 
 def _as_loader(shard: Any) -> Any:
@@ -32,7 +38,9 @@ def _as_loader(shard: Any) -> Any:
     return [shard] if shard is not None and count_samples(pack(shard)) else []
 
 
-def _store(shards: list[Any], numbers: list[int], batch_size: int | None, seed: int) -> Rows | FixedBatches | Loaders:
+def _store(
+    shards: list[Any], numbers: list[int], batch_size: int | None, seed: int
+) -> Rows | FixedBatches | Loaders:
     if any(map(is_loader, shards)):
         if batch_size is not None or seed:
             raise ValueError(
@@ -40,8 +48,12 @@ def _store(shards: list[Any], numbers: list[int], batch_size: int | None, seed: 
                 "loaders, which choose their own batches. Set it in the loaders."
             )
         return Loaders(list(map(_as_loader, shards)), numbers)
-    packed = (pack(shard) for shard in shards if not isinstance(shard, Tensor))
-    others = [own for own in packed if holds_graph_or_encoding(own) or (own.tensors and any(map(_is_text, own.objects)))]
+    packed = (pack(shard) for shard in shards if not _is_plain(shard))
+    others = [
+        own
+        for own in packed
+        if holds_graph_or_encoding(own) or (own.tensors and any(map(_is_text, own.objects)))
+    ]
     if others and batch_size is None:
         return FixedBatches(shards)
     try:

@@ -44,7 +44,9 @@ class _Cycle:
     """One loader's batches, epoch after epoch."""
 
     def __init__(self, loader: Any, agent: int) -> None:
-        is_built_in = not hasattr(loader, "__dict__") or type(loader).__module__.startswith("torch.")
+        is_built_in = not hasattr(loader, "__dict__") or type(loader).__module__.startswith(
+            "torch."
+        )
         if isinstance(loader, Iterator) and is_built_in:
             raise TypeError(_one_shot(loader, agent))
         self.loader, self.agent, self.reader = loader, agent, Reader(loader)
@@ -83,8 +85,14 @@ class Loaders:
 
     def __init__(self, loaders: Sequence[Any], numbers: Sequence[int]) -> None:
         self._cycles = [_Cycle(*pair) for pair in zip(loaders, numbers, strict=True)]
-        for loader, number in zip(loaders, numbers, strict=True) if len({*map(id, loaders)}) < len(loaders) else ():
-            keeps_position = saves_state(loader) or isinstance(loader, Iterator) or getattr(loader, "persistent_workers", False)
+        for loader, number in (
+            zip(loaders, numbers, strict=True) if len({*map(id, loaders)}) < len(loaders) else ()
+        ):
+            keeps_position = (
+                saves_state(loader)
+                or isinstance(loader, Iterator)
+                or getattr(loader, "persistent_workers", False)
+            )
             if keeps_position and sum(other is loader for other in loaders) > 1:
                 raise ValueError(
                     f"agent {number} shares its {type(loader).__name__} with another agent, but it "
@@ -181,7 +189,10 @@ class Loaders:
             self._labels = [
                 (
                     torch.tensor(key[:1], device="cpu"),
-                    tuple(None if x[0] is None else torch.cat(x)[None] for x in zip(*same, strict=True)),
+                    tuple(
+                        None if x[0] is None else torch.cat(x)[None]
+                        for x in zip(*same, strict=True)
+                    ),
                 )
                 for key, same in found.items()
             ]
@@ -200,7 +211,7 @@ class Loaders:
                 lost.append(cycle.agent)
         if lost:
             warn(
-                f"the loaders of {agents_in_words(lost)} cannot go on where they were, so the order "
-                "of the data will differ from that of an unbroken run. To keep it, use loaders with "
-                "state_dict and load_state_dict, such as torchdata's StatefulDataLoader."
+                f"the loaders of {agents_in_words(lost)} cannot go on where they were, so the "
+                "order of the data will differ from that of an unbroken run. To keep it, use "
+                "loaders with a state_dict, such as torchdata's StatefulDataLoader."
             )

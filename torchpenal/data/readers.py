@@ -42,7 +42,9 @@ def _exchange(generator: Any, state: Any = None) -> Any:
         old = generator.bit_generator.state
         generator.bit_generator.state = state or old
         return old
-    get, put = ("getstate", "setstate") if hasattr(generator, "getstate") else ("get_state", "set_state")
+    get, put = (
+        ("getstate", "setstate") if hasattr(generator, "getstate") else ("get_state", "set_state")
+    )
     old = getattr(generator, get)()
     if state is not None:
         getattr(generator, put)(state)
@@ -81,14 +83,20 @@ def _twin(value: Any, memo: dict[int, Any]) -> Any:
         if isinstance(value, dict):
             return {key: _twin(item, memo) for key, item in value.items()}
         return type(value)(_twin(item, memo) for item in value)
-    is_data = isinstance(value, (Mapping, Sequence, Dataset)) and not isinstance(value, IterableDataset)
+    is_data = isinstance(value, (Mapping, Sequence, Dataset)) and not isinstance(
+        value, IterableDataset
+    )
     attributes = {} if is_data or not isinstance(value, Iterable) else contents.fields(value)
     if not attributes or hasattr(value, "fileno") or hasattr(value, "__array__"):
         return value
-    new = memo[id(value)] = object.__new__(type(value)) if isinstance(value, DataLoader) else copy.copy(value)
+    new = memo[id(value)] = (
+        object.__new__(type(value)) if isinstance(value, DataLoader) else copy.copy(value)
+    )
     if isinstance(value, DataLoader):
         # Persistent workers, and a stateful loader's position, are in the iterator that it keeps.
-        dropped = [k for k, v in attributes.items() if hasattr(v, "__next__") or k == "next_iter_state"]
+        dropped = [
+            k for k, v in attributes.items() if hasattr(v, "__next__") or k == "next_iter_state"
+        ]
         attributes |= {**dict.fromkeys(dropped), "persistent_workers": False}
     for name, item in attributes.items():
         if hasattr(new, "__dict__") and name in vars(value):

@@ -7,7 +7,15 @@ import torch
 from torch import Tensor
 
 from torchpenal import randomness
-from torchpenal.backend.batches import Batch, Layout, RaggedBatch, checked, map_tensors, take, tensors_in
+from torchpenal.backend.batches import (
+    Batch,
+    Layout,
+    RaggedBatch,
+    checked,
+    map_tensors,
+    take,
+    tensors_in,
+)
 from torchpenal.backend.packing import count_samples, pack
 from torchpenal.data.loaders import as_batch
 from torchpenal.data.shards import require_dense
@@ -55,7 +63,9 @@ def _as_batch(layout: Layout, parts: list[Batch]) -> Batch:
 class Rows:
     """Shards whose rows have one form. `numbers` holds the agents' global numbers."""
 
-    def __init__(self, nests: list[Batch], numbers: Sequence[int], batch_size: int | None, seed: int) -> None:
+    def __init__(
+        self, nests: list[Batch], numbers: Sequence[int], batch_size: int | None, seed: int
+    ) -> None:
         for nest, agent in zip(nests, numbers, strict=True):
             require_dense(nest, agent)
         self._numbers, self._batch_size, self._seed = numbers, batch_size, seed

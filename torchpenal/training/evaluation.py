@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpenal.agents import Agents
-from torchpenal.backend.batches import Batch, RaggedBatch, count_agents
+from torchpenal.backend.batches import Batch, count_agents, is_from_shards
 from torchpenal.backend.runner import Runner
 from torchpenal.backend.template import Template
 from torchpenal.constraints.averages import Averages
@@ -38,7 +38,7 @@ def _agents_implied(problem: Problem, batch: Batch, bare: bool) -> tuple[int, li
     known, count = next(filter(None, stated), None), count_agents(batch)
     if count is None:
         return known or least, []
-    if known or count == 1 or not bare or isinstance(batch, RaggedBatch):
+    if known or count == 1 or not bare or is_from_shards(batch):
         return count, []
     return count, [f"The first dimension of the data was read as {count} agents."]
 

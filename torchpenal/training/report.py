@@ -105,7 +105,7 @@ def build_report(
 
 def _notes(evaluation: Evaluation) -> list[str]:
     """Sentences on what could not be measured, or not for certain."""
-    notes = []
+    notes = [*evaluation.notes]
     if math.isnan(evaluation.cost):
         notes.append("The cost is NaN: look for missing values in the data.")
     if evaluation.empty:

@@ -69,7 +69,9 @@ def require_own_shards(data: Any, agents: list[int], draws: bool = True) -> None
     """
     if not isinstance(data, AgentData) or data.num_agents != len(agents):
         return
-    assumed = list(range(len(agents))) if draws and (data.batch_size or loaders_of(data)) else agents
+    assumed = (
+        list(range(len(agents))) if draws and (data.batch_size or loaders_of(data)) else agents
+    )
     if (numbers := data.agents or assumed) != agents:
         raise ValueError(
             f"the AgentData is for {agents_in_words(numbers)}, but this process holds "
@@ -130,7 +132,9 @@ class BatchSource:
         """How many rounds read as many rows as one pass over all the data."""
         if self.loaders is not None:
             lengths = [_UNKNOWN_LENGTH if n is None else n for n in self.loaders.lengths()]
-            batches, count = world.sum(torch.tensor([sum(lengths), len(lengths)], device="cpu")).tolist()
+            batches, count = world.sum(
+                torch.tensor([sum(lengths), len(lengths)], device="cpu")
+            ).tolist()
             return max(batches // count, 1)
         data = self._minibatches
         if data is None or not data.batch_size:

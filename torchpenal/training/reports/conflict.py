@@ -79,9 +79,12 @@ class _ConflictSearch:
         self.evaluator, self.world, self.start = evaluator, evaluator.world, point.row
         _, self.batch = evaluator.broadcast(point, batch)
         self.length = max(float(point.row.norm()), 1.0)
-        # A surrogate that cannot be met says nothing about the strict value behind it.
+        # A surrogate that cannot be met says nothing about the strict value behind it, nor does
+        # a mean over batches about a constraint that is no average.
         self.local = [
-            local for local in evaluator.local_problem.constraints if not local.constraint.strict
+            local
+            for local in evaluator.local_problem.constraints
+            if not local.constraint.strict and local not in evaluator.inexact_in_batches
         ]
 
     def _broadcast(self, row: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpenal import randomness
 from torchpenal.backend.batches import Batch
+from torchpenal.backend.folds import Max
 from torchpenal.backend.plans import Term
 from torchpenal.backend.runner import Runner
 from torchpenal.constraints.averages import Averages
@@ -40,7 +41,7 @@ def constant_class(evaluator: Evaluator, point: Point, batch: Batch) -> int | No
         form = form._replace(lowest=0, highest=0)  # any label values will do
         rates = [c for c in evaluator.local_problem.problem.constraints if isinstance(c, Averages)]
         reader = Reader(_LABEL, form, next((rate.output for rate in rates if rate.output), None))
-        term = Term(_LABEL, partial(_class_range, reader), missing=-torch.inf)
+        term = Term(_LABEL, partial(_class_range, reader), missing=-torch.inf, fold=Max)
         with runner.template.evaluating(), randomness.keeping_random_state(w.device):
             (found,) = runner.values([term], w, batch)
     except Exception:  # a strict bound on something that is no classifier of (x, y) batches

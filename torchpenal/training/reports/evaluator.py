@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from torchpenal import randomness
-from torchpenal.backend.batches import Batch, empty_agents
+from torchpenal.backend.batches import Batch, Pass, empty_agents
+from torchpenal.backend.folds import Sum
 from torchpenal.backend.plans import Term
 from torchpenal.constraints.averages import Averages, Tallies
 from torchpenal.errors import number
 from torchpenal.local_problem import LocalConstraint, LocalProblem
 from torchpenal.network.world import World
+from torchpenal.training.reports.batchwise import AVERAGE, Batchwise, note_on
 from torchpenal.training.reports.results import ConstraintResult, Evaluation, Point
 
 
@@ -28,7 +30,9 @@ def _term(local: LocalConstraint) -> Term:
     constraint = local.adapted
     if not isinstance(constraint, Averages):
         return local.value_term()
-    return Term(local.label, lambda *given: (None, constraint.tallies(*given)), (), local.rows)
+    return Term(
+        local.label, lambda *given: (None, constraint.tallies(*given)), (), local.rows, fold=Sum
+    )
 
 
 def _scalar(label: str, fn: Callable[..., Any], model: Any, batch: Batch) -> tuple[None, Tensor]:
@@ -63,6 +67,8 @@ class Evaluator:
             facts[f"the output= of {local.label}"] = c.output if isinstance(c, Averages) else None
         world.require_same(facts)
         self._checked_groups = False
+        # The constraints whose mean over batches was not their value, in the latest evaluation.
+        self.inexact_in_batches: list[LocalConstraint] = []
 
     def broadcast(self, point: Point, batch: Batch) -> tuple[Tensor, Batch]:
         """The model as every agent's row, without copies, and the checked batch."""
@@ -80,7 +86,13 @@ class Evaluator:
         if not self._checked_groups:
             self._check_groups()
             self._checked_groups = True
-        terms = [local_problem.cost_term(), *map(_term, local_problem.constraints)]
+        own = {
+            local: Batchwise(local)
+            for local in local_problem.constraints
+            if isinstance(batch, Pass) and not isinstance(local.constraint, Averages)
+        }
+        terms = [local_problem.cost_term()]
+        terms += [own[c].term() if c in own else _term(c) for c in local_problem.constraints]
         with local_problem.runner.template.evaluating(), randomness.keeping_random_state(w.device):
             found = local_problem.runner.values(terms, w, batch)
         costs, *values = (None if value is None else _as_cpu_float64(value) for value in found)
@@ -91,7 +103,18 @@ class Evaluator:
         ]
         total = float((costs if q is None else q * costs).sum())
         empty = local_problem.numbers[empty_agents(batch)].tolist()
-        everyone = self.world.gather((total, costs, empty, shares))
+        findings = [own[c].finding if c in own else AVERAGE for c in local_problem.constraints]
+        everyone = self.world.gather(
+            (total, costs, empty, shares, findings, isinstance(batch, Pass))
+        )
+        findings = [max(column) for column in zip(*(part[4] for part in everyone), strict=True)]
+        pairs = list(zip(local_problem.constraints, findings, strict=True))
+        in_batches = any(part[5] for part in everyone)
+        self.inexact_in_batches = [
+            local
+            for local, finding in pairs
+            if in_batches and (finding != AVERAGE or isinstance(local.constraint, Averages))
+        ]
         return Evaluation(
             point,
             sum(part[0] for part in everyone),
@@ -101,6 +124,7 @@ class Evaluator:
                 for i, local in enumerate(local_problem.constraints)
             ],
             sorted(agent for part in everyone for agent in part[2]),
+            tuple(note_on(local, finding) for local, finding in pairs if finding != AVERAGE),
         )
 
     @torch.no_grad()

@@ -55,6 +55,7 @@ class Evaluation:
     costs: Tensor  # by agent, unweighted
     results: list[ConstraintResult]
     empty: list[int]  # agents without rows
+    notes: tuple[str, ...] = ()  # on constraints that could only be judged batch by batch
 
     @property
     def feasible(self) -> bool:
