@@ -1,6 +1,7 @@
 """A loader for each agent: their batches for training, and passes over them for reports."""
 
 import copy
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -29,6 +30,11 @@ def _one_shot(loader: Any, agent: int) -> str:
         "it is read in every epoch and for reports. Give the DataLoader itself, or an object whose "
         "__iter__ starts afresh."
     )
+
+
+def _keeps_position(loader: Any) -> bool:
+    has_workers = getattr(loader, "persistent_workers", False)
+    return has_workers or saves_state(loader) or isinstance(loader, Iterator)
 
 
 def as_batch(batches: Sequence[Packed | None], absent: int = 0) -> Batch:
@@ -85,15 +91,9 @@ class Loaders:
 
     def __init__(self, loaders: Sequence[Any], numbers: Sequence[int]) -> None:
         self._cycles = [_Cycle(*pair) for pair in zip(loaders, numbers, strict=True)]
-        for loader, number in (
-            zip(loaders, numbers, strict=True) if len({*map(id, loaders)}) < len(loaders) else ()
-        ):
-            keeps_position = (
-                saves_state(loader)
-                or isinstance(loader, Iterator)
-                or getattr(loader, "persistent_workers", False)
-            )
-            if keeps_position and sum(other is loader for other in loaders) > 1:
+        uses = Counter(map(id, loaders))
+        for loader, number in zip(loaders, numbers, strict=True):
+            if uses[id(loader)] > 1 and _keeps_position(loader):
                 raise ValueError(
                     f"agent {number} shares its {type(loader).__name__} with another agent, but it "
                     "keeps one position for all its readers. Build one for each agent."

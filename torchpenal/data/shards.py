@@ -78,8 +78,8 @@ def _collated(samples: Sequence[Any], agent: int) -> Batch:
     except (RuntimeError, TypeError, KeyError) as error:
         raise ValueError(
             f"the samples of agent {agent} cannot be stacked ({error}). Give them one form and "
-            "one shape, or give each agent a DataLoader with a collate_fn (PyG's, for graphs). For a "
-            "list of whole batches, that is DataLoader(batches, batch_size=None)."
+            "one shape, by padding if need be, or give each agent a DataLoader (PyG's, for "
+            "graphs). For a list of whole batches, that is DataLoader(batches, batch_size=None)."
         ) from error
 
 
@@ -121,9 +121,9 @@ def read_shards(shards: Iterable[Any], numbers: Sequence[int]) -> list[Batch]:
             changing.append(agent)
     if changing:
         warn(
-            f"the items of the Dataset of {agents_in_words(changing)} change between reads, as with "
-            "random augmentation, but a Dataset is read once, so one draw is kept for the whole "
-            "run. For fresh ones, give each agent a DataLoader."
+            f"the items of the Dataset of {agents_in_words(changing)} change between reads, as "
+            "with random augmentation, but a Dataset is read once, so one draw is kept for the "
+            "whole run. For fresh ones, give each agent a DataLoader."
         )
     return nests
 

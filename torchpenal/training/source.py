@@ -34,7 +34,7 @@ def _warn_of_one_loader(stream: Any, batch: Batch, num_agents: int) -> None:
         warn(
             f"data is one DataLoader, and a batch's first dimension is the agent, so each of the "
             f"{num_agents} agents gets a single sample of it in a round, and none has data of its "
-            "own. Give tp.AgentData a shard or a loader for each agent; tp.partition splits a data set."
+            "own. Give tp.AgentData a loader for each agent; tp.partition splits a data set."
         )
 
 
@@ -187,7 +187,7 @@ class BatchSource:
         return self.latest
 
     def state_dict(self) -> dict[str, Any]:
-        """The loaders' positions; or a stream's last batch, for a resumed run with no round left."""
+        """The loaders' positions; or a stream's last batch, for a resume with no round left."""
         if self.shards is not None and self.loaders is not None:
             return self.shards.state_dict()
         if not (self._drawn and self.can_resume) or self.has_eval_data:
