@@ -19,9 +19,7 @@ def write(path: Path, content: dict[str, Any]) -> None:
     try:
         with atomic_write(path) as file:
             text = codecs.getwriter("utf-8")(file)
-            json.dump(
-                {"format": FORMATS[path.name]} | content, text, indent=indent, allow_nan=False
-            )
+            json.dump(content, text, indent=indent, allow_nan=False)
     except OSError as error:  # a failed write names no file
         raise OSError(error.errno, error.strerror, str(path)) from None
 
