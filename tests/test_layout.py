@@ -39,7 +39,7 @@ LAYERS = """
 
 # The only parts that may import each of these. The demo's data come from scikit-learn.
 RESTRICTED = {
-    "pandas": {"tables"},
+    "pandas": {"tables", "training"},  # there only in Report.to_frame, when it is called
     "sklearn": {"tables", "cli"},
     "experiments": set(),
     "tests": set(),

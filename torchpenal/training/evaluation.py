@@ -17,12 +17,12 @@ from torchpenal.network.network import Network
 from torchpenal.network.world import World
 from torchpenal.problem import Problem
 from torchpenal.training.checksums import checksum
-from torchpenal.training.report import Report, build_report
+from torchpenal.training.report import Report, build_report, feasibility_message, model_of
 from torchpenal.training.reports import consensus
 from torchpenal.training.reports.constant import constant_class, constant_warning
 from torchpenal.training.reports.evaluator import Evaluator
+from torchpenal.training.reports.figures import Metrics, checked_metrics, measure
 from torchpenal.training.reports.results import Point
-from torchpenal.training.reports.undefined import undefined_message
 from torchpenal.training.sample_axis import looks_like_samples
 from torchpenal.training.source import as_one_batch, require_own_shards
 
@@ -66,6 +66,7 @@ def evaluate(
     network: Network | None = None,
     tolerance: float = 1e-3,
     chunk_size: int | None = None,
+    metrics: Metrics | None = None,
 ) -> Report:
     """Measure a model's cost and violations, in evaluation mode.
 
@@ -78,6 +79,7 @@ def evaluate(
             pass the sharded network to get the figures of all of them.
         tolerance: The largest violation that counts as met.
         chunk_size: The most agents to run in one call.
+        metrics: Functions `fn(model, batch)` by name, each of which gives one number per agent.
 
     Returns:
         A report without a status.
@@ -92,7 +94,8 @@ def evaluate(
     with (World() if network is None else network.world).failing_together():
         if network is not None:
             require_own_shards(data, network.local_agents, draws=False)
-        return _evaluate(model_or_agents, problem, data, network, tolerance, chunk_size)
+        metrics = checked_metrics(metrics)
+        return _evaluate(model_or_agents, problem, data, network, tolerance, chunk_size, metrics)
 
 
 def _evaluate(
@@ -102,6 +105,7 @@ def _evaluate(
     network: Network | None,
     tolerance: float,
     chunk_size: int | None,
+    metrics: Metrics,
 ) -> Report:
     agents = model_or_agents if isinstance(model_or_agents, Agents) else None
     batch, notes = as_one_batch(data, "data"), list[str]()
@@ -114,7 +118,7 @@ def _evaluate(
         world, numbers = World(), torch.arange(num_agents, device="cpu")
     else:
         num_agents, world, numbers = network.num_agents, network.world, network.local_numbers
-    world.require_same({"the call of evaluate": (agents is None, tolerance)})
+    world.require_same({"the call of evaluate": (agents is None, tolerance, list(metrics))})
     if agents is None:
         template = Template(model_or_agents)
         trainable, frozen, buffers = template.read(model_or_agents)
@@ -138,11 +142,12 @@ def _evaluate(
     if notes:
         _check_for_samples(problem, batch, num_agents, template.is_module)
     evaluation = evaluator(point, batch)
-    message = "Every constraint holds." if problem.constraints else "There are no constraints."
-    if not evaluation.feasible:
-        message = (
-            undefined_message(evaluation) or f"The model violates {evaluation.describe_unmet()}."
-        )
-    elif (label := constant_class(evaluator, point, batch)) is not None:
-        message = constant_warning(label)
-    return build_report(evaluation, template, notes, disagreement=disagreement, message=message)
+    label = constant_class(evaluator, point, batch) if evaluation.feasible else None
+    return build_report(
+        measure(evaluator, evaluation, batch, metrics),
+        notes,
+        None if network is None else network.names,
+        model=model_of(evaluation, template),
+        disagreement=disagreement,
+        message=feasibility_message(evaluation) if label is None else constant_warning(label),
+    )

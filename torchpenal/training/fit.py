@@ -10,8 +10,10 @@ import torch
 from torch.optim.lr_scheduler import LRScheduler
 from tqdm.auto import tqdm
 
+from torchpenal.data import AgentData
 from torchpenal.errors import integer, warn
 from torchpenal.methods.base import Method
+from torchpenal.training.callbacks import Callback
 from torchpenal.training.checkpoints import identity
 from torchpenal.training.checkpoints.manager import CheckpointManager
 from torchpenal.training.checksums import checksum
@@ -19,6 +21,8 @@ from torchpenal.training.logs.folders import choose_folder, remember_folder
 from torchpenal.training.logs.tensorboard import TensorBoardLog
 from torchpenal.training.loop import TrainingLoop
 from torchpenal.training.report import Report
+from torchpenal.training.reports.figures import Metrics, checked_metrics
+from torchpenal.training.reports.held_out import HeldOutData
 from torchpenal.training.reports.monitor import ConvergenceMonitor
 from torchpenal.training.source import BatchSource
 
@@ -31,13 +35,15 @@ def fit(
     log_dir: str | os.PathLike[str] | None = None,
     log_every: int | None = None,
     tolerance: float = 1e-3,
-    callback: Callable[[int], Any] | None = None,
+    callback: Callable[..., Any] | None = None,
     scheduler: LRScheduler | None = None,
     eval_data: Any = None,
     checkpoint_every: int | None = None,
     resume: bool = False,
     stop_early: bool = False,
     progress: bool | None = None,
+    metrics: Metrics | None = None,
+    test_data: Any = None,
 ) -> Report:
     """Run a method for `steps` more rounds, and report on the result.
 
@@ -51,7 +57,8 @@ def fit(
         log_every: The rounds between log entries. The default gives a few dozen entries.
         tolerance: The largest violation that counts as met. It is also how close, relative to
             its size, the model must be to its limit to count as converged.
-        callback: `callback(method.round)` runs before each round.
+        callback: `callback(method.round)` runs before each round. It ends the run by raising
+            `StopIteration`. One that requires a second argument gets the log's writer there.
         scheduler: A scheduler of `method`, stepped after each round.
         eval_data: One batch or an `AgentData` for the report and the log to describe. The default
             is all of `data`, or a stream's last batch.
@@ -61,6 +68,11 @@ def fit(
             from the start of the run.
         stop_early: End the run before `steps` once it has converged.
         progress: Whether to show a progress bar. The default shows one on a terminal.
+        metrics: Functions `fn(model, batch)` by name, for the report and the log. Each gives one
+            number for an agent's samples, as a cost does, but needs no gradient.
+        test_data: One set of samples, as tensors or a loader; or an `AgentData` with a set per
+            agent. The cost, metrics and constraints are measured on it for `report.test` and the
+            log. It affects neither the run nor the choice of the model.
 
     Raises:
         DivergenceError: If the run blows up. The agents keep recent finite weights.
@@ -83,6 +95,7 @@ def fit(
         steps = integer("steps", steps)
         _check_logging(log_dir, log_every, checkpoint_every, resume)
         _check_scheduler(scheduler, method)
+        metrics = checked_metrics(metrics)
         source = BatchSource(
             data, eval_data, method.agents.weight.device, method.network.local_agents
         )
@@ -98,12 +111,16 @@ def fit(
             {
                 "fit's options": (*plan, log_dir is None),
                 "the kind of data": kinds,
+                "the metrics": list(metrics),
+                "the kind of test_data": (test_data is None, isinstance(test_data, AgentData)),
                 "the scheduler": type(scheduler).__name__,
             }
         )
         if world.size > 1:
             identity.require_same_in_all_processes(method)
-        monitor = ConvergenceMonitor(method, source, tolerance)
+        monitor = ConvergenceMonitor(method, source, tolerance, metrics)
+        test = None if test_data is None else HeldOutData(method, test_data, metrics, tolerance)
+        hook = Callback(callback, world, has_log=log_dir is not None)
         # The first process names the folder, so that a resume looks where the run wrote.
         asked = None if log_dir is None else world.gather(Path(log_dir))[0]
         folder = None if asked is None else choose_folder(method, asked, resume)
@@ -115,8 +132,10 @@ def fit(
                 checkpoints.resume()
         if world.size > 1 and not method.round:
             _warn_of_other_starts(method)
-        loop = TrainingLoop(method, source, monitor, steps if resume else method.round + steps)
-        if method.round < loop.end:
+        end = steps if resume else method.round + steps
+        loop = TrainingLoop(method, source, monitor, end, test, hook)
+        if method.round < end:
+            loop.try_figures()
             method.plan_run(loop.end if scheduler is None else None)
         if folder is not None:
             stack.enter_context(loop.signals)
@@ -127,7 +146,7 @@ def fit(
         done = method.round if resume else 0
         with tqdm(total=steps, initial=done, unit="round", leave=False, disable=hidden) as bar:
             while method.round < loop.end and not (stop_early and loop.has_converged()):
-                if not loop.advance(callback, scheduler):
+                if not loop.advance(scheduler):
                     break
                 bar.update()
         loop.save()

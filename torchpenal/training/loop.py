@@ -1,6 +1,5 @@
 """The rounds of one `fit`, and what happens between them."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +9,14 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torchpenal.backend.batches import Batch
 from torchpenal.errors import DivergenceError, warn
 from torchpenal.methods.base import Method
+from torchpenal.training.callbacks import Callback
 from torchpenal.training.checkpoints.manager import CheckpointManager
 from torchpenal.training.divergence import DivergenceDetector
 from torchpenal.training.logs.tensorboard import TensorBoardLog
-from torchpenal.training.report import Report
+from torchpenal.training.report import Report, with_test
+from torchpenal.training.reports.held_out import HeldOutData
 from torchpenal.training.reports.monitor import CHECK_EVERY, ConvergenceMonitor
+from torchpenal.training.reports.results import Figures
 from torchpenal.training.signals import DeferredSignals, Interrupted
 from torchpenal.training.source import KEPT_ROUNDS, BatchSource
 
@@ -27,9 +29,16 @@ class TrainingLoop:
     """Runs a method up to round `end`, with checks, log entries and saves between rounds."""
 
     def __init__(
-        self, method: Method, source: BatchSource, monitor: ConvergenceMonitor, end: int
+        self,
+        method: Method,
+        source: BatchSource,
+        monitor: ConvergenceMonitor,
+        end: int,
+        test: HeldOutData | None,
+        callback: Callback,
     ) -> None:
         self.method, self.source, self.monitor, self.end = method, source, monitor, end
+        self.test, self.callback = test, callback
         self.divergence = DivergenceDetector(method)
         self.signals = DeferredSignals(second_interrupt_exits=method.network.world.size == 1)
         self.log: TensorBoardLog | None = None
@@ -37,7 +46,7 @@ class TrainingLoop:
         self._checkpoint_every: int | None = None
         self._check_every = KEPT_ROUNDS if source.draws_once else CHECK_EVERY
         self._unchecked: dict[int, Batch] = {}
-        self._stream_ended = False
+        self._stream_ended = self._stopped = False
         self._world = method.network.world
 
     def start_saving(self, checkpoints: CheckpointManager, every: int | None) -> None:
@@ -53,10 +62,10 @@ class TrainingLoop:
         if self.source.can_evaluate and self.method.round < self.end:
             self._write_log(histograms=False)  # the start would squash all later ones
 
-    def advance(self, callback: Callable[[int], Any] | None, scheduler: Any) -> bool:
-        """Run one round. False if the stream has ended, or a signal has come."""
+    def advance(self, scheduler: Any) -> bool:
+        """Run one round. False if the stream has ended, or the callback or a signal stops it."""
         try:
-            return self._round(callback, scheduler)
+            return self._round(scheduler)
         except DivergenceError:
             raise
         except Exception:
@@ -65,15 +74,16 @@ class TrainingLoop:
                 self._check_divergence()
             raise
 
-    def _round(self, callback: Callable[[int], Any] | None, scheduler: Any) -> bool:
+    def _round(self, scheduler: Any) -> bool:
         method = self.method
         try:
-            if callback is not None:
-                callback(method.round)
+            self._stopped = self.callback.stops(method.round, self.log)
         except KeyboardInterrupt:
             if self._world.size == 1:
                 self.save()
             raise
+        if self._stopped:
+            return False
         more, batch = self._draw()
         if not more:
             return False
@@ -149,8 +159,19 @@ class TrainingLoop:
 
     def _write_log(self, histograms: bool) -> None:
         assert self.log is not None
-        evaluation = self.monitor.evaluate_average()
-        self.log.write(evaluation, evaluation.point.row, histograms)
+        figures, test = self._measure_average()
+        self.log.write(figures, test, figures.evaluation.point.row, histograms)
+
+    def _measure_average(self) -> tuple[Figures, Figures | None]:
+        figures = self.monitor.figures(self.monitor.evaluate_average())
+        return figures, self.test(figures.evaluation.point) if self.test else None
+
+    def try_figures(self) -> None:
+        """Measure once, so that a faulty metric or test set fails before any round is spent."""
+        if self.monitor.metrics and self.source.can_evaluate:
+            self._measure_average()
+        elif self.test is not None:
+            self.test(self.monitor.average())
 
     def save(self) -> None:
         """Check that the run has not diverged, and then save it if it has a folder."""
@@ -171,7 +192,16 @@ class TrainingLoop:
         if self._stream_ended:
             notes.append(f"The stream ended at round {self.method.round}, short of {self.end}.")
             warn(f"{notes[0]} Give one that goes on, such as a tp.AgentData, or lower steps.")
-        report, evaluation = self.monitor.conclude(folder, notes)
-        if self.log is not None and self.log.last_round != self.method.round:
-            self.log.write(evaluation, self.monitor.average().row, histograms=True)
+        if self._stopped:
+            notes.append(f"The callback ended the run at round {self.method.round:,}.")
+        report, figures = self.monitor.conclude(folder, notes)
+        point, test = figures.evaluation.point, None
+        if self.test is not None:
+            test = self.test(point)
+            report = with_test(report, test, self.method.network.names)
+        if self.log is not None:
+            center = self.monitor.average().row
+            # The curves end on the report's model, even if this round's average is logged.
+            if self.log.last_round != self.method.round or not torch.equal(point.row, center):
+                self.log.write(figures, test, center, histograms=True)
         return report

@@ -1,19 +1,27 @@
 """What a model costs, and which constraints it meets."""
 
+import html
 import math
 import textwrap
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
+import torch
 from torch import Tensor
 
 from torchpenal.backend.template import Template
 from torchpenal.errors import agents_in_words
 from torchpenal.text import align_columns
-from torchpenal.training.reports.results import Evaluation
+from torchpenal.training.reports.results import Evaluation, Figures, mean_over_agents
+from torchpenal.training.reports.undefined import undefined_message
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Status = Literal["converged", "unfinished", "infeasible"]
+Row = tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,6 +32,10 @@ class Report:
         model: The model to deploy, in evaluation mode. The cost, the violations and `feasible`
             describe this model.
         cost: The agents' costs, weighted and summed.
+        costs: Each agent's own cost, unweighted, `[N]`. It is NaN at an agent without samples.
+        metrics: By name, each agent's value of the metric, `[N]`, with NaN as in `costs`.
+        test: The report on the same model for `test_data`, or None. For one test set, its
+            `costs`, `metrics` and `violations` hold single numbers: the worst holder's violation.
         violations: By name, how far outside its bound each holder is, or else zero.
             A pooled constraint has the same figure at every holder.
         holders: For each constraint's name, the agents that those figures belong to.
@@ -51,56 +63,162 @@ class Report:
     notes: tuple[str, ...] = ()
     round: int | None = None
     log_dir: Path | None = None
+    costs: Tensor = field(default_factory=lambda: torch.empty(0))
+    metrics: dict[str, Tensor] = field(default_factory=dict)
+    test: "Report | None" = None
+    _means: dict[str, float] = field(default_factory=dict, repr=False)
+    _names: Sequence[Any] | None = field(default=None, repr=False)
     _pooled: frozenset[str] = field(default=frozenset(), repr=False)
 
-    def _table(self) -> list[str]:
-        rows = [("constraint", "worst holder", "violation", "met")]
+    def _headline(self) -> str:
+        figures = f"cost {self.cost:.6g}, disagreement {self.disagreement:.2g}"
+        return f"{self.status} after {self.round:,} rounds: {figures}" if self.status else figures
+
+    def _verdict(self, name: str) -> tuple[str, str]:
+        """A constraint's worst violation, and whether it is met."""
+        return f"{float(self.violations[name].max()):.3g}", "yes" if self.met[name] else "NO"
+
+    def _constraint_table(self) -> list[Row]:
+        test = self.test
+        on_test = ("test violation", "test met") if test else ()
+        rows = [("constraint", "worst holder", "violation", "met", *on_test)]
         for name, violations in self.violations.items():
-            worst = int(violations.argmax())
-            holder = f"agent {int(self.holders[name][worst])}" if violations[worst] else "-"
-            rows.append(
-                (
-                    name if name.isprintable() else repr(name),
-                    "pooled" if name in self._pooled else holder,
-                    f"{float(violations[worst]):.3g}",
-                    "yes" if self.met[name] else "NO",
-                )
-            )
-        return align_columns(rows)
+            holder = "pooled" if name in self._pooled else "-"
+            if holder == "-" and violations.ndim and violations.any():
+                holder = f"agent {int(self.holders[name][violations.argmax()])}"
+            verdicts = (*self._verdict(name), *(test._verdict(name) if test else ()))
+            rows.append((_printable(name), holder, *verdicts))
+        return rows
+
+    def _metric_table(self) -> list[Row]:
+        rows: list[Row] = [
+            ("metric", "mean", "lowest", "highest", *(["test"] if self.test else []))
+        ]
+        for name, mean in self._means.items():
+            values = self.metrics.get(name, self.costs)
+            known = values[~values.isnan()]
+            figures = [mean, *(known.aminmax() if len(known) else [math.nan] * 2)]
+            figures += [self.test._means[name]] if self.test else []
+            rows.append((_printable(name), *(f"{float(figure):.4g}" for figure in figures)))
+        return rows
+
+    def _tables(self) -> list[list[Row]]:
+        tables = [self._constraint_table()] if self.violations else []
+        return [*tables, self._metric_table()] if self.metrics or self.test else tables
+
+    def _sentences(self) -> list[str]:
+        sentences = [self.message, *self.notes]
+        if self.test is not None:
+            verdict = [self.test.message] if self.violations else []
+            sentences += [f"On the test data: {text}" for text in (*verdict, *self.test.notes)]
+        return sentences
 
     def __str__(self) -> str:
-        figures = f"cost {self.cost:.6g}, disagreement {self.disagreement:.2g}"
-        lines = [
-            f"{self.status} after {self.round:,} rounds: {figures}" if self.status else figures
-        ]
-        if self.violations:
-            lines += ["", *self._table()]
-        lines.append("")
-        for sentence in (self.message, *self.notes):
+        lines = [self._headline(), ""]
+        for table in self._tables():
+            lines += [*align_columns(table), ""]
+        for sentence in self._sentences():
             lines += textwrap.wrap(sentence, 88, break_on_hyphens=False)
         return "\n".join(lines)
 
     __repr__ = __str__
 
+    def _repr_html_(self) -> str:
+        """The printed report, with real tables, for notebooks."""
+        parts = [f"<p><strong>{html.escape(self._headline())}</strong></p>"]
+        for head, *rows in self._tables():
+            body = "".join(_html_row("td", row) for row in rows)
+            parts.append(
+                f"<table><thead>{_html_row('th', head)}</thead><tbody>{body}</tbody></table>"
+            )
+        parts += [f"<p>{html.escape(sentence)}</p>" for sentence in self._sentences()]
+        # The classes keep MathJax from reading a name with dollar signs as a formula.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+    def _columns(self) -> dict[str, Tensor]:
+        columns = {"cost": self.costs, **self.metrics}
+        for name, violations in self.violations.items():
+            column = columns[f"violation/{name}"] = torch.full_like(self.costs, math.nan)
+            column[self.holders[name] if violations.ndim else ...] = violations
+        return {name: column.reshape(-1) for name, column in columns.items()}
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A pandas table with one row per agent, indexed by the agent's number.
+
+        Its columns are `name` if the network names its agents, `cost`, each metric, and
+        `violation/<constraint>`, which is NaN at agents that do not hold the constraint. Test data
+        with a set per agent adds the same figures as `test/<column>`.
+        """
+        try:
+            import pandas as pd
+        except ImportError as error:
+            raise ImportError("to_frame needs pandas. Run `pip install pandas`.") from error
+        columns = self._columns()
+        if self.test is not None and self.test.costs.ndim:
+            columns |= {f"test/{name}": column for name, column in self.test._columns().items()}
+        frame = pd.DataFrame({name: column.numpy() for name, column in columns.items()})
+        if self._names is not None and list(self._names) != list(range(len(frame))):
+            frame.insert(0, "name", pd.Series(self._names, dtype=object))
+        return frame.rename_axis("agent" if self.costs.ndim else None)
+
+
+def _printable(name: str) -> str:
+    return name if name.isprintable() else repr(name)
+
+
+def _html_row(tag: str, cells: Row) -> str:
+    return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+
+def model_of(evaluation: Evaluation, template: Template) -> Any:
+    """The evaluated model, in evaluation mode."""
+    model = template.build(*evaluation.point)
+    return model if isinstance(model, Tensor) else model.eval()
+
+
+def feasibility_message(evaluation: Evaluation) -> str:
+    """Whether the constraints hold, and if not, which fail."""
+    if evaluation.feasible:
+        return "Every constraint holds." if evaluation.results else "There are no constraints."
+    return undefined_message(evaluation) or f"The model violates {evaluation.describe_unmet()}."
+
 
 def build_report(
-    evaluation: Evaluation, template: Template, notes: list[str], **fields: Any
+    figures: Figures, notes: list[str], names: Sequence[Any] | None = None, **fields: Any
 ) -> Report:
-    """The report on an evaluated model. `fields` are those that no evaluation holds."""
-    model = template.build(*evaluation.point)
+    """The report on a measured model. `fields` are those that no evaluation holds."""
+    evaluation = figures.evaluation
     results = {result.local.name: result for result in evaluation.results}
+    entries: Any = 0 if figures.is_one_set else ...
+    by_agent = {"cost": figures.costs, **figures.metrics}
     return Report(
-        model=model if isinstance(model, Tensor) else model.eval(),
         cost=evaluation.cost,
-        violations={name: result.violations for name, result in results.items()},
+        costs=figures.costs[entries],
+        metrics={name: values[entries] for name, values in figures.metrics.items()},
+        violations={name: result.violations[entries] for name, result in results.items()},
         holders={name: result.holders.clone() for name, result in results.items()},
         met={name: result.met for name, result in results.items()},
         max_violation=evaluation.max_violation,
         feasible=evaluation.feasible,
         notes=(*_notes(evaluation), *notes),
+        _means={name: mean_over_agents(values, evaluation) for name, values in by_agent.items()},
+        _names=names,
         _pooled=frozenset(n for n, result in results.items() if result.local.constraint.pooled),
         **fields,
     )
+
+
+def with_test(report: Report, test: Figures, names: Sequence[Any]) -> Report:
+    """The report, with its model's figures on the test data."""
+    on_test = build_report(
+        test,
+        [],
+        None if test.is_one_set else names,
+        model=report.model,
+        disagreement=report.disagreement,
+        message=feasibility_message(test.evaluation),
+    )
+    return replace(report, test=replace(on_test, holders=report.holders))
 
 
 def _notes(evaluation: Evaluation) -> list[str]:
@@ -124,7 +242,7 @@ def _notes(evaluation: Evaluation) -> list[str]:
         skipped = sorted(set(result.skipped) - set(evaluation.empty))
         if skipped:
             notes.append(
-                f"{result.local.name!r} is skipped at {agents_in_words(skipped)}, where there "
+                f"{result.local.name!r} is skipped{result.place(skipped)}, where there "
                 "are no rows of a class or group that it needs."
             )
     return notes

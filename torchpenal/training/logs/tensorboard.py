@@ -1,9 +1,12 @@
 """The TensorBoard log. Its tags depend on the constraints, never on the number of agents."""
 
+import inspect
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,9 +14,25 @@ from torch import Tensor
 from torchpenal.errors import warn
 from torchpenal.methods.base import Method
 from torchpenal.training.reports import consensus
-from torchpenal.training.reports.results import Evaluation
+from torchpenal.training.reports.results import Figures, mean_over_agents
 
 EVENT_FILES = "events.out.tfevents.*"
+
+
+def _metric_scalars(prefix: str, figures: Figures) -> dict[str, float]:
+    return {
+        f"{prefix}/{name}": mean_over_agents(values, figures.evaluation)
+        for name, values in figures.metrics.items()
+    }
+
+
+def _test_scalars(test: Figures) -> dict[str, float]:
+    evaluation = test.evaluation
+    scalars = {"test/cost": evaluation.cost, **_metric_scalars("test", test)}
+    if evaluation.results:
+        scalars["test/max_violation"] = evaluation.max_violation
+        scalars["test/feasible"] = float(evaluation.feasible)
+    return scalars | {f"test/violation/{r.local.name}": r.worst for r in evaluation.results}
 
 
 class TensorBoardLog:
@@ -47,10 +66,12 @@ class TensorBoardLog:
                 start = Event(session_log=SessionLog(status=SessionLog.START))
                 self._writer.file_writer.add_event(start, self._method.round)
 
-    def write(self, evaluation: Evaluation, center: Tensor, histograms: bool) -> None:
+    def write(
+        self, figures: Figures, test: Figures | None, center: Tensor, histograms: bool
+    ) -> None:
         """Log the current round. Disagreement is measured from the weights `center`, `[M]`."""
         method, world = self._method, self._method.network.world
-        self.last_round = method.round
+        self.last_round, evaluation = method.round, figures.evaluation
         distances = torch.cat(world.gather(consensus.distances(method.agents, center).cpu()))
         scalars = {
             "cost": evaluation.cost,
@@ -59,6 +80,8 @@ class TensorBoardLog:
             "feasible": float(evaluation.feasible),
             "disagreement": float(distances.max()),
             **{f"violation/{result.local.name}": result.worst for result in evaluation.results},
+            **_metric_scalars("train", figures),
+            **(_test_scalars(test) if test else {}),
             **method.logged_scalars(),
         }
         if world.size > 1:
@@ -96,6 +119,12 @@ class TensorBoardLog:
                 tag, low, high, *moments, limits, [0, *counts], self._method.round
             )
 
+    def add(self, name: str, *args: Any, **kwargs: Any) -> None:
+        """Call one of the `SummaryWriter`'s methods, if this process writes."""
+        if self._writer is not None:
+            with self._stopping_on_write_error():
+                getattr(self._writer, name)(*args, **kwargs)
+
     @contextmanager
     def _stopping_on_write_error(self) -> Iterator[None]:
         """A block whose OSError, as from a full disk, ends the log but not the run."""
@@ -114,3 +143,37 @@ class TensorBoardLog:
         if self._writer is not None:
             with self._stopping_on_write_error():
                 self._writer.close()
+
+
+@cache
+def _step_position(name: str) -> int | None:
+    """The place of `global_step` among the arguments of a `SummaryWriter`'s method, if any."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    if not (name.startswith("add_") or name == "flush") or not hasattr(SummaryWriter, name):
+        raise AttributeError(
+            f"the callback's writer has no {name!r}. It has flush and the add_ methods of a "
+            "SummaryWriter, such as add_scalar; fit closes it."
+        )
+    names = list(inspect.signature(getattr(SummaryWriter, name)).parameters)[1:]
+    return names.index("global_step") if "global_step" in names else None
+
+
+class CallbackWriter:
+    """The `add_` methods of the log's `SummaryWriter`, whose step defaults to the round.
+
+    In every process but the first they write nothing, so that all can run one callback.
+    """
+
+    def __init__(self, log: TensorBoardLog, round: int) -> None:
+        self._log, self._round = log, round
+
+    def __getattr__(self, name: str) -> Callable[..., None]:
+        position = _step_position(name)
+
+        def add(*args: Any, **kwargs: Any) -> None:
+            if position is not None and len(args) <= position:
+                kwargs.setdefault("global_step", self._round)
+            self._log.add(name, *args, **kwargs)
+
+        return add

@@ -10,13 +10,14 @@ from torchpenal.backend.compat import tree_map_only
 from torchpenal.backend.runner import Runner
 from torchpenal.local_problem import LocalProblem
 from torchpenal.methods.base import Method
-from torchpenal.training.report import Report, Status, build_report
+from torchpenal.training.report import Report, Status, build_report, model_of
 from torchpenal.training.reports import consensus
 from torchpenal.training.reports.conflict import find_conflict
 from torchpenal.training.reports.constant import constant_class, constant_warning
 from torchpenal.training.reports.descent import can_improve
 from torchpenal.training.reports.evaluator import Evaluator
-from torchpenal.training.reports.results import Evaluation, Point
+from torchpenal.training.reports.figures import Metrics, measure
+from torchpenal.training.reports.results import Evaluation, Figures, Point
 from torchpenal.training.reports.trajectory import Trajectory
 from torchpenal.training.reports.undefined import undefined_message
 from torchpenal.training.source import BatchSource
@@ -55,8 +56,10 @@ class ConvergenceMonitor:
     Its checks depend on the round alone, so logging and resuming change no result.
     """
 
-    def __init__(self, method: Method, source: BatchSource, tolerance: float) -> None:
-        self._method, self._source = method, source
+    def __init__(
+        self, method: Method, source: BatchSource, tolerance: float, metrics: Metrics
+    ) -> None:
+        self._method, self._source, self.metrics = method, source, metrics
         network, trained = method.network, method.oracle.runner
         runner = Runner(trained.template, method.oracle.numbers, trained.chunk_size)
         runner.warned = trained.warned
@@ -93,6 +96,9 @@ class ConvergenceMonitor:
 
     def evaluate_average(self) -> Evaluation:
         return self.evaluator(self.average(), self._source.evaluation_batch)
+
+    def figures(self, evaluation: Evaluation) -> Figures:
+        return measure(self.evaluator, evaluation, self._source.evaluation_batch, self.metrics)
 
     def is_due(self) -> bool:
         """Whether `check_progress` should run now. Call it after every round: it also samples."""
@@ -194,8 +200,8 @@ class ConvergenceMonitor:
         evaluation, _, settled = self._select_model()
         return settled and evaluation.feasible and not self._has_stalled(evaluation)
 
-    def conclude(self, log_dir: Path | None, remarks: list[str]) -> tuple[Report, Evaluation]:
-        """The run's report, and the evaluation of its model."""
+    def conclude(self, log_dir: Path | None, remarks: list[str]) -> tuple[Report, Figures]:
+        """The run's report, and the figures of its model."""
         method, trajectory = self._method, self._trajectory
         if self._elapsed >= CONSTANTS.final_record_after * trajectory.rounds[-1] + 1:
             trajectory.record(self._elapsed, self._mean(), None)
@@ -203,17 +209,19 @@ class ConvergenceMonitor:
         status, message = self._status(evaluation, settled)
         if status == "unfinished" and (advice := method.advice_when_unfinished()):
             message = f"{message} {advice}"
+        figures = self.figures(evaluation)
         report = build_report(
-            evaluation,
-            method.agents.template,
+            figures,
             self._source.notes() + notes + remarks,
+            method.network.names,
+            model=model_of(evaluation, method.agents.template),
             disagreement=consensus.disagreement(method.agents, self.evaluator.world, self._mean()),
             status=status,
             message=message,
             round=method.round,
             log_dir=log_dir,
         )
-        return report, evaluation
+        return report, figures
 
     def _conflict(self, evaluation: Evaluation) -> str | None:
         """The constraints that provably cannot hold together, in words."""

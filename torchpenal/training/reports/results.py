@@ -29,6 +29,7 @@ class ConstraintResult:
     skipped: list[int]  # holders with no rows for some element
     tolerance: float
     ambiguous_output: bool = False  # logits and probabilities would give different results
+    is_one_set: bool = False  # one entry stands for all holders, on a test set that they share
 
     @property
     def worst(self) -> float:
@@ -43,7 +44,11 @@ class ConstraintResult:
         if self.local.constraint.pooled:
             return f"{self.local.name!r} (pooled)"
         faulty = self.holders[~(self.violations <= self.tolerance)]
-        return f"{self.local.name!r} at {agents_in_words(faulty.tolist())}"
+        return f"{self.local.name!r}{self.place(faulty.tolist())}"
+
+    def place(self, holders: list[int]) -> str:
+        """The words that follow the constraint's name to say at which holders."""
+        return "" if self.is_one_set else f" at {agents_in_words(holders)}"
 
 
 @dataclass
@@ -80,3 +85,22 @@ class Evaluation:
         if any(result.ambiguous_output for result in unmet):
             text += " (its output could be logits or probabilities, so say which with output=)"
         return text
+
+
+class Figures(NamedTuple):
+    """An evaluation, with each agent's cost and metrics by its number. NaN stands for no samples.
+
+    On one test set for all agents, there is a single entry.
+    """
+
+    evaluation: Evaluation
+    costs: Tensor
+    metrics: dict[str, Tensor]
+    is_one_set: bool = False
+
+
+def mean_over_agents(values: Tensor, evaluation: Evaluation) -> float:
+    """The plain mean of a figure over the agents that have samples."""
+    present = torch.ones_like(values, dtype=torch.bool)
+    present[evaluation.empty] = False
+    return float(values[present].mean())

@@ -1,6 +1,6 @@
 """What to say of a constraint whose value is NaN."""
 
-from torchpenal.errors import agents_in_words, listing
+from torchpenal.errors import listing
 from torchpenal.training.reports.results import Evaluation
 
 CAUSES = (
@@ -12,7 +12,7 @@ CAUSES = (
 def undefined_message(evaluation: Evaluation) -> str | None:
     """The constraints that are NaN and their agents, if there are any."""
     places = [
-        f"{result.local.name!r} at {agents_in_words(result.holders[undefined].tolist())}"
+        f"{result.local.name!r}{result.place(result.holders[undefined].tolist())}"
         for result in evaluation.results
         if (undefined := result.violations.isnan()).any()
     ]

@@ -1,0 +1,155 @@
+"""Measures models on test data: one set for all agents, or one set for each."""
+
+import copy
+import random
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpenal import randomness
+from torchpenal.backend.batches import tensors_in
+from torchpenal.backend.runner import Runner
+from torchpenal.constraints.averages import Averages
+from torchpenal.data import AgentData
+from torchpenal.local_problem import LocalConstraint, LocalProblem
+from torchpenal.methods.base import Method
+from torchpenal.network.world import World
+from torchpenal.problem import Constraint, Problem
+from torchpenal.training.checksums import checksum
+from torchpenal.training.reports.evaluator import Evaluator
+from torchpenal.training.reports.figures import Metrics, measure
+from torchpenal.training.reports.results import Figures, Point
+from torchpenal.training.source import as_one_batch, require_own_shards
+
+
+@contextmanager
+def _keeping_all_random_states(device: torch.device) -> Iterator[None]:
+    """A block that leaves the generators of torch, NumPy and Python, which loaders use, alone."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
+    try:
+        with randomness.keeping_random_state(device):
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)  # noqa: NPY002
+
+
+@contextmanager
+def _naming_test_data() -> Iterator[None]:
+    """A block whose errors say that they are about the test data."""
+    try:
+        yield
+    except Exception as error:
+        if hasattr(error, "add_note"):
+            error.add_note("This happened on test_data.")
+        raise
+
+
+def _for_all_holders(fn: Callable[..., Tensor], constraint: Constraint) -> Callable[..., Tensor]:
+    """`fn` on one batch with every holder's `args`: all their elements, or their pooled mean."""
+
+    def values(model: Any, batch: Any, *args: Tensor) -> Tensor:
+        def one(*own: Tensor) -> Tensor:
+            return fn(model, batch, *own).flatten()
+
+        try:
+            # Only `args` are mapped, so the model runs once however many holders there are.
+            table = torch.vmap(one)(*args)
+        except RuntimeError:
+            rows = [one(*own) for own in zip(*args, strict=True)]
+            if not constraint.pooled:
+                return torch.cat(rows)
+            table = torch.stack(rows)
+        if not constraint.pooled:
+            return table.flatten()
+        applies = ~table.isneginf()
+        mean = table.where(applies, 0).sum(0) / applies.sum(0)
+        return mean.masked_fill(~applies.any(0), -torch.inf)
+
+    return values
+
+
+def _uses_args(constraint: Constraint) -> bool:
+    """Whether its holders differ by their `args`. A rate's only weight the agents in a pool."""
+    return bool(constraint.args) and not isinstance(constraint, Averages)
+
+
+def _held_by_one(local: LocalConstraint) -> Constraint:
+    """The constraint as a single agent holds it for all of its holders."""
+    original, single = local.constraint, copy.copy(local.constraint)
+    vars(single).update(agents=None, name=local.name)
+    single.args = ()
+    if _uses_args(original):
+        vars(single).update(fn=_for_all_holders(original.fn, original))
+        if original.strict is not None:
+            vars(single).update(strict=_for_all_holders(original.strict, original))
+    return single
+
+
+class HeldOutData:
+    """The `test_data` of a `fit`. Measuring on it changes nothing that the run depends on.
+
+    All processes must build and call it together. Each measures the whole of a single set.
+    """
+
+    def __init__(self, method: Method, data: Any, metrics: Metrics, tolerance: float) -> None:
+        self._method, self._metrics = method, metrics
+        self._device, self._is_one_set = (
+            method.agents.weight.device,
+            not isinstance(data, AgentData),
+        )
+        network, trained = method.network, method.oracle.runner
+        problem, numbers, world = method.problem, method.oracle.numbers, network.world
+        num_agents = network.num_agents
+        with _naming_test_data(), _keeping_all_random_states(self._device):
+            if self._is_one_set:
+                _require_same_set(data, world)
+                data, num_agents, world = AgentData([data]), 1, World()
+                problem = Problem(problem.cost, map(_held_by_one, method.oracle.constraints))
+                numbers = torch.arange(1, device="cpu")
+            elif data.num_agents != len(numbers):
+                raise ValueError(
+                    f"test_data has {data.num_agents} shards, but there are {len(numbers)} agents. "
+                    "Give one shard to each agent, or one set such as (x, y) without tp.AgentData."
+                )
+            else:
+                require_own_shards(data, network.local_agents, draws=False)
+            self._batch = as_one_batch(data.to(self._device), "test_data")
+        runner = Runner(trained.template, numbers, trained.chunk_size)
+        runner.warned = trained.warned
+        local_problem = LocalProblem(problem, runner, numbers, num_agents)
+        self._evaluator = Evaluator(local_problem, world, tolerance)
+
+    def __call__(self, point: Point) -> Figures:
+        """A model's figures on the test data."""
+        if self._is_one_set:
+            self._collect_args()
+        with _naming_test_data(), _keeping_all_random_states(self._device):
+            evaluation = self._evaluator(point, self._batch)
+            figures = measure(self._evaluator, evaluation, self._batch, self._metrics)
+        for result in evaluation.results:
+            result.is_one_set = self._is_one_set
+        return figures._replace(is_one_set=self._is_one_set)
+
+    def _collect_args(self) -> None:
+        """Give each single constraint all holders' present `args`, which a callback may move."""
+        singles = self._evaluator.local_problem.problem.constraints
+        for original, single in zip(self._method.problem.constraints, singles, strict=True):
+            if _uses_args(original):
+                own = [arg.detach().cpu() for arg in original.args]
+                everyone = self._method.network.world.gather(own)
+                single.args = [torch.cat(parts)[None] for parts in zip(*everyone, strict=True)]
+
+
+def _require_same_set(data: Any, world: World) -> None:
+    """Refuse processes whose single test sets differ, as far as that shows without reading."""
+    if world.size > 1:
+        try:
+            summary: Any = checksum(tensors_in(data))
+        except TypeError:
+            summary = type(data).__name__
+        world.require_same({"test_data, which is one set for all agents (checksum)": summary})
