@@ -178,7 +178,6 @@ def test_padded_sequences_count_each_step(name, steps, classes_first):
     [
         (lambda z: 100 * z.sigmoid(), "no probability"),
         (lambda z: (z, z), "returned a tuple"),
-        (lambda z: z.expand(-1, -1, 3), "use class_loss"),
         (lambda z: z[1:], "gave shape"),
         (lambda z: z.squeeze(-1).T, "gave shape"),
         (pair, "Several axes"),

@@ -29,6 +29,10 @@ def warn_of_loop(label: str, cause: Exception) -> None:
         reason = "it calls .item(), or branches on a value; torch.where can replace an `if`"
     elif "dynamic shape" in reason:
         reason = "a shape depends on the data, as with a boolean mask; multiply by the mask instead"
+    elif any(frame.name == "checkpoint" for frame in traceback.extract_tb(cause.__traceback__)):
+        reason = "it uses gradient checkpointing, which saves memory only in the loop"
+    elif "requires_grad_()" in reason:
+        reason = "it calls requires_grad_(), as Hugging Face's gradient checkpointing does"
     warn(
         f"{label} cannot be vectorised, so it runs in a loop over the agents, which is slower "
         f"and gives the same result. The cause, {_origin(cause)}: {reason}."

@@ -1,13 +1,15 @@
 """The agents' own forward pass, which autograd can differentiate from outside."""
 
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchpenal.backend.batches import checked, take
-from torchpenal.backend.compat import tree_flatten, tree_unflatten
+from torchpenal.backend.compat import refusing_checkpoints, tree_flatten, tree_unflatten
 from torchpenal.backend.diagnostics import naming_the_agent, warn_of_loop
+from torchpenal.backend.recomputing import has_reentrant_checkpoint
 from torchpenal.backend.template import Template
 from torchpenal.backend.transforms import vectorised
 
@@ -35,7 +37,9 @@ def forward_all(
     leaves: list[Any] = []
     structure: Any = None
 
-    def one_agent(parameters: Any, own_buffers: Any, own: Any) -> list[Tensor]:
+    def one_agent(
+        parameters: Any, own_buffers: Any, own: Any, lasting: bool = False
+    ) -> list[Tensor]:
         nonlocal leaves, structure
 
         def forward(model: nn.Module) -> Any:
@@ -43,8 +47,13 @@ def forward_all(
             positional = [named.pop(position) for position in range(len(args))]
             return model(*positional, **named)
 
+        if lasting:  # a checkpoint will run it again, in the caller's backward pass
+            output = forward(
+                template.holding([*parameters, *frozen, *map(torch.clone, own_buffers)])
+            )
+        else:
+            output = template.call(forward, parameters, frozen, own_buffers, ())[0]
         # vmap takes and returns only tensors, so None and the like go round it.
-        output = template.call(forward, parameters, frozen, own_buffers, ())[0]
         leaves, structure = tree_flatten(output)
         return [leaf for leaf in leaves if isinstance(leaf, Tensor)]
 
@@ -55,8 +64,13 @@ def forward_all(
     stacked = (template.split(w), buffers, checked(inputs, len(w), w.device))
 
     def alone(agent: int) -> list[Tensor]:
-        with naming_the_agent(_LABEL, agent):
-            return one_agent(*take(stacked, agent))
+        parameters, own_buffers, own = take(stacked, agent)
+        # An error that is not a checkpoint's comes again below.
+        with suppress(RuntimeError), refusing_checkpoints():
+            outputs = one_agent(parameters, own_buffers, own)
+            if not has_reentrant_checkpoint(outputs):
+                return outputs
+        return one_agent(parameters, own_buffers, own, lasting=True)
 
     attributes, cause = template.attributes, None
     if template.training not in attributes.observed_modes:
@@ -65,12 +79,13 @@ def forward_all(
         attributes.observed_modes.add(template.training)
     if not attributes.carried and not any(_needs_loop(module) for module in template.modules()):
         try:
-            return rebuilt(vectorised(one_agent, *stacked))
+            with refusing_checkpoints():
+                return rebuilt(vectorised(one_agent, *stacked))
         except Exception as error:
             cause = error
     outputs = []
     for agent in range(len(w)):
-        with attributes.of_one_agent({}, keep=False):
+        with naming_the_agent(_LABEL, agent), attributes.of_one_agent({}, keep=False):
             outputs.append(alone(agent))
     if cause is not None:
         warn_of_loop(_LABEL, cause)

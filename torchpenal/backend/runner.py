@@ -35,6 +35,7 @@ from torchpenal.backend.calls import (
 )
 from torchpenal.backend.packing import ObjectWasRead, Packed, Withheld, stack
 from torchpenal.backend.plans import Index, PlannedCall, Term, plan
+from torchpenal.backend.recomputing import with_backward
 from torchpenal.backend.template import Template
 from torchpenal.backend.transforms import PerAgent, for_all_agents, with_norms_in, without_onednn
 
@@ -322,15 +323,17 @@ class Runner:
         batch: Batch,
         rows: Any,
         agent: int | None = None,  # for errors to name
+        slopes: list[Tensor] | None = None,  # gets the gradients, one for each parameter
     ) -> tuple[Any, list[Tensor], list[Tensor]]:
         total, values, written = None, [], []
         for term, own in zip(term_group, rows, strict=True):
             given = (batch.unpack() if isinstance(batch, Packed) else batch, *own)
+            fn = term.fn if slopes is None else with_backward(term.fn, parameters, slopes)
             with (
                 nullcontext() if agent is None else diagnostics.naming_the_agent(term.label, agent)
             ):
                 (objective, value), after = self.template.call(
-                    term.fn, parameters, self.frozen, buffers, given
+                    fn, parameters, self.frozen, buffers, given
                 )
             if objective is not None:
                 total = objective if total is None else total + objective
@@ -383,16 +386,15 @@ class Runner:
             if attributes.carried and agent not in self._attributes:
                 self._attributes[agent] = contents.copied(self._constants, torch.clone)
             own = self._attributes.get(agent, {})
+            slopes: list[Tensor] | None = [] if differentiate else None
             with attributes.of_one_agent(own, keep=keep):
                 total, found, after = self._one_agent(
-                    term_group, parameters, buffers, batch, rows, agent
+                    term_group, parameters, buffers, batch, rows, agent, slopes
                 )
             values.append([value.detach()[None] for value in found])
             written.append([buffer.detach() for buffer in after])
             if differentiate:
-                slopes: Sequence[Tensor] = [torch.zeros_like(piece) for piece in pieces]
-                if total.requires_grad:
-                    slopes = torch.autograd.grad(total, parameters, materialize_grads=True)
+                slopes = slopes or [torch.zeros_like(piece) for piece in pieces]
                 gradients.append(torch.cat([slope.to_dense().flatten() for slope in slopes]))
                 totals.append(total.detach())
         by_term = zip(term_group, zip(*values, strict=True), strict=True)

@@ -157,6 +157,11 @@ class Template:
             *(nn.Parameter(tensor.clone(), requires_grad=False) for tensor in frozen),
             *(buffer.clone() for buffer in buffers),
         ]
+        return self.holding(tensors)
+
+    def holding(self, tensors: Sequence[Tensor]) -> nn.Module:
+        """A new module with these very tensors: the trainable, the frozen, then the buffers."""
+        assert self._skeleton is not None
         placeholders = _tensors(self._skeleton, self._names())
         memo = {id(old): new for old, new in zip(placeholders, tensors, strict=True)}
         model = copy.deepcopy(self._skeleton, memo)

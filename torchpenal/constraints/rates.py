@@ -5,75 +5,50 @@ for which it has no rows. The parts of a constraint are module-level functions, 
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from torchpenal.constraints.averages import THIRD, Averages
-from torchpenal.constraints.reading import IGNORED, OutputKind, predicted_classes
+from torchpenal.constraints import scores
+from torchpenal.constraints.averages import THIRD, Averages, excess_over
+from torchpenal.constraints.reading import IGNORED, OutputKind
+from torchpenal.constraints.scores import Classes
 from torchpenal.data import AgentData
 from torchpenal.errors import integer, number
 from torchpenal.problem import Inequality
 
+Rows = Literal["own", "other", "all"]
+"""The rows on which to count a class's predictions: those with its label, without it, or both."""
 
-def _margin(logits: Tensor) -> Tensor:
-    """The logit of class 1 against class 0, `[samples]`."""
-    return logits if logits.ndim == 1 else logits[:, 1] - logits[:, 0]
-
-
-def _predicted_positive(logits: Tensor, y: Tensor) -> Tensor:
-    return predicted_classes(_margin(logits)).to(logits.dtype)
+# Keeps a precision of nothing above its bound, and is too small to bias a minibatch.
+_SLIVER = 1e-7
 
 
-def _sigmoid_surrogate(logits: Tensor, y: Tensor) -> Tensor:
-    return _margin(logits).sigmoid()
-
-
-# A one-sided bound has a convex surrogate, which still pulls on rows that are far on the wrong
-# side. Under a sigmoid they would be given up, and the weights would grow to win the others.
-def _lower_surrogate(logits: Tensor, y: Tensor) -> Tensor:
-    return 1 - F.softplus(-_margin(logits))
-
-
-def _upper_surrogate(logits: Tensor, y: Tensor) -> Tensor:
-    return F.softplus(_margin(logits))
-
-
-def _cross_entropy(logits: Tensor, y: Tensor) -> Tensor:
-    if logits.ndim == 1:
-        return F.softplus(torch.where(y > 0, -logits, logits))
-    return F.cross_entropy(logits, y.long(), reduction="none")
-
-
-def _class_cells(
-    name: str, labels: list[int] | None, y: Tensor, group: None, count: int | None
+def _cells(
+    classes: Classes, kinds: tuple[Rows, ...], groups: int, y: Tensor, group: Any, count: int
 ) -> Tensor:
-    """One cell for each of `labels`, or else for each of the model's classes."""
-    if labels is None:
-        return y[:, None] == torch.arange(count or 0, device=y.device)
-    if count and max(labels) >= count:
-        raise ValueError(
-            f"constraint {name!r} caps class {max(labels)}, but the model predicts classes "
-            f"0 to {count - 1}. List only those."
-        )
-    return torch.stack([y == label for label in labels], 1)
+    """One cell for each kind of rows, class and group, nested in that order."""
+    own = scores.is_class(classes, y, count)
+    labelled = (y != IGNORED)[:, None].expand_as(own)
+    rows = {"own": own, "other": labelled & ~own, "all": labelled}
+    cells = torch.cat([rows[kind] for kind in kinds], 1)
+    if group is None:
+        return cells
+    members = group[:, None] == torch.arange(groups, device=group.device)
+    return (cells[:, :, None] & members[:, None]).flatten(1)
 
 
-def _group_cells(
-    labels: tuple[int, ...], num_groups: int, y: Tensor, group: Tensor, count: int | None
+def _for_each_cell(
+    score: Callable[..., Tensor], classes: Classes, kinds: int, groups: int, *given: Tensor
 ) -> Tensor:
-    """One cell for each group, within each of `labels` or else over all rows."""
-    members = group[:, None] == torch.arange(num_groups, device=group.device)
-    kinds = [y == label for label in labels] or [y != IGNORED]
-    return torch.cat([members & kind[:, None] for kind in kinds], 1)
-
-
-def _excess_over(maximum: float, averages: Tensor) -> Tensor:
-    return averages - maximum
+    """A score of each class, repeated in the order of `_cells`."""
+    by_class = score(classes, *given)
+    if by_class.shape[1] == 1:  # it broadcasts
+        return by_class
+    return by_class[:, None, :, None].expand(-1, kinds, -1, groups).flatten(1)
 
 
 def _shortfall_from(minimum: float, averages: Tensor) -> Tensor:
@@ -86,52 +61,53 @@ def _gap_excess(gap: float, num_groups: int, rates: Tensor) -> Tensor:
     return torch.cat(differences, -1).reshape(*rates.shape[:-2], -1) - gap
 
 
-def class_loss(
-    maximum: float,
-    *,
-    classes: int | Sequence[int] | None = None,
-    output: OutputKind | None = None,
-    agents: Iterable[int] | None = None,
-    pooled: bool = False,
-    data: AgentData | None = None,
-    penalty: Any = None,
-    name: str = "class_loss",
-) -> Inequality:
-    """The mean cross-entropy on each class's rows is at most `maximum`.
+def _missing_hits(minimum: float, shares: Tensor) -> Tensor:
+    hits, false_alarms = shares.chunk(2, -1)
+    return minimum * (hits + false_alarms) - hits
 
-    Args:
-        maximum: The cap.
-        classes: The label or labels to cap. The default is every class that the model can
-            predict, with one output for two classes or one output per class.
-        output: What the model returns: `"logits"`, `"probabilities"` or `"log_probabilities"`.
-            The default is to find that from the model's operations.
-        agents: The holders. The default is everyone.
-        pooled: Bound the loss over all the holders' rows, not at each. It needs `classes`.
-        data: For `pooled`, the data whose rows to count.
-        penalty: As for `Inequality`.
-        name: For logs, reports and errors.
+
+class Precision(Averages):
+    """A bound on hits over predictions. Its cells are the classes' own rows, then their others.
+
+    A minibatch's ratio would be biased, so training sees `(minimum * predictions - hits) / rows`,
+    which has the same sign. Reports give the ratio.
     """
-    maximum = number("maximum", maximum)
-    labels = None
-    if classes is not None:
-        labels = [
-            integer("classes", c) for c in (classes if isinstance(classes, Iterable) else [classes])
-        ]
-    if labels == [] or (pooled and labels is None):
-        raise ValueError("class_loss has no classes to count. List them, as in classes=[0, 1].")
-    cells, compare = partial(_class_cells, name, labels), partial(_excess_over, maximum)
-    options: dict[str, Any] = dict(
-        output=output, agents=agents, pooled=pooled, data=data, penalty=penalty
-    )
-    bound = (maximum, labels)
-    return Averages(
-        _cross_entropy,
-        None,
-        cells,
+
+    def excess(self, sums: Tensor, counts: Tensor) -> Tensor:
+        hits, false_alarms = sums.chunk(2, -1)
+        flagged = hits + false_alarms
+        shortfall = self.bound[0] - hits / flagged.clamp(min=1)
+        return shortfall.masked_fill((flagged == 0) & (counts.chunk(2, -1)[0] == 0), -math.inf)
+
+    def divisors(self, counts: Tensor) -> Tensor:
+        own, other = counts.chunk(2, -1)
+        return torch.cat([own + other] * 2, -1)
+
+    def signal(self, averages: Tensor, present: Tensor) -> Tensor:
+        hits, false_alarms = averages.chunk(2, -1)
+        sliver = (hits + false_alarms == 0).to(averages.dtype) * (_SLIVER * self.bound[0])
+        return super().signal(averages, present) + sliver
+
+
+def _rate(
+    surrogate: Callable[..., Tensor],
+    kinds: tuple[Rows, ...],
+    compare: Callable[[Tensor], Tensor],
+    limit: float,
+    classes: int | Sequence[int] | None,
+    kind: type[Averages] = Averages,
+    **options: Any,
+) -> Inequality:
+    """A bound on how often each class is predicted, on each of some kinds of rows."""
+    labels, groups = scores.listed_classes(options["name"], classes), options.get("num_groups", 1)
+    return kind(
+        partial(_for_each_cell, surrogate, labels, len(kinds), groups),
+        partial(_for_each_cell, scores.predicted, labels, len(kinds), groups),
+        partial(_cells, labels, kinds, groups),
         compare,
-        bound=bound,
-        max_classes=math.inf,
-        name=name,
+        bound=(limit, groups, labels),
+        classes=labels,
+        max_one_hot=2 if labels is None else math.inf,
         **options,
     )
 
@@ -139,6 +115,7 @@ def class_loss(
 def recall(
     minimum: float,
     *,
+    classes: int | Sequence[int] | None = None,
     output: OutputKind | None = None,
     agents: Iterable[int] | None = None,
     pooled: bool = False,
@@ -146,10 +123,12 @@ def recall(
     penalty: Any = None,
     name: str = "recall",
 ) -> Inequality:
-    """At least `minimum` of the rows with label 1 are predicted 1.
+    """At least `minimum` of a class's rows are predicted as that class.
 
     Args:
         minimum: From 0 to 1.
+        classes: The class or classes to bound, each against all the others. The default is class 1
+            of two, and each of more. The predicted class is the one with the greatest output.
         output: What the model returns: `"logits"`, `"probabilities"` or `"log_probabilities"`.
             The default is to find that from the model's operations.
         agents: The holders. The default is everyone.
@@ -162,20 +141,38 @@ def recall(
     options: dict[str, Any] = dict(
         output=output, agents=agents, pooled=pooled, data=data, penalty=penalty
     )
-    return Averages(
-        _lower_surrogate,
-        _predicted_positive,
-        partial(_class_cells, name, [1]),
-        partial(_shortfall_from, minimum),
-        bound=minimum,
-        name=name,
-        **options,
+    compare = partial(_shortfall_from, minimum)
+    return _rate(scores.lower_surrogate, ("own",), compare, minimum, classes, name=name, **options)
+
+
+def precision(
+    minimum: float,
+    *,
+    classes: int | Sequence[int] | None = None,
+    output: OutputKind | None = None,
+    agents: Iterable[int] | None = None,
+    pooled: bool = False,
+    data: AgentData | None = None,
+    penalty: Any = None,
+    name: str = "precision",
+) -> Inequality:
+    """At least `minimum` of the rows predicted as a class have its label. Options: `recall`.
+
+    A class that has rows and is never predicted has a precision of 0. A holder skips a class that
+    is neither among its labels nor among its predictions.
+    """
+    minimum = number("minimum", minimum, high=1)
+    options: dict[str, Any] = dict(
+        output=output, agents=agents, pooled=pooled, data=data, penalty=penalty, name=name
     )
+    surrogate, compare = scores.two_sided_surrogate, partial(_missing_hits, minimum)
+    return _rate(surrogate, ("own", "other"), compare, minimum, classes, Precision, **options)
 
 
 def false_positive_rate(
     maximum: float,
     *,
+    classes: int | Sequence[int] | None = None,
     output: OutputKind | None = None,
     agents: Iterable[int] | None = None,
     pooled: bool = False,
@@ -183,42 +180,26 @@ def false_positive_rate(
     penalty: Any = None,
     name: str = "false_positive_rate",
 ) -> Inequality:
-    """At most `maximum` of the rows with label 0 are predicted 1. The options are `recall`'s."""
+    """At most `maximum` of the other classes' rows are predicted as a class. Options: `recall`."""
     maximum = number("maximum", maximum, high=1)
     options: dict[str, Any] = dict(
         output=output, agents=agents, pooled=pooled, data=data, penalty=penalty
     )
-    return Averages(
-        _upper_surrogate,
-        _predicted_positive,
-        partial(_class_cells, name, [0]),
-        partial(_excess_over, maximum),
-        bound=maximum,
-        name=name,
-        **options,
-    )
+    surrogate, compare = scores.upper_surrogate, partial(excess_over, maximum)
+    return _rate(surrogate, ("other",), compare, maximum, classes, name=name, **options)
 
 
-def _parity(gap: float, labels: tuple[int, ...], num_groups: int, **options: Any) -> Inequality:
-    """A bound on the gap between any two groups, within each of `labels` or over all samples."""
+def _parity(gap: float, kinds: tuple[Rows, ...], num_groups: int, **options: Any) -> Inequality:
+    """A bound on the gap between any two groups, on each of some kinds of rows."""
     gap, num_groups = number("gap", gap, high=1), integer("num_groups", num_groups, low=2)
-    cells = partial(_group_cells, labels, num_groups)
     compare = partial(_gap_excess, gap, num_groups)
-    bound = (gap, num_groups)
-    return Averages(
-        _sigmoid_surrogate,
-        _predicted_positive,
-        cells,
-        compare,
-        bound=bound,
-        num_groups=num_groups,
-        **options,
-    )
+    return _rate(scores.probability, kinds, compare, gap, num_groups=num_groups, **options)
 
 
 def demographic_parity(
     gap: float,
     *,
+    classes: int | Sequence[int] | None = None,
     num_groups: int = 2,
     group_index: int = THIRD,
     output: OutputKind | None = None,
@@ -228,10 +209,12 @@ def demographic_parity(
     penalty: Any = None,
     name: str = "demographic_parity",
 ) -> Inequality:
-    """The shares of rows predicted 1 differ by at most `gap` between any two groups.
+    """The shares of rows predicted as a class differ by at most `gap` between any two groups.
 
     Args:
         gap: From 0 to 1.
+        classes: The class or classes to bound, each against all the others. The default is class 1
+            of two, and each of more. The predicted class is the one with the greatest output.
         num_groups: The groups are numbered from 0 to `num_groups - 1`. A row whose group is
             -100 is left out.
         group_index: The place of the groups in the batch, for batches with several kinds. The
@@ -245,14 +228,15 @@ def demographic_parity(
         name: For logs, reports and errors.
     """
     options: dict[str, Any] = dict(
-        output=output, agents=agents, pooled=pooled, data=data, penalty=penalty
+        output=output, agents=agents, pooled=pooled, data=data, penalty=penalty, classes=classes
     )
-    return _parity(gap, (), num_groups, group_index=group_index, name=name, **options)
+    return _parity(gap, ("all",), num_groups, group_index=group_index, name=name, **options)
 
 
 def equal_opportunity(
     gap: float,
     *,
+    classes: int | Sequence[int] | None = None,
     num_groups: int = 2,
     group_index: int = THIRD,
     output: OutputKind | None = None,
@@ -264,14 +248,15 @@ def equal_opportunity(
 ) -> Inequality:
     """Recall differs by at most `gap` between any two groups. Options: `demographic_parity`."""
     options: dict[str, Any] = dict(
-        output=output, agents=agents, pooled=pooled, data=data, penalty=penalty
+        output=output, agents=agents, pooled=pooled, data=data, penalty=penalty, classes=classes
     )
-    return _parity(gap, (1,), num_groups, group_index=group_index, name=name, **options)
+    return _parity(gap, ("own",), num_groups, group_index=group_index, name=name, **options)
 
 
 def equalized_odds(
     gap: float,
     *,
+    classes: int | Sequence[int] | None = None,
     num_groups: int = 2,
     group_index: int = THIRD,
     output: OutputKind | None = None,
@@ -283,6 +268,6 @@ def equalized_odds(
 ) -> Inequality:
     """`equal_opportunity`, and the same for the false-positive rate."""
     options: dict[str, Any] = dict(
-        output=output, agents=agents, pooled=pooled, data=data, penalty=penalty
+        output=output, agents=agents, pooled=pooled, data=data, penalty=penalty, classes=classes
     )
-    return _parity(gap, (1, 0), num_groups, group_index=group_index, name=name, **options)
+    return _parity(gap, ("own", "other"), num_groups, group_index=group_index, name=name, **options)

@@ -31,7 +31,10 @@ def samples_of(batch: Batch) -> list[Batch]:
         return column.flatten(0, 1) if is_stacked else column
 
     parts = [part for _, part in parts_of(batch)]
-    return [(None, *map(joined, p[1:]))[: len(p)] if isinstance(p, tuple) else p for p in parts]
+    return [
+        (None, *map(joined, part[1:]))[: len(part)] if isinstance(part, tuple | list) else part
+        for part in parts
+    ]
 
 
 def distinct_values(columns: Sequence[Tensor]) -> list[float]:
@@ -90,7 +93,7 @@ class LabelForm(NamedTuple):
 
     @classmethod
     def of(cls, columns: Sequence[Tensor], max_classes: float = math.inf) -> "LabelForm":
-        """The form of some tensors of labels, for a constraint that counts `max_classes`."""
+        """The form of some tensors of labels, in which an axis past `max_classes` may be steps."""
         values, axis = distinct_values(columns) or [0.0], one_hot_axis(columns)
         may_be_steps = axis is not None and columns[0].shape[axis] > max_classes
         return cls(axis, set(values) <= {-1, 1}, values[0], values[-1], may_be_steps)
@@ -206,9 +209,9 @@ class Reader:
         if torch.compiler.is_compiling() or self._warned_of_steps:
             return
         warn(
-            f"{self.subject}: the labels look one-hot over more than two classes, but a rate is "
-            "for two, so they are read as sequences with one event each. If they are, give the "
-            "output a last axis of length 1 to say so. If they are classes, use class_loss."
+            f"{self.subject}: the labels look one-hot over more than two classes, but none are "
+            "listed, so they are read as sequences with one event each. If they are, give the "
+            "output a last axis of length 1 to say so. If they are classes, list them in classes=."
         )
         self._warned_of_steps = True
 

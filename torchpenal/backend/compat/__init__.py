@@ -1,4 +1,4 @@
-"""Every private name of torch and PyG that the package uses, each with a public fallback.
+"""Every private name of torch, PyG and transformers in use, each with a public fallback.
 
 A fallback is taken when its private name is missing, or when the environment variable
 `TORCHPENAL_PRIVATE_APIS` is 0. Training gives the same result either way. The fallbacks are
@@ -6,7 +6,7 @@ slower, and cannot warn of hooks that have no effect.
 """
 
 from torchpenal.backend.compat.compiler import compile_failure, compile_function
-from torchpenal.backend.compat.functorch import direct_vmap_grad, quiet_vmap
+from torchpenal.backend.compat.functorch import direct_vmap_grad, quiet_vmap, refusing_checkpoints
 from torchpenal.backend.compat.hooks import (
     has_call_hooks,
     has_gradient_hooks,
@@ -45,6 +45,7 @@ __all__ = [
     "loader_batch_size",
     "parameter_of",
     "quiet_vmap",
+    "refusing_checkpoints",
     "set_grad_enabled",
     "submodule_of",
     "tensor_version",

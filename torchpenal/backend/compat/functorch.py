@@ -7,22 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpenal.backend.compat import switch
+from torchpenal.backend.compat import hugging_face, switch
 
 _functorch = switch.find("torch._C", "_functorch")
+_autograd = switch.find("torch._C", "_autograd")
 _load_decompositions = switch.find("torch._functorch.vmap", "lazy_load_decompositions")
 _set_notice: Any = getattr(_functorch, "_set_vmap_fallback_warning_enabled", None)
-_CAN_ENTER = switch.TESTED_TORCH and None not in (_functorch, _load_decompositions)
+_CAN_ENTER = switch.TESTED_TORCH and None not in (_functorch, _autograd, _load_decompositions)
 
 
 class quiet_vmap:
     """A block in which vmap does not say that it loops over an operator, such as LSTM.
 
-    The result is right, and users can do nothing about it.
+    The result is right, and users can do nothing about it. Hugging Face models read no values of
+    their attention masks in it.
     """
 
     def __enter__(self) -> None:
-        self._filter = None
+        self._filter, self._restore = None, hugging_face.pose_as_tracer()
         if switch.use_private and _set_notice is not None:
             _set_notice(False)
         else:
@@ -31,10 +33,38 @@ class quiet_vmap:
             warnings.filterwarnings("ignore", "There is a performance drop")
 
     def __exit__(self, *error: Any) -> None:
+        if self._restore is not None:
+            self._restore()
         if self._filter is None:
             _set_notice(True)
         else:
             self._filter.__exit__(*error)
+
+
+class refusing_checkpoints:
+    """A block in which non-reentrant checkpointing raises, as it does under `torch.func.grad`.
+
+    Its backward pass would run the model after the agents' tensors have been taken out of it.
+    """
+
+    _MESSAGE = "vmap does not support saved tensor hooks"
+
+    def __enter__(self) -> None:
+        self._public = None
+        if switch.use_private and _CAN_ENTER:  # this way, hooks around the block may stay
+            self._earlier = _autograd._saved_tensors_hooks_get_disabled_error_message()
+            _autograd._saved_tensors_hooks_disable(self._MESSAGE, False)
+        else:
+            self._public = torch.autograd.graph.disable_saved_tensors_hooks(self._MESSAGE)
+            self._public.__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        if self._public is not None:
+            self._public.__exit__(*error)
+        elif self._earlier is None:
+            _autograd._saved_tensors_hooks_enable()
+        else:
+            _autograd._saved_tensors_hooks_disable(self._earlier, False)
 
 
 def direct_vmap_grad() -> Callable[..., Any] | None:
@@ -55,7 +85,7 @@ def _directly(
         own = [_functorch._add_batch_dim(tensor, 0, outer) for tensor in tensors]
         inner = _functorch._grad_increment_nesting()
         try:
-            with torch.enable_grad():
+            with torch.enable_grad(), refusing_checkpoints():
                 own = [_functorch._wrap_for_grad(tensor, inner) for tensor in own]
                 _functorch.set_inplace_requires_grad_allowed(True)
                 parameters = [tensor.requires_grad_() for tensor in own[:trainable]]

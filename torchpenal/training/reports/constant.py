@@ -30,7 +30,8 @@ def _class_range(reader: Reader, model: Any, batch: Batch) -> tuple[None, Tensor
 def constant_class(evaluator: Evaluator, point: Point, batch: Batch) -> int | None:
     """The one class that the model predicts, if the problem bounds a classifier's rates."""
     if not any(
-        c.strict or isinstance(c, Averages) for c in evaluator.local_problem.problem.constraints
+        c.strict or (isinstance(c, Averages) and c.reads_classes)
+        for c in evaluator.local_problem.problem.constraints
     ):
         return None
     w, batch = evaluator.broadcast(point, batch)

@@ -183,7 +183,8 @@ def _rate_result(
     local: LocalConstraint, rate: Averages, holders: Tensor, values: Tensor, tolerance: float
 ) -> ConstraintResult:
     """A rate's result from its holders' tallies. Where two readings fit, the worse one counts."""
-    table = values.clamp(min=0).view(len(values), len(Tallies._fields), -1)  # no rows, no counts
+    table = values.masked_fill(values.isneginf(), 0)  # no rows, no counts
+    table = table.view(len(values), len(Tallies._fields), -1)
     if rate.pooled:
         table = table.sum(0).expand_as(table)
     tallies = Tallies(*table.unbind(1))
