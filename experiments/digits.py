@@ -1,9 +1,10 @@
 """A small CNN on skewed shards of handwritten digits, with a cap on each class's loss.
 
 Sixteen agents on a ring hold Dirichlet(0.3) shards, and each caps the loss of every class that it
-has. Untuned `ExactDiffusion` is compared with the same agents when every link is lost, and with
-Adam on the pooled rows without constraints. The data is scikit-learn's copy of Optical Recognition
-of Handwritten Digits (E. Alpaydin and C. Kaynak, UCI Machine Learning Repository).
+has. A ridge term keeps the CNN from fitting every row, so the caps bind. Untuned `AdamDiffusion` is
+compared with the same agents when every link is lost, and with Adam on the pooled rows without
+constraints. The data is scikit-learn's copy of Optical Recognition of Handwritten Digits
+(E. Alpaydin and C. Kaynak, UCI Machine Learning Repository).
 """
 
 import copy
@@ -18,7 +19,7 @@ from torch import nn
 import torchpenal as tp
 from experiments import common
 
-CAP, TRAINING_ROWS, BATCH_SIZE = 0.15, 1400, 32
+CAP, RIDGE, TRAINING_ROWS, BATCH_SIZE = 0.15, 1e-2, 1400, 32
 TOGETHER, ALONE, POOLED = "on a ring", "alone", "pooled, no caps"
 
 
@@ -35,7 +36,7 @@ def cnn() -> nn.Module:
 
 def cost(model, batch):
     x, y = batch
-    return F.cross_entropy(model(x), y) + 1e-4 * sum(p.square().sum() for p in model.parameters())
+    return F.cross_entropy(model(x), y) + RIDGE * sum(p.square().sum() for p in model.parameters())
 
 
 @torch.no_grad()
@@ -64,7 +65,7 @@ def train_agents(template, shards, test, steps, options, *, link_failure):
             curve[round] = [accuracy(model, *test) for model in agents]
 
     report = tp.fit(
-        tp.ExactDiffusion(agents, network, problem),
+        tp.AdamDiffusion(agents, network, problem),
         data,
         steps=steps,
         callback=measure,
