@@ -67,6 +67,7 @@ nav:
       - guides/new-method.md
   - Background:
       - methods.md
+      - deep-models.md
       - performance.md
       - paper.md
       - architecture.md

@@ -12,7 +12,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from matplotlib.ticker import NullFormatter
 from torch import nn
 
 import torchpenal as tp
@@ -146,12 +145,9 @@ def bytes_sent(task: Task) -> int:
 def draw(results: dict[str, dict[str, Any]], options: argparse.Namespace) -> None:
     figure, axes = common.subplots(2, 2)
     for axis, (name, methods) in zip(axes.flat, results.items(), strict=True):
-        for (method, label), color, marker in zip(
-            LABELS.items(), common.COLORS, "os^", strict=False
-        ):
-            if method not in methods:
-                continue
-            chosen, rejected = methods[method]
+        for method, (chosen, rejected) in methods.items():
+            index = list(LABELS).index(method)
+            label, color, marker = LABELS[method], common.COLORS[index], "os^"[index]
             for runs, fill, note in [(chosen, color, ""), (rejected, "none", ", other settings")]:
                 if runs:
                     x, y = ([result[key] for result in runs] for key in ("violation", "cost"))
@@ -159,10 +155,7 @@ def draw(results: dict[str, dict[str, Any]], options: argparse.Namespace) -> Non
                     axis.plot(x, y, marker, label=label + note, clip_on=False, **style)
         axis.axvline(TOLERANCE, color="black", linestyle=":", label="tolerance")
         axis.set_xscale("symlog", linthresh=1e-6)
-        axis.set(title=name, xlabel="largest violation", ylabel="cost", xlim=(-5e-7, None))
-        if name == "physics":  # its costs span orders of magnitude
-            axis.set_yscale("log")
-            axis.yaxis.set_minor_formatter(NullFormatter())
+        axis.set(title=name, xlabel="largest violation", ylabel="cost", xlim=(-5e-7, 0.2))
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     common.save_figure(figure, options, "deep")
 

@@ -10,7 +10,7 @@ import torch
 from matplotlib.image import imread
 
 import torchpenal as tp
-from experiments import common
+from experiments import common, deep
 from tests.support import read_log
 
 SOURCES = sorted((Path(__file__).parents[1] / "experiments").glob("*.py"))
@@ -72,3 +72,16 @@ def test_a_tiny_run_makes_up_data_only_when_given_none():
 
     assert data("--tiny", "--seed", "3") == Path("runs/trial/synthetic/3")
     assert data("--tiny", "--data", ".") == Path(".")
+
+
+def test_the_best_setting_is_the_cheapest_that_meets_the_constraints_or_else_the_closest():
+    pairs = [(1.0, 5e-4), (2.0, 0.0), (0.5, 0.01), (0.1, 0.2), (float("nan"), 0.0)]
+    best_first = [{"cost": cost, "violation": violation} for cost, violation in pairs]
+    assert sorted(reversed(best_first), key=deep.rank) == best_first
+
+
+def test_the_deep_experiment_names_the_files_that_its_folder_lacks(capsys):
+    Path("prose.txt").touch()
+    with pytest.raises(SystemExit, match="2"):
+        deep.main(["--data", "."])
+    assert "lacks adult.data, bank.csv" in capsys.readouterr().err
