@@ -16,14 +16,14 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import accuracy, curve, memory, ranks, rounds
+from benchmarks import accuracy, curve, loaders, memory, ranks, rounds
 from benchmarks.measuring import Disagreement, Options, Row, Unavailable
 
 BENCHMARKS = {
     run.__name__: run
     for run in (
         *(rounds.hand, rounds.mlp, rounds.exact, rounds.overhead, rounds.scaling, rounds.cnn),
-        *(memory.memory, ranks.ranks, curve.curve, accuracy.cooper),
+        *(loaders.loaders, memory.memory, ranks.ranks, curve.curve, accuracy.cooper),
     )
 }
 
