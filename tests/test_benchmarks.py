@@ -60,7 +60,10 @@ def test_a_missing_peer_says_how_to_install_it():
 
 
 def test_a_tiny_run_prints_the_table(tmp_path, capsys):
-    assert command.main(["--tiny", "--only", "hand,exact,overhead,loaders", "--out", str(tmp_path)]) == 0
+    assert (
+        command.main(["--tiny", "--only", "hand,exact,overhead,loaders", "--out", str(tmp_path)])
+        == 0
+    )
     printed = capsys.readouterr().out
     assert "| 6 agents, eager: time over hand-written" in printed
     assert "| 4 CNNs fed by loaders: time over a hand-written loop" in printed

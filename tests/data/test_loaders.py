@@ -109,7 +109,9 @@ def test_agents_whose_shapes_agree_share_a_call(chunk_size):
         calls.append(len(batch[0]))
         return classify(model, batch)
 
-    given = [DataLoader([*zip(*shard)], len(shard[0])) for shard in shards((3, 5, 3, 2, 3))]
+    given = [
+        DataLoader([*zip(*shard, strict=True)], len(shard[0])) for shard in shards((3, 5, 3, 2, 3))
+    ]
     method = assert_as_loop(cost, given, chunk_size=chunk_size)
     calls.clear()
     method.step(next(tp.AgentData(given)))
@@ -128,7 +130,9 @@ def test_each_agent_gets_its_own_strings(reads):
         return scale * F.cross_entropy(model(batch["x"]), labels)
 
     given = [
-        DataLoader([{"x": x, "y": y, "name": "a" * (k + 1)} for x, y in zip(*shard)], 4)
+        DataLoader(
+            [{"x": x, "y": y, "name": "a" * (k + 1)} for x, y in zip(*shard, strict=True)], 4
+        )
         for k, shard in enumerate(shards((8, 8, 8)))
     ]
     assert bool(assert_as_loop(cost, given).oracle.runner.looped) == reads
@@ -195,7 +199,7 @@ def test_equal_shapes_compile_and_others_run_eagerly(monkeypatch):
         torch, "compile", lambda fn, **options: compile(fn, fullgraph=True, backend="eager")
     )
     given = [
-        DataLoader([(x, y, str(k)) for x, y in zip(*shard)], 4)
+        DataLoader([(x, y, str(k)) for x, y in zip(*shard, strict=True)], 4)
         for k, shard in enumerate(shards((8, 12, 10)))
     ]
     assert not assert_as_loop(classify, given, compile=True).oracle.compiler.failed
@@ -298,3 +302,15 @@ def test_two_ranks_resume_one_process_and_back(tmp_path):
         assert found == pytest.approx(resumable("bookmarked", tmp_path / "whole", 7), rel=1e-4)
     expected = resumable("bookmarked", tmp_path / "whole", 11)
     assert resumable("bookmarked", tmp_path / "broken", 11) == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_model_that_caches_a_constant_takes_unequal_shapes():
+    class Scaled(nn.Linear):
+        scale = None
+
+        def forward(self, x):
+            if self.scale is None:
+                self.scale = torch.arange(4.0)
+            return super().forward(x * self.scale)
+
+    assert_as_loop(classify, loaders(), model=Scaled(4, 2))

@@ -160,6 +160,12 @@ def can_compile(batch: Batch) -> bool:
     return not any(isinstance(part, (MixedBatch, Pass)) for part in parts)
 
 
+def differing_objects(batch: Batch) -> tuple[int, ...]:
+    """The places of the objects, such as strings, that a vectorised call on it must not read."""
+    part = batch.parts[0] if isinstance(batch, RaggedBatch) and batch.parts else batch
+    return part.differing if isinstance(part, Packed) else ()
+
+
 def parts_of(batch: Batch) -> list[tuple[Tensor, Batch]]:
     """Agents' rows, each with a batch whose tensors have those agents as their first dimension.
 

@@ -80,7 +80,9 @@ class Packed:
 
     def unpack(self) -> Any:
         """The batch in its own types, in new containers which the callable is free to change."""
-        objects = [Withheld() if i in self.differing else x for i, x in enumerate(self.objects)]
+        # The compiler cannot trace the stand-in. An eager round has shown that none is read.
+        stand_in = Withheld if torch.compiler.is_compiling() else Withheld()
+        objects = [stand_in if i in self.differing else x for i, x in enumerate(self.objects)]
         return _built(self.form, iter(self.tensors), iter(objects))
 
     def to(self, device: torch.device) -> "Packed":

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
-from torchpenal.backend.batches import Batch, can_compile, layout_key
+from torchpenal.backend.batches import Batch, can_compile, differing_objects, layout_key
 from torchpenal.backend.compiling import Compiler
 from torchpenal.backend.plans import Term
 from torchpenal.backend.runner import Runner
@@ -31,6 +31,8 @@ class Oracle(LocalProblem):
         self.latest_costs: Tensor | None = None
         self.compiler = Compiler() if compile else None
         self._can_compile = True  # this round's batch
+        # Only an eager round notices that a callable reads objects which differ between agents.
+        self._run_eagerly: set[tuple[int, ...]] = {()}
         self._planned: tuple[str, int] | None = None
 
     def gradient(self, terms: Sequence[Term], w: Tensor, batch: Batch) -> Tensor:
@@ -62,7 +64,11 @@ class Oracle(LocalProblem):
 
     def plan_ahead(self, w: Tensor, batch: Batch) -> None:
         """Plan the calls that a round may make, since compiled code cannot plan."""
-        self._can_compile = self.compiler is not None and can_compile(batch)
+        if self.compiler is None:
+            return
+        differing = differing_objects(batch)
+        self._can_compile = can_compile(batch) and differing in self._run_eagerly
+        self._run_eagerly.add(differing)
         if not self._can_compile or self._planned == (layout_key(batch), self.runner.epoch):
             return
         cost, constraints = [self.cost_term()], [c.value_term() for c in self.constraints]
