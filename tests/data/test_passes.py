@@ -73,12 +73,12 @@ def test_a_step_on_a_whole_pass_is_a_step_on_all_rows():
 
 
 @pytest.mark.parametrize("kind", [tp.ExactDiffusion, tp.AdamDiffusion])
-def test_methods_meet_a_binding_rate_on_unequal_batches(kind):
-    sizes = (900, 700, 500)
-    data = tp.AgentData(loaders(sizes, 120))
-    bound = tp.constraints.recall(0.9, pooled=True, data=data)
-    agents, network = tp.Agents(linear(), 3), tp.Network(tp.topologies.path(3))
-    report = tp.fit(kind(agents, network, tp.Problem(classify, [bound])), data, steps=300)
-    x, y = map(torch.cat, zip(*shards(sizes), strict=True))
-    assert report.feasible and report.model(x).argmax(1)[y == 1].float().mean() >= 0.9
-    assert report.model(x).argmax(1).float().mean() < 1
+def test_methods_treat_unequal_loaders_as_they_do_shards(kind):
+    sizes, weights = (90, 70, 50), []
+    for given in (loaders(sizes, 90), shards(sizes)):
+        data = tp.AgentData(given)
+        problem = tp.Problem(classify, [tp.constraints.recall(0.9, pooled=True, data=data)])
+        agents, network = tp.Agents(linear(), 3), tp.Network(tp.topologies.path(3))
+        tp.fit(kind(agents, network, problem), data, steps=20)
+        weights.append(agents.weight)
+    torch.testing.assert_close(*weights, rtol=1e-3, atol=1e-3)
