@@ -17,6 +17,7 @@ from torchpenal.training.callbacks import Callback
 from torchpenal.training.checkpoints import identity
 from torchpenal.training.checkpoints.manager import CheckpointManager
 from torchpenal.training.checksums import checksum
+from torchpenal.training.logs.contents import settings
 from torchpenal.training.logs.folders import choose_folder, remember_folder
 from torchpenal.training.logs.tensorboard import TensorBoardLog
 from torchpenal.training.loop import TrainingLoop
@@ -141,6 +142,10 @@ def fit(
             stack.enter_context(loop.signals)
             loop.start_saving(checkpoints, checkpoint_every)
             log = stack.enter_context(closing(TensorBoardLog(method, folder)))
+            schedule = None if scheduler is None else type(scheduler).__name__
+            log.write_settings(
+                settings(method, source, steps=end, tolerance=tolerance, scheduler=schedule)
+            )
             loop.start_log(log, log_every)
         hidden = True if world.rank else None if progress is None else not progress
         done = method.round if resume else 0

@@ -204,4 +204,5 @@ class TrainingLoop:
             # The curves end on the report's model, even if this round's average is logged.
             if self.log.last_round != self.method.round or not torch.equal(point.row, center):
                 self.log.write(figures, test, center, histograms=True)
+            self.log.write_report(report, figures.evaluation)
         return report

@@ -8,6 +8,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 
 import torchpenal as tp
 from tests.support import read_log
@@ -133,7 +134,6 @@ def test_a_slip_is_refused_before_the_first_round(options, words):
 
 
 def test_a_frame_has_a_row_per_agent_and_names_stay_text():
-    pytest.importorskip("pandas")
     name = "<b>$a|b$</b>"
     cap = tp.Inequality(mean_logit, args=(BOUNDS - 1,), agents=[3, 0], name=name)
     report = run(cap, metrics={"=1+1": accuracy}, test_data=tp.AgentData([TEST] * 4), steps=2)
@@ -150,3 +150,12 @@ def test_a_frame_has_a_row_per_agent_and_names_stay_text():
     page = report._repr_html_()
     assert "<td>&lt;b&gt;$a|b$&lt;/b&gt;</td>" in page and "<b>" not in page
     assert len(run(cap, test_data=TEST, steps=1).test.to_frame()) == 1
+
+
+def test_a_test_loader_is_read_whole_and_its_shuffling_leaves_the_run_alone():
+    loader = DataLoader(TensorDataset(*TEST), batch_size=7, shuffle=True)
+    cap = tp.Inequality(mean_logit, args=(BOUNDS,), agents=[3, 2], name="cap")
+    found, after = run(cap, test_data=loader).test, torch.rand(())
+    expected = run(cap, test_data=TEST).test
+    assert torch.rand(()) == after
+    assert found.to_frame().to_numpy() == pytest.approx(expected.to_frame().to_numpy(), abs=1e-6)

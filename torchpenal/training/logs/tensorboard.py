@@ -2,6 +2,7 @@
 
 import inspect
 import time
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -13,26 +14,12 @@ from torch import Tensor
 
 from torchpenal.errors import warn
 from torchpenal.methods.base import Method
+from torchpenal.training.logs import contents
+from torchpenal.training.report import Report
 from torchpenal.training.reports import consensus
-from torchpenal.training.reports.results import Figures, mean_over_agents
+from torchpenal.training.reports.results import Evaluation, Figures
 
 EVENT_FILES = "events.out.tfevents.*"
-
-
-def _metric_scalars(prefix: str, figures: Figures) -> dict[str, float]:
-    return {
-        f"{prefix}/{name}": mean_over_agents(values, figures.evaluation)
-        for name, values in figures.metrics.items()
-    }
-
-
-def _test_scalars(test: Figures) -> dict[str, float]:
-    evaluation = test.evaluation
-    scalars = {"test/cost": evaluation.cost, **_metric_scalars("test", test)}
-    if evaluation.results:
-        scalars["test/max_violation"] = evaluation.max_violation
-        scalars["test/feasible"] = float(evaluation.feasible)
-    return scalars | {f"test/violation/{r.local.name}": r.worst for r in evaluation.results}
 
 
 class TensorBoardLog:
@@ -40,6 +27,7 @@ class TensorBoardLog:
 
     def __init__(self, method: Method, folder: Path) -> None:
         self._method, self._writer = method, None
+        self._folder = folder
         self.last_round: int | None = None
         if method.network.world.rank == 0:
             from torch.utils.tensorboard import SummaryWriter  # slow to import
@@ -80,14 +68,15 @@ class TensorBoardLog:
             "feasible": float(evaluation.feasible),
             "disagreement": float(distances.max()),
             **{f"violation/{result.local.name}": result.worst for result in evaluation.results},
-            **_metric_scalars("train", figures),
-            **(_test_scalars(test) if test else {}),
+            **contents.metric_scalars("train", figures),
+            **(contents.held_out_scalars(test) if test else {}),
             **method.logged_scalars(),
         }
         if world.size > 1:
             scalars["bytes_sent"] = sum(world.gather(world.bytes_sent))
         if self._writer is None:
             return
+        scalars |= contents.overview(scalars, figures, test)
         with self._stopping_on_write_error():
             self._write_scalars({tag: value for tag, value in scalars.items() if value is not None})
         if histograms:
@@ -98,6 +87,34 @@ class TensorBoardLog:
                     self._write_histogram(
                         f"within_network/{tag}", values[values.isfinite()].double()
                     )
+
+    def write_settings(self, settings: dict[str, Any]) -> None:
+        """Add the run to HParams. `add_hparams` would make a second run for that."""
+        if self._writer is not None and self._writer.file_writer is not None:
+            from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+
+            # Runs with one ID would share a row, and folders in two places may share a name.
+            trial = f"{self._folder.name} ({zlib.crc32(bytes(self._folder.resolve())):08x})"
+            summary = hparams_pb(settings, trial_id=trial.encode(errors="replace").decode())
+            with self._stopping_on_write_error():
+                self._writer.file_writer.add_summary(summary, self._method.round)
+
+    def write_report(self, report: Report, evaluation: Evaluation) -> None:
+        """Log the report as text, and the picture of the network."""
+        if self._writer is None or self._writer.file_writer is None:
+            return
+        from tensorboard.compat.proto.summary_pb2 import Summary
+
+        from torchpenal.training.logs.picture import HEIGHT, WIDTH, network_picture
+
+        png = network_picture(self._method.network, evaluation)
+        image = Summary.Image(height=HEIGHT, width=WIDTH, colorspace=3, encoded_image_string=png)
+        picture = Summary(value=[Summary.Value(tag=contents.PICTURE_TAG, image=image)])
+        # Nothing in an indented block is read as Markdown, and no name can end it.
+        text = "\n".join(f"    {line}" for line in str(report).splitlines())
+        with self._stopping_on_write_error():
+            self._writer.file_writer.add_summary(picture, self._method.round)
+            self._writer.add_text("report", text, self._method.round)
 
     def _write_scalars(self, scalars: dict[str, float]) -> None:
         # One event for all, since each wakes a thread that competes with the rounds.

@@ -174,9 +174,9 @@ class Evaluator:
             mean = values.where(applies, 0).sum(0) / applies.sum(0).clamp(min=1)
             values = mean.expand_as(values)
         violations = constraint.violation(values).amax(1)
-        return ConstraintResult(
-            local, holders, violations, holders[~applies.any(1)].tolist(), tolerance
-        )
+        skipped = holders[~applies.any(1)].tolist()
+        excess = float((values if local.is_inequality else violations).max())
+        return ConstraintResult(local, holders, violations, skipped, tolerance, excess=excess)
 
 
 def _rate_result(
@@ -203,7 +203,8 @@ def _rate_result(
     ambiguous = could_be_either and not torch.equal(first <= tolerance, second <= tolerance)
     violations = first.maximum(second) if ambiguous else first
     skipped = holders[excess[0].isneginf().any(1)].tolist()
-    return ConstraintResult(local, holders, violations, skipped, tolerance, ambiguous)
+    largest = float((excess if ambiguous else excess[0]).max())
+    return ConstraintResult(local, holders, violations, skipped, tolerance, ambiguous, largest)
 
 
 def _by_holder(

@@ -15,7 +15,7 @@ Metrics = Mapping[str, Callable[[Any, Any], Any]]
 
 # The log's tags and the data frame's columns use these.
 _TAKEN_NAMES = ("cost", "feasible", "max_violation", "name")
-_TAKEN_PREFIXES = ("excess/", "test/", "violation/")
+_TAKEN_PREFIXES = ("test/", "violation/")
 
 
 def checked_metrics(metrics: Metrics | None) -> dict[str, Callable[..., Any]]:

@@ -29,6 +29,7 @@ class ConstraintResult:
     skipped: list[int]  # holders with no rows for some element
     tolerance: float
     ambiguous_output: bool = False  # logits and probabilities would give different results
+    excess: float = -math.inf  # the largest value, with its sign: below 0, there is room to spare
     is_one_set: bool = False  # one entry stands for all holders, on a test set that they share
 
     @property
