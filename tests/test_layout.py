@@ -33,7 +33,7 @@ LAYERS = """
     distributed
     network
     backend
-    topologies partition penalties randomness files text errors
+    compression topologies partition penalties randomness files text errors
     devices
 """.split()
 

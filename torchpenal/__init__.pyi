@@ -1,4 +1,5 @@
 from . import baselines as baselines
+from . import compression as compression
 from . import constraints as constraints
 from . import distributed as distributed
 from . import partition as partition

@@ -1,7 +1,8 @@
 """Many copies of one model, held as the rows of one parameter."""
 
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from fnmatch import fnmatchcase
 from typing import Any
 
 import torch
@@ -32,6 +33,32 @@ def _warn_of_hooks(template: nn.Module | Tensor) -> None:
         )
 
 
+def _split_columns(template: Template, patterns: Any) -> tuple[tuple[str, ...], Tensor | None]:
+    """The personal parameters' names, and the other columns of the weights. None is all."""
+    patterns = [patterns] if isinstance(patterns, str) else list(patterns or ())
+    if not patterns:
+        return (), None
+    names = template.trainable  # for each parameter, every name that it is tied under
+    is_personal = torch.zeros(len(names), dtype=torch.bool, device="cpu")
+    for pattern in patterns:
+        if not isinstance(pattern, str):
+            raise TypeError(f"personal holds a {type(pattern).__name__}. Give parameters' names.")
+        matches = [any(n == pattern or fnmatchcase(n, pattern) for n in tied) for tied in names]
+        if not any(matches):
+            known = listing([repr(tied[0]) for tied in names]) or "nameless, as it is a tensor"
+            raise ValueError(
+                f"personal has {pattern!r}, which matches no trainable parameter. The template's "
+                f"are {known}. Give such a name, or a pattern such as 'head.*'."
+            )
+        is_personal |= is_personal.new_tensor(matches)
+    if is_personal.all():
+        raise ValueError("personal matches every parameter, so nothing is shared. Leave some out.")
+    shared = (~is_personal).repeat_interleave(torch.tensor(template.sizes, device="cpu"))
+    return tuple(n[0] for n, own in zip(names, is_personal, strict=True) if own), shared.nonzero()[
+        :, 0
+    ]
+
+
 class Agents(nn.Module):
     """`num_agents` copies of a module or a tensor.
 
@@ -41,10 +68,13 @@ class Agents(nn.Module):
     Args:
         template: The model that all agents start as, in its dtype and on its device. It is copied.
         num_agents: How many copies to hold.
+        personal: Names of parameters, or glob patterns such as `"head.*"`, that stay with each
+            agent and are never sent.
 
     Attributes:
         weight: The only parameter, `[N, M]`. Row k holds agent k's trainable parameters,
             flattened in `parameters()` order. You may write into it.
+        personal: The names of the personal parameters.
 
     Examples:
         >>> import torch, torchpenal as tp
@@ -53,7 +83,9 @@ class Agents(nn.Module):
         (torch.Size([5, 8]), torch.Size([5, 7, 2]))
     """
 
-    def __init__(self, template: nn.Module | Tensor, num_agents: int) -> None:
+    def __init__(
+        self, template: nn.Module | Tensor, num_agents: int, *, personal: Iterable[str] = ()
+    ) -> None:
         super().__init__()
         num_agents = integer("num_agents", num_agents, low=1)
         self.template = Template(template)
@@ -68,6 +100,7 @@ class Agents(nn.Module):
                 f"the template's trainable parameters are {' and '.join(kinds)}, but they must "
                 "share one floating-point dtype and one device. Convert it with .to(...)."
             )
+        self._personal, self.shared_columns = _split_columns(self.template, personal)
         _warn_of_hooks(template)
         if isinstance(template, nn.Module):
             warn_of_shared_state(template)
@@ -86,6 +119,11 @@ class Agents(nn.Module):
     def num_agents(self) -> int:
         """The number of rows in `weight`."""
         return self.weight.shape[0]
+
+    @property
+    def personal(self) -> tuple[str, ...]:
+        """The names of the parameters that are never sent."""
+        return self._personal
 
     def __len__(self) -> int:
         return self.num_agents

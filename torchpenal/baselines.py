@@ -1,4 +1,4 @@
-"""The paper's rivals. Each is a `Method`, and runs under `fit`."""
+"""Methods to compare with. Each is a `Method`, and runs under `fit`."""
 
 import math
 from collections.abc import Callable
@@ -12,10 +12,11 @@ from torchpenal.backend.batches import Batch
 from torchpenal.devices import in_float64
 from torchpenal.errors import agents_in_words, number, positive
 from torchpenal.methods.base import Method
+from torchpenal.methods.fedavg import FedAvg
 from torchpenal.network.network import Network
 from torchpenal.problem import Problem
 
-__all__ = ["CentralPenalty", "LogBarrier", "ProjectedConsensus", "ProjectedDiffusion"]
+__all__ = ["CentralPenalty", "FedAvg", "LogBarrier", "ProjectedConsensus", "ProjectedDiffusion"]
 
 _ARMIJO = 0.1  # the share of the gradient's predicted decrease that a step must achieve
 _MAX_HALVINGS = 50  # of a step; float64 resolves no more

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -51,6 +52,7 @@ class LocalConstraint:
         self.rows: Tensor | None = None  # the holders' rows of the weights; None is all
         self.numbers = numbers  # the holders' global numbers
         self.args: tuple[Tensor, ...] = ()
+        self._num_here = len(numbers)
         self._where = _where(numbers, num_agents)
         self._counted_alone = getattr(constraint, "counted_alone", False)
         if self._counted_alone and len(numbers) < num_agents:
@@ -85,6 +87,24 @@ class LocalConstraint:
                     f"holder{self._where}, or list the holders with agents=[...]."
                 )
         self.args = tuple(_moved(arg, device) for arg in self.constraint.args)
+
+    @cached_property
+    def _holder_places(self) -> Tensor:
+        """For each agent here, its place among the holders, or -1."""
+        assert self.rows is not None
+        places = self.rows.new_full((self._num_here,), -1)
+        return places.index_copy_(0, self.rows, torch.arange(len(self.rows), device="cpu"))
+
+    def narrow(self, rows: Tensor) -> Tensor:
+        """Keep only the holders among some agents' rows, and return their former places."""
+        places = rows
+        if self.rows is not None:
+            places = self._holder_places[rows]
+            self.rows = (places >= 0).nonzero()[:, 0]
+            places = places[self.rows]
+        self.numbers = self.numbers[places]
+        self.args = tuple(arg[places.to(arg.device)] for arg in self.args)
+        return places
 
     def adapt_to(self, batch: Batch, w: Tensor) -> None:
         """Check the data, and settle how it and the model's output are read."""
@@ -171,7 +191,8 @@ class LocalProblem:
                 f"{_where(numbers, num_agents)}. Give one weight to each agent."
             )
         self.exact_weights = q if q is None or len(q) == len(numbers) else q[numbers]
-        self._weights: tuple[Tensor, ...] = ()
+        self.weighs_costs = True  # whether `q_k` multiplies the cost's gradient
+        self.cost_weights: tuple[Tensor, ...] = ()  # `(q,)` on the device, if it does
         self._placement: tuple[torch.device, torch.dtype] | None = None
 
     def prepare(
@@ -181,7 +202,8 @@ class LocalProblem:
         device = w.device
         if self._placement != (device, w.dtype):
             self._placement = (device, w.dtype)
-            self._weights = () if self.exact_weights is None else (self.exact_weights.to(w),)
+            q = self.exact_weights if self.weighs_costs else None
+            self.cost_weights = () if q is None else (q.to(w),)
             self.runner.forget_plans()
         # Autocast would keep a copy of every round's weights until the user's block ends.
         torch.clear_autocast_cache()
@@ -203,7 +225,9 @@ class LocalProblem:
 
     def cost_term(self, updates_buffers: bool = False) -> Term:
         """Its gradient is weighted by `q_k`. Its value is not."""
-        return Term(self.cost_label, self._cost, self._weights, None, 0.0, True, updates_buffers)
+        return Term(
+            self.cost_label, self._cost, self.cost_weights, None, 0.0, True, updates_buffers
+        )
 
     def costs(self, w: Tensor, batch: Batch) -> Tensor:
         """Each agent's own cost, unweighted."""

@@ -6,6 +6,7 @@ global random state alone.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,7 +19,17 @@ from torch_geometric.data import Data
 
 from torchpenal.errors import integer
 
-__all__ = ["complete", "erdos_renyi", "exponential", "geometric", "grid", "path", "ring", "star"]
+__all__ = [
+    "complete",
+    "erdos_renyi",
+    "exponential",
+    "geometric",
+    "grid",
+    "one_peer_exponential",
+    "path",
+    "ring",
+    "star",
+]
 
 _MAX_DRAWS = 50
 # Distances this close count as equal, so that rounding does not break ties in a lattice.
@@ -73,6 +84,21 @@ def exponential(num_agents: int) -> Data:
     n = _count(num_agents)
     hops = {min(2**power, n - 2**power) for power in range(n.bit_length())}
     return _graph(n, *(_shifted(n, hop) for hop in sorted(hops)))
+
+
+class OnePeerSchedule(NamedTuple):
+    """One-way links that change in every exchange, for `Network`."""
+
+    num_nodes: int
+
+
+def one_peer_exponential(num_agents: int) -> OnePeerSchedule:
+    """In exchange t, agent i sends only to agent `i + 2 ** (t mod ceil(log2 N))`, modulo N.
+
+    Each agent averages its row with the one that it receives. If N is a power of two, `log2 N`
+    exchanges give the exact mean (Ying and others, 2021).
+    """
+    return OnePeerSchedule(_count(num_agents))
 
 
 def erdos_renyi(num_agents: int, p: float | None = None, *, seed: int = 0) -> Data:

@@ -4,6 +4,7 @@ import torch
 import torchpenal as tp
 from tests.parts.builders import doubles, started
 from tests.support import assert_close, ring
+from torchpenal.parts.exchange import Exchange
 
 W = doubles([[3.0], [0.0], [1.5]])
 
@@ -41,7 +42,9 @@ def test_noise_around_the_bound_does_not_ratchet_an_equalitys_multiplier():
 def test_mixing_keeps_a_pooled_multipliers_sum_and_its_shares_at_zero():
     _, dual = rule(tp.Inequality(lambda w, _: w[0] - 1, agents=[2], pooled=True))
     dual.multiplier.copy_(doubles([6.0, 0.0, 0.0]))
-    dual.mix(ring(3))
+    exchange = Exchange(1, None, None)
+    exchange.begin(ring(3), 0)
+    dual.mix(exchange)
     assert_close(dual.multiplier, [4, 1, 1])
     assert dual.state.share[0] > 0 and abs(dual.state.share.sum()) < 1e-12
     assert_close(dual.prices(), [1.0])

@@ -1,5 +1,6 @@
 """Runs terms for all agents: vectorised where that works, in a loop where it does not."""
 
+import copy
 from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any
@@ -68,6 +69,13 @@ class Runner:
         self._has_lstm = any(isinstance(module, torch.nn.LSTM) for module in template.modules())
         self._has_norm = any("Norm" in type(module).__name__ for module in template.modules())
         self._plans: dict[tuple[Any, ...], list[PlannedCall]] = {}
+
+    def narrowed(self, rows: Tensor) -> "Runner":
+        """A runner for some of the agents, with copies of their buffers and plans of its own."""
+        runner = copy.copy(self)
+        runner._numbers, runner._plans = self._numbers[rows], {}
+        runner.buffers = [buffer[rows.to(buffer.device)] for buffer in self.buffers]
+        return runner
 
     def allow_kink(self, label: str) -> None:
         """Let a term's gradient be zero, not NaN, at a kink such as sqrt's where it is met."""

@@ -13,7 +13,6 @@ from torchpenal.errors import listing, positive
 from torchpenal.network.cuts import balanced_parts
 from torchpenal.network.network import Network
 from torchpenal.network.stored import fingerprint
-from torchpenal.network.weights import Links
 
 
 class Shard(Network):
@@ -37,7 +36,7 @@ class Shard(Network):
         local = sp.csr_array(incoming[mine][:, columns])
         local.sort_indices()
         faults: dict[str, Any] = vars(unsharded.faults) if unsharded.faults else {}
-        super().__init__(Links(local, unsharded.links.names, unsharded.symmetric), **faults)
+        super().__init__(unsharded.links._replace(incoming=local), **faults)
         self.column_numbers, self.world = columns, world
         self._ranks, self._unsharded = world, [unsharded]  # in a list, so that it is no submodule
         self._owners, self.global_links = owners, unsharded.links
@@ -80,6 +79,16 @@ def spread_like(unsharded: Network, other: Network) -> Network:
     return Shard(unsharded, other._owners, other._ranks) if isinstance(other, Shard) else unsharded
 
 
+def _default_owners(network: Network, count: int) -> np.ndarray:
+    incoming = network.links.incoming
+    if network.has_server:
+        return np.arange(network.num_agents) * count // network.num_agents
+    return balanced_parts(
+        incoming + incoming.T if network.doubly_stochastic and not network.symmetric else incoming,
+        count,
+    )
+
+
 def _given_owners(ranks: Any, num_agents: int) -> np.ndarray:
     owners = np.asarray(ranks.tolist() if hasattr(ranks, "tolist") else list(ranks))
     if owners.shape != (num_agents,) or owners.dtype.kind not in "iu" or owners.min() < 0:
@@ -120,6 +129,7 @@ def shard(
         {
             "the network's number of agents": network.num_agents,
             "the network's links and weights (count and checksum)": fingerprint(network),
+            "the kind of network": network.links.kind,
             "the network's faults": network.faults,
             "ranks= (checksum)": None if owners is None else hash(tuple(owners.tolist())),
         }
@@ -132,7 +142,7 @@ def shard(
     if world.size == 1:
         return network
     if owners is None:  # one rank decides, since rounding may differ between machines
-        chosen = None if world.rank else balanced_parts(network.links.incoming, world.size)
+        chosen = None if world.rank else _default_owners(network, world.size)
         owners = world.gather(chosen, patiently=True)[0]
     if np.unique(owners).tolist() != list(range(world.size)):
         raise ValueError(

@@ -7,16 +7,18 @@ from torch import Tensor
 
 from torchpenal.agents import Agents
 from torchpenal.backend.batches import Batch
+from torchpenal.compression import Compressor
 from torchpenal.errors import integer, number, positive
-from torchpenal.methods.base import Method
+from torchpenal.methods.diffusion import Diffusion, require_exact_mixing
 from torchpenal.network.network import Network
 from torchpenal.parts.adam import TrackedAdam
 from torchpenal.parts.duals import logged_prices, prices, start_duals
-from torchpenal.parts.mixers import AcceleratedGossip, gossip_momentum
+from torchpenal.parts.mixers import AcceleratedGossip
 from torchpenal.parts.normalised_multipliers import NormalisedMultipliers, Pace
 from torchpenal.parts.oracle import Oracle
 from torchpenal.parts.primal import clip_norm
 from torchpenal.parts.schedule import Schedule
+from torchpenal.parts.state import Part
 from torchpenal.problem import Problem
 from torchpenal.tuning.scales import Scales
 
@@ -24,7 +26,7 @@ _AUTOMATIC_LR = 0.015  # for a narrow layer with small weights; `Scales` adapts 
 _GOSSIP_STEPS = 2
 
 
-class AdamDiffusion(Method):
+class AdamDiffusion(Diffusion):
     """Trains deep models under constraints, with no tuning.
 
         g_k  = q_k grad J_k(w_k) + s_k . grad c_k(w_k) + u_k
@@ -41,7 +43,7 @@ class AdamDiffusion(Method):
 
     Args:
         agents: The weights to move.
-        network: It must be symmetric.
+        network: Who talks to whom. A matrix of your own must be symmetric.
         problem: The cost and the constraints.
         lr: Adam's step size. The default is 0.015 with a warm-up, made shorter for layers with more
             than 64 inputs, and longer for layers whose weights exceed 1. A pretrained model that
@@ -51,6 +53,8 @@ class AdamDiffusion(Method):
         max_grad_norm: Clips the norm of each agent's corrected gradient `g_k`.
         gossip_steps: How often each gossip mixes. A link carries twice as many vectors each way in
             a round, so 1 halves the traffic, at some cost in accuracy on a sparse network.
+        local_steps: The steps between two exchanges.
+        compress: How to shorten messages: one of `tp.compression`.
         compile: Whether to compile the gradient. See `PenalizedDiffusion`.
         chunk_size: The most agents to run in one call, which bounds the memory of activations.
 
@@ -78,11 +82,22 @@ class AdamDiffusion(Method):
         weight_decay: float = 0.0,
         max_grad_norm: float | None = None,
         gossip_steps: int = _GOSSIP_STEPS,
+        local_steps: int = 1,
+        compress: Compressor | None = None,
         compile: bool = False,
         chunk_size: int | None = None,
     ) -> None:
         step = _AUTOMATIC_LR if lr is None else lr
-        super().__init__(agents, network, problem, lr=step, compile=compile, chunk_size=chunk_size)
+        super().__init__(
+            agents,
+            network,
+            problem,
+            lr=step,
+            local_steps=local_steps,
+            compress=compress,
+            compile=compile,
+            chunk_size=chunk_size,
+        )
         self.add_hyperparameters(
             automatic=lr is None,
             betas=_checked_betas(betas),
@@ -96,33 +111,38 @@ class AdamDiffusion(Method):
             NormalisedMultipliers(c, network.num_agents) for c in self.oracle.constraints
         ]
         self._adam, self._schedule = TrackedAdam(), Schedule()
-        self._moment_gossip = AcceleratedGossip(steps, prefix="m/")
-        self._weight_gossip = AcceleratedGossip(steps, prefix="w/")
+        self._moment_gossip = AcceleratedGossip(steps, "m")
+        self._weight_gossip = AcceleratedGossip(steps, "w")
         self._scales = Scales(self.oracle, self._duals, self._adam)
         self._latest_lr = 0.0
 
-    def update(self, w: Tensor, batch: Batch) -> Tensor:
-        """One round of the recursion."""
-        network, adam, group = self.network, self._adam, self.param_groups[0]
-        beta1, beta2 = group["betas"]
-        if adam.state is None:
+    def prepare_round(self, w: Tensor, batch: Batch) -> None:
+        if self._adam.state is None:
             self._start(w, batch)
-        self._scales.measure(network, w, batch, beta2)
-        lr, scales, pace = self._pace(w)
-        momentum = gossip_momentum(network, self._weight_gossip.steps)
+        self._adam.start_server(self.exchange)
+        self._scales.measure(self.exchange, w, batch, self.param_groups[0]["betas"][1])
 
+    def run_round(self, w: Tensor, batch: Batch) -> Tensor:
+        exchange, adam, group = self.exchange, self._adam, self.param_groups[0]
+        (beta1, beta2), (lr, scales, pace) = group["betas"], self._pace(w)
+        adam.download(exchange)
         g, values = self.oracle.run(self._gradient, self._duals, pace, w, batch)
         for dual, value in zip(self._duals, values, strict=True):
-            dual.update(dual.mix(network, value), pace)
+            dual.update(dual.mix(exchange, value), pace)
         g = clip_norm(adam.corrected(g), group["max_grad_norm"])  # g + u
         m = adam.accumulate(g, beta1)  # beta1 m + (1 - beta1) g
-        adam.absorb(self._moment_gossip.mix_(network, m, momentum), g, beta1)  # m', and u
+        if exchange.is_due:
+            adam.absorb(exchange, self._moment_gossip.mix_(exchange, m), g, beta1)  # m', and u
         if group["weight_decay"]:
             w *= 1 - lr * group["weight_decay"]
-        w.addcmul_(adam.direction(g, beta1, beta2), scales, value=-lr)  # w - lr m' / sqrt(v)
+        w.addcmul_(adam.direction(exchange, g, beta1, beta2), scales, value=-lr)  # lr m' / sqrt(v)
         del g  # gossip needs its memory
-        self._weight_gossip.mix_(network, w, momentum)
+        if exchange.is_due:
+            self._weight_gossip.mix_(exchange, w)
         return w
+
+    def round_parts(self) -> list[Part[Any]]:
+        return [self._adam, self._moment_gossip, self._weight_gossip, *self._duals]
 
     @staticmethod
     def _gradient(
@@ -133,8 +153,8 @@ class AdamDiffusion(Method):
 
     def _start(self, w: Tensor, batch: Batch) -> None:
         start_duals(self._duals, self.oracle, self.network.world, w, batch)
-        self._adam.start(w)
-        self._scales.start(w)
+        for part in (self._adam, self._moment_gossip, self._weight_gossip, self._scales):
+            part.start(w)
 
     def _pace(self, w: Tensor) -> tuple[float, Tensor, Pace]:
         """The round's step size, each weight's share of it, and what the dual rules need."""
@@ -157,11 +177,7 @@ class AdamDiffusion(Method):
 
     def check_network(self, network: Network) -> None:
         super().check_network(network)
-        if not network.symmetric:
-            raise ValueError(
-                "the network's matrix is not symmetric, but AdamDiffusion needs both ends of a "
-                "link to give it the same weight. Use tp.Network(graph), or PenalizedDiffusion."
-            )
+        require_exact_mixing(self, network)
 
     @property
     def lr(self) -> float:
@@ -180,7 +196,9 @@ class AdamDiffusion(Method):
 
     def resume_options(self) -> dict[str, Any]:
         steps = self._weight_gossip.steps
-        return {} if steps == _GOSSIP_STEPS else {"gossip_steps": steps}
+        return super().resume_options() | (
+            {} if steps == _GOSSIP_STEPS else {"gossip_steps": steps}
+        )
 
     def logged_scalars(self) -> dict[str, float]:
         return {"lr": self._latest_lr} | logged_prices(self._duals, self.network.world)

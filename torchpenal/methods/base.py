@@ -16,6 +16,7 @@ from torchpenal.backend.runner import Runner
 from torchpenal.errors import ReadOnlyAttributes, flag, integer, number, positive, warn
 from torchpenal.methods.ignored import ignored_on, ignored_settings
 from torchpenal.network.network import Network
+from torchpenal.network.traffic import Traffic
 from torchpenal.parts import state
 from torchpenal.parts.inspection import inspect
 from torchpenal.parts.oracle import Oracle
@@ -23,6 +24,7 @@ from torchpenal.parts.penalty import penalty_gradient
 from torchpenal.problem import Problem
 
 STATE_VERSION = 1
+_UNCOUNTED = Traffic()  # takes the calls of a network that are no part of a round
 
 
 def _description(method: "Method") -> dict[str, Any]:
@@ -78,6 +80,7 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         self._agents, self._problem = agents, problem
         self.round = 0
         self._memory: dict[str, Tensor] = {}
+        self._traffic = Traffic()
         self._network: Network = network
         self.network = network
         if network.world.size > 1:
@@ -169,6 +172,40 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
                 "the new network gives this process other agents than the old one. Shard both "
                 "with the same ranks=."
             )
+        self.check_federation(network)
+
+    def check_federation(self, network: Network) -> None:
+        """Refuse sampling and personal parameters, which `update` would know nothing of."""
+        samples = network.cohort_size < network.num_agents or (
+            network.has_server and network.varies
+        )
+        if samples or self._agents.personal:
+            what = "the network samples its agents" if samples else "the agents have personal="
+            raise ValueError(
+                f"{what}, which {type(self).__name__} cannot honour. Leave that out, or use "
+                "tp.ExactDiffusion, tp.AdamDiffusion or tp.PenalizedDiffusion."
+            )
+
+    @property
+    def bytes_sent(self) -> int:
+        """The bytes that have crossed all links so far, both ways, in all processes or in one."""
+        return self._traffic.total
+
+    def begin_round(self) -> None:
+        """Draw the round's faults."""
+        self._network.begin_round(self.round)
+
+    def count_traffic(self, network: Network) -> None:
+        """Add to `bytes_sent` what crosses a network's links from now on."""
+        object.__setattr__(network, "traffic", self._traffic)  # a module's own is slow
+
+    def cohort_rows(self) -> Tensor | None:
+        """The rows of those who took part in the latest round, on the CPU. None is everyone."""
+        return None
+
+    def server_model(self) -> Tensor | None:
+        """A server's copy of the shared weights, if it has one."""
+        return None
 
     def update(self, w: Tensor, batch: Batch) -> Tensor:
         """One round: return the new weights, `[N, M]`, from the old ones."""
@@ -176,6 +213,8 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
 
     def step(self, batch: Batch = None) -> Tensor:  # type: ignore[override]
         """Run one round, and return each agent's own cost, `[N]`, detached and unweighted.
+
+        The cost of an agent that does not take part is NaN.
 
         Args:
             batch: What an `AgentData` yields; or None; or tensors `[N, ...]`, alone or in a tuple
@@ -195,7 +234,8 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         compat.set_grad_enabled(False)
         try:
             batch = self._prepare(w, batch)
-            self._network.begin_round(self.round)
+            self.count_traffic(self._network)
+            self.begin_round()
             self.oracle.latest_costs = None
             new = self.update(w, batch)
             costs = self.oracle.latest_costs
@@ -210,6 +250,7 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
                 w.copy_(new)
         finally:
             compat.set_grad_enabled(tracked)
+            object.__setattr__(self._network, "traffic", _UNCOUNTED)
         self.round += 1
         return costs
 
@@ -298,7 +339,7 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         sections = state.save(state.parts_of(self))
         sections["memory"] |= self._memory
         facts = {"version": STATE_VERSION, "method": type(self).__name__, "round": self.round}
-        return super().state_dict() | facts | sections
+        return super().state_dict() | facts | {"bytes_sent": self.bytes_sent} | sections
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from where `state_dict` was taken."""
@@ -327,6 +368,7 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         super().load_state_dict(saved)
         state.restore(state.parts_of(self), saved)
         self.round, self._memory = saved["round"], saved["memory"]  # what no part has claimed
+        self._traffic = Traffic(saved.get("bytes_sent", 0))
         self._follow(self.agents.weight)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -6,19 +6,21 @@ from torch import Tensor
 
 from torchpenal.agents import Agents
 from torchpenal.backend.batches import Batch
+from torchpenal.compression import Compressor
 from torchpenal.errors import number, positive
-from torchpenal.methods.base import Method
+from torchpenal.methods.diffusion import Diffusion, require_exact_mixing
 from torchpenal.network.network import Network
 from torchpenal.parts.duals import logged_prices, prices, start_duals
 from torchpenal.parts.mixers import ExactMixer
 from torchpenal.parts.multipliers import Multipliers
 from torchpenal.parts.oracle import Oracle
 from torchpenal.parts.primal import descend_within
+from torchpenal.parts.state import Part
 from torchpenal.problem import Problem
 from torchpenal.tuning.tuner import Settings, Step, StepSizeTuner, is_deep
 
 
-class ExactDiffusion(Method):
+class ExactDiffusion(Diffusion):
     """Reaches the constrained optimum itself, with steps that it measures.
 
         s_k      = max(lambda_k + 2 eta g_k(w_k), 0)      (no max for equalities)
@@ -32,11 +34,13 @@ class ExactDiffusion(Method):
 
     Args:
         agents: The weights to move.
-        network: It must be symmetric.
+        network: Who talks to whom. A matrix of your own must be symmetric.
         problem: The cost and the constraints.
         lr: The step size. By default it is measured from the problem as the run goes, and a
             scheduler multiplies it.
         eta: The weight of the penalties. By default each element gets its own.
+        local_steps: The steps between two exchanges.
+        compress: How to shorten messages: one of `tp.compression`.
         compile: Whether to compile the local update. See `PenalizedDiffusion`.
         chunk_size: The most agents to run in one call, which bounds the memory of activations.
 
@@ -61,31 +65,46 @@ class ExactDiffusion(Method):
         *,
         lr: float | None = None,
         eta: float | None = None,
+        local_steps: int = 1,
+        compress: Compressor | None = None,
         compile: bool = False,
         chunk_size: int | None = None,
     ) -> None:
         # With an automatic step, the group's lr is the factor that a scheduler applies to it.
         factor = 1.0 if lr is None else lr
         super().__init__(
-            agents, network, problem, lr=factor, compile=compile, chunk_size=chunk_size
+            agents,
+            network,
+            problem,
+            lr=factor,
+            local_steps=local_steps,
+            compress=compress,
+            compile=compile,
+            chunk_size=chunk_size,
         )
         self.add_hyperparameters(automatic=lr is None, eta=_checked_eta(eta))
         self._duals = [Multipliers(c, network.num_agents) for c in self.oracle.constraints]
         self._mixer = ExactMixer()
         self._tuner = StepSizeTuner(self.oracle, self._duals, self._mixer)
 
-    def update(self, w: Tensor, batch: Batch) -> Tensor:
-        """One round of the recursion."""
-        network, settings = self.network, self._settings()
+    def prepare_round(self, w: Tensor, batch: Batch) -> None:
         if self._tuner.state is None:
             self._start(w, batch)
-        step = self._tuner.step(network, settings, w, batch)
+        self._step_size = self._tuner.step(self.exchange, self._settings(), w, batch)
+
+    def run_round(self, w: Tensor, batch: Batch) -> Tensor:
+        exchange, step = self.exchange, self._step_size
         psi = self.oracle.run(self._adapt, self._duals, self._mixer, w, batch, step)
-        mu = step.mu if settings.factor else None  # a scheduler may reach zero
-        w = self._mixer.mix(network, psi, mu, out=w)  # w = (psi + A psi) / 2; u += (psi - w) / lr
+        if not exchange.is_due:
+            return psi
+        mu = step.mu if self.param_groups[0]["lr"] else None  # a scheduler may reach zero
+        w = self._mixer.mix(exchange, psi, mu, out=w)  # w = (psi + A psi) / 2; u += (psi - w) / lr
         for dual in self._duals:
-            dual.mix(network)  # pooled constraints only
+            dual.mix(exchange)  # pooled constraints only
         return w
+
+    def round_parts(self) -> list[Part[Any]]:
+        return [self._mixer, *self._duals]
 
     @staticmethod
     def _adapt(
@@ -111,11 +130,7 @@ class ExactDiffusion(Method):
 
     def check_network(self, network: Network) -> None:
         super().check_network(network)
-        if not network.symmetric:
-            raise ValueError(
-                "the network's matrix is not symmetric, but ExactDiffusion needs both ends of a "
-                "link to give it the same weight. Use tp.Network(graph), or PenalizedDiffusion."
-            )
+        require_exact_mixing(self, network)
 
     def _settings(self) -> Settings:
         group = self.param_groups[0]

@@ -8,14 +8,16 @@ from torch import Tensor
 
 from torchpenal.agents import Agents
 from torchpenal.backend.batches import Batch
+from torchpenal.compression import Compressor
 from torchpenal.errors import choice, number
 from torchpenal.local_problem import LocalConstraint
-from torchpenal.methods.base import Method
+from torchpenal.methods.diffusion import Diffusion
 from torchpenal.network.network import Network
 from torchpenal.parts.oracle import Oracle
 from torchpenal.parts.penalty import penalty_gradient
 from torchpenal.parts.primal import Momentum, descend
 from torchpenal.parts.scalars import DeviceScalar
+from torchpenal.parts.state import Part
 from torchpenal.parts.torch_optimizer import TorchOptimizer
 from torchpenal.problem import Problem, name_of
 
@@ -46,7 +48,7 @@ def _penalise(
     return psi
 
 
-class PenalizedDiffusion(Method):
+class PenalizedDiffusion(Diffusion):
     """The paper's method: a cost step, a penalty step and an average with the neighbours.
 
         phi_k  = sum_l A1[l, k] w_l
@@ -72,6 +74,8 @@ class PenalizedDiffusion(Method):
         optimizer: Takes the cost step with an elementwise `torch.optim` class, such as
             `torch.optim.Adam` or a `functools.partial` of it. It gets the method's `lr`, and each
             agent has its own state. An adaptive one changes the weights of the agents' costs.
+        local_steps: The steps between two exchanges.
+        compress: How to shorten messages: one of `tp.compression`.
         compile: Whether to run the local update through `torch.compile`. The first round then
             takes tens of seconds. New steps, `args` and minibatches cause no recompilation. Where
             compiling fails, as without a C++ compiler, it warns once and runs eagerly.
@@ -104,10 +108,23 @@ class PenalizedDiffusion(Method):
         split: str = "penalty",
         momentum: float = 0.0,
         optimizer: Callable[..., torch.optim.Optimizer] | None = None,
+        local_steps: int = 1,
+        compress: Compressor | None = None,
         compile: bool = False,
         chunk_size: int | None = None,
     ) -> None:
-        super().__init__(agents, network, problem, lr=lr, compile=compile, chunk_size=chunk_size)
+        self._has_optimizer = optimizer is not None
+        self._combines_first = order == "cta" or first_network is not None
+        super().__init__(
+            agents,
+            network,
+            problem,
+            lr=lr,
+            local_steps=local_steps,
+            compress=compress,
+            compile=compile,
+            chunk_size=chunk_size,
+        )
         choice("order", order, ("atc", "cta"))
         choice("split", split, ("none", "penalty", "all"))
         if eta is not None and theta is not None:
@@ -165,22 +182,43 @@ class PenalizedDiffusion(Method):
     def eta(self, eta: float) -> None:
         self.param_groups[0].update(eta=number("eta", eta), theta=None)
 
-    def update(self, w: Tensor, batch: Batch) -> Tensor:
-        """One round of the recursion."""
+    def prepare_round(self, w: Tensor, batch: Batch) -> None:
+        self._momentum.prepare(self.param_groups[0].get("momentum", 0), w)
+
+    def run_round(self, w: Tensor, batch: Batch) -> Tensor:
         if self._order == "cta":
             return self._local(self.network(w), batch)  # phi = A w
         phi = w
         if self._first_network is not None:
             self._first_network.begin_round(self.round)
+            self.count_traffic(self._first_network)
             phi = self._first_network(w)  # phi = A1 w
-        return self.network(self._local(phi, batch), out=w)  # w = A2 psi
+        psi = self._local(phi, batch)
+        return self.exchange.gossip(psi, "w", out=w) if self.exchange.is_due else psi  # w = A2 psi
+
+    def round_parts(self) -> list[Part[Any]]:
+        return [self._momentum]
+
+    def check_federation(self, network: Network) -> None:
+        super().check_federation(network)
+        samples = network.cohort_size < network.num_agents
+        if samples and self._has_optimizer:
+            raise ValueError(
+                "optimizer is given, but it counts one number of steps for all agents, and here "
+                "only some take each step. Use momentum=, or tp.AdamDiffusion."
+            )
+        federated = self.local_steps > 1 or self.compress or self.agents.personal
+        if self._combines_first and (federated or samples or network.has_server):
+            raise ValueError(
+                "order='cta' and first_network combine before a step, but local steps, sampling, a "
+                "server, compression and personal parameters exchange after it. Leave them out."
+            )
 
     def _local(self, phi: Tensor, batch: Batch) -> Tensor:
         """`psi`, from `phi`."""
         oracle, lr_eta = self.oracle, self._lr_eta(self.lr * self.eta, phi)
         penalty = _PenaltyStep(self._stages, self._split != "none", lr_eta)
         if self._optimizer is None:
-            self._momentum.prepare(self.param_groups[0]["momentum"], phi)
             return oracle.run(_adapt, self._momentum, phi, batch, self._lr(self.lr, phi), penalty)
         # A torch optimiser runs outside the compiled code.
         zeta = self._optimizer.descend(phi, self.lr, self.cost_gradient(phi, batch))
@@ -193,7 +231,7 @@ class PenalizedDiffusion(Method):
             "first_network": self._first_network is not None,
             "optimizer": self._optimizer and name_of(self._optimizer.factory, "a function"),
         }
-        return {name: value for name, value in options.items() if value}
+        return super().resume_options() | {name: value for name, value in options.items() if value}
 
     def logged_scalars(self) -> dict[str, Any]:
         return {"lr": self.lr, "eta": self.eta}

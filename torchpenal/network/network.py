@@ -6,19 +6,23 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from torchpenal.backend import compat
 from torchpenal.devices import has_sparse
-from torchpenal.errors import ReadOnlyAttributes, integer, number
+from torchpenal.errors import ReadOnlyAttributes, flag, integer, number, positive
+from torchpenal.network.directed import links_of_digraph, links_of_one_peer_schedule, num_hops
 from torchpenal.network.entries import Entries, Matrix, multiply
 from torchpenal.network.faults import Faults
 from torchpenal.network.files import read_graph
 from torchpenal.network.operators import Operators, is_small, with_diagonal
 from torchpenal.network.spectrum import spectral_gap
+from torchpenal.network.traffic import Traffic
 from torchpenal.network.weights import Links, links_of_graph, links_of_matrix
 from torchpenal.network.world import World
+from torchpenal.topologies import OnePeerSchedule
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", ".*torch.jit.script.*")
@@ -30,18 +34,32 @@ def _as_tensor(matrix: Matrix) -> Tensor:
     return matrix.on_cpu() if isinstance(matrix, Entries) else matrix
 
 
+def _links(graph: Any, weights: str, directed: bool) -> Links:
+    if isinstance(graph, Links):
+        return graph
+    if (directed or isinstance(graph, OnePeerSchedule)) and weights != "metropolis":
+        raise ValueError(f"weights is {weights!r}, but one-way links have their own. Leave it out.")
+    if isinstance(graph, OnePeerSchedule):
+        return links_of_one_peer_schedule(graph.num_nodes)
+    return links_of_digraph(graph) if directed else links_of_graph(graph, weights)
+
+
 class Network(ReadOnlyAttributes, MessagePassing):
     """Who talks to whom: `network(x)[k] = sum_l a[l, k] * x[l]`.
 
-    It is a PyG layer on the fused sparse path, and builds nothing of size N x N. Messages flow
-    both ways along every link. Parallel links and self-loops collapse, and a graph's own weights
-    and directions are not used.
+    It is a PyG layer on the fused sparse path, and builds nothing of size N x N. Parallel links
+    and self-loops collapse, and a graph's own weights are not used.
 
     Args:
         graph: One of `tp.topologies`, or a graph from networkx or PyG (`Data`, `edge_index`). Nodes
             labelled `0..N-1` are those rows; other labels keep the graph's order.
         weights: `"metropolis"` gives a link `1 / (1 + the larger degree of its ends)`.
             `"max_degree"` gives every link `1 / (1 + the largest degree)`.
+        directed: Whether an edge (a, b) only lets a send to b. Each agent then gives all those it
+            sends to the same weight, which it learns by push-sum before the run. By default
+            messages flow both ways along every link.
+        participation: The share of the agents that is drawn for each exchange. The others neither
+            compute nor change.
         link_failure: The chance that a link is lost for a round. Each end then keeps that weight
             for itself, so averages are preserved.
         agent_dropout: The chance that an agent loses all its links for a round. It goes on
@@ -49,7 +67,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
         seed: Faults depend only on this, the round and the agents' numbers.
 
     Raises:
-        ValueError: If the graph is in pieces.
+        ValueError: If some agent cannot reach every other.
 
     Examples:
         >>> import torch, torchpenal as tp
@@ -58,19 +76,28 @@ class Network(ReadOnlyAttributes, MessagePassing):
         tensor([2., 1., 0.])
     """
 
-    __read_only__ = ("weights", "link_failure", "agent_dropout", "seed")
+    __read_only__ = (
+        "weights",
+        "link_failure",
+        "agent_dropout",
+        "seed",
+        "directed",
+        "participation",
+    )
 
     def __init__(
         self,
         graph: Any,
         *,
         weights: str = "metropolis",
+        directed: bool = False,
+        participation: float = 1.0,
         link_failure: float = 0.0,
         agent_dropout: float = 0.0,
         seed: int = 0,
     ) -> None:
         super().__init__(aggr="sum", node_dim=0)
-        self.links = graph if isinstance(graph, Links) else links_of_graph(graph, weights)
+        self.links = _links(graph, weights, flag("directed", directed))
         self.column_numbers = np.arange(self.links.incoming.shape[0])  # global, by column
         self.local_numbers = torch.from_numpy(self.column_numbers)
         self.world, self.global_links = World(), self.links
@@ -78,19 +105,34 @@ class Network(ReadOnlyAttributes, MessagePassing):
             number("link_failure", link_failure, high=1),
             number("agent_dropout", agent_dropout, high=1),
             integer("seed", seed),
+            number("participation", positive("participation", participation), high=1),
         )
-        self.faults = faults if link_failure or agent_dropout else None
+        self.faults = faults if faults.loses_links or participation < 1 else None
+        if self.faults and self.links.kind in ("directed", "one_peer"):
+            raise ValueError(
+                "the links are one-way, so a sender could not learn that its message was lost or "
+                "its receiver absent, and the average would drift. Leave out participation, "
+                "link_failure and agent_dropout."
+            )
         if self.faults and not self.symmetric:
             raise ValueError(
                 "the matrix is not symmetric, so a lost link's weight cannot return to both its "
-                "ends alike. Leave out link_failure and agent_dropout, or give a symmetric matrix."
+                "ends alike. Leave out link_failure, agent_dropout and participation, or "
+                "give a symmetric matrix."
             )
         self.fault_round: int | None = None  # the round whose faults apply
+        self.traffic = Traffic()  # a method puts its own here for the length of a round
         self._operators: dict[tuple[torch.dtype, torch.device, bool], Operators] = {}
 
     @classmethod
     def from_matrix(
-        cls, matrix: Any, *, link_failure: float = 0.0, agent_dropout: float = 0.0, seed: int = 0
+        cls,
+        matrix: Any,
+        *,
+        participation: float = 1.0,
+        link_failure: float = 0.0,
+        agent_dropout: float = 0.0,
+        seed: int = 0,
     ) -> "Network":
         """A network with given weights.
 
@@ -98,12 +140,45 @@ class Network(ReadOnlyAttributes, MessagePassing):
             matrix: `A`, dense or sparse, from torch, NumPy or SciPy. Column k holds agent k's
                 weights for its neighbours and itself, and sums to one. If the rows do not, the
                 agents minimise a reweighted sum, and this warns.
+            participation: The share of the agents that is drawn for each exchange.
             link_failure: As for `Network`. Faults need a symmetric matrix.
             agent_dropout: The chance that an agent loses all its links for a round.
             seed: Seeds the faults.
         """
         return cls(
             links_of_matrix(matrix),
+            participation=participation,
+            link_failure=link_failure,
+            agent_dropout=agent_dropout,
+            seed=seed,
+        )
+
+    @classmethod
+    def server(
+        cls,
+        num_agents: int,
+        *,
+        participation: float = 1.0,
+        link_failure: float = 0.0,
+        agent_dropout: float = 0.0,
+        seed: int = 0,
+    ) -> "Network":
+        """Agents that talk only to a coordinator, which holds no data and is not an agent.
+
+        Those who are drawn start from the server's model, and hold its new one after the
+        exchange. Reports describe the server's model.
+
+        Args:
+            num_agents: The number of agents.
+            participation: The share of the agents that is drawn for each exchange.
+            link_failure: The chance that an agent's result does not reach the server.
+            agent_dropout: A further such chance, since an agent has only that link.
+            seed: The draws depend only on this, the round and the agents' numbers.
+        """
+        no_links = sp.csr_array((integer("num_agents", num_agents, low=1),) * 2)
+        return cls(
+            Links(no_links, kind="server"),
+            participation=participation,
             link_failure=link_failure,
             agent_dropout=agent_dropout,
             seed=seed,
@@ -119,6 +194,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
         separator: str | None = None,
         encoding: str | None = None,
         weights: str = "metropolis",
+        participation: float = 1.0,
         link_failure: float = 0.0,
         agent_dropout: float = 0.0,
         seed: int = 0,
@@ -137,6 +213,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
             encoding: For a file that neither is Unicode nor declares its encoding. By default
                 such a file is read as Windows-1252, with a warning.
             weights: As for `Network`.
+            participation: The share of the agents that is drawn for each exchange.
             link_failure: The chance that a link is lost for a round.
             agent_dropout: The chance that an agent loses all its links for a round.
             seed: Seeds the faults.
@@ -152,7 +229,13 @@ class Network(ReadOnlyAttributes, MessagePassing):
             encoding=encoding,
         )
         links = links_of_graph(torch.from_numpy(edges), weights)._replace(names=names)
-        return cls(links, link_failure=link_failure, agent_dropout=agent_dropout, seed=seed)
+        return cls(
+            links,
+            participation=participation,
+            link_failure=link_failure,
+            agent_dropout=agent_dropout,
+            seed=seed,
+        )
 
     @property
     def num_agents(self) -> int:
@@ -179,19 +262,42 @@ class Network(ReadOnlyAttributes, MessagePassing):
         """Whether both ends of every link give it the same weight."""
         return self.links.symmetric
 
+    @property
+    def doubly_stochastic(self) -> bool:
+        """Whether mixing is known to keep the agents' mean."""
+        return self.symmetric or self.links.kind != "graph"
+
+    @property
+    def has_server(self) -> bool:
+        return self.links.kind == "server"
+
+    @property
+    def varies(self) -> bool:
+        """Whether the matrix differs from round to round."""
+        return self.faults is not None or self.links.kind == "one_peer"
+
+    @property
+    def cohort_size(self) -> int:
+        """The number of agents that take part in each exchange."""
+        return self.faults.cohort_size(self.num_agents) if self.faults else self.num_agents
+
     def matrix(self) -> Tensor:
         """The dense `A`, `[N, N]` in float64: `A[l, k]` is the weight that k gives to l.
 
         With faults, it is the matrix of the latest round.
         """
+        if self.has_server:
+            return torch.full((self.num_agents,) * 2, 1 / self.num_agents, dtype=torch.float64)
         column = torch.empty(0, 1, dtype=torch.float64, device="cpu")
         return _as_tensor(self._operators_for(column).mixing()).to_dense().T.contiguous()
 
     def spectral_gap(self) -> float:
         """One minus the second largest modulus of `A`'s eigenvalues. Larger mixes faster.
 
-        Faults are left out.
+        Faults are left out. For a schedule, it is the gap of the rounds' mean matrix.
         """
+        if self.has_server:
+            return 1.0
         return spectral_gap(with_diagonal(self.links.incoming), self.symmetric)
 
     @cached_property
@@ -204,6 +310,10 @@ class Network(ReadOnlyAttributes, MessagePassing):
         rows = self._rows(x)
         if x.is_meta:  # that device has no sparse tensors, and no values to combine
             return torch.empty_like(x) if out is None else out
+        if self.has_server:
+            mean = self._server_mean(x).expand_as(x)
+            return mean.clone() if out is None else out.copy_(mean)
+        self._count(x, rows)
         direct = out is not None and rows is x and out.data_ptr() != x.data_ptr()
         adjacency = self._operators_for(rows).mixing()
         if direct and not compat.has_message_hooks(self):
@@ -231,18 +341,94 @@ class Network(ReadOnlyAttributes, MessagePassing):
         return multiply(adj_t, x, x.new_empty(adj_t.shape[0], x.shape[1]))
 
     def differences(self, x: Tensor) -> Tensor:
-        """`x - network(x)` on a symmetric network, computed link by link.
+        """`x - network(x)` on a symmetric or a directed network, computed link by link.
 
         Rows that agree give exactly zero, and what one end of a link gains the other loses. So a
         sum of these keeps a zero mean in float32, where `x - network(x)` would drift.
         """
-        if not self.symmetric:
+        if not self.doubly_stochastic:
             raise ValueError("differences needs a symmetric network. Use x - network(x).")
         rows = self._rows(x)
         if x.is_meta:
             return torch.empty_like(x)
+        if self.has_server:
+            return x - self._server_mean(x)
+        self._count(x, rows)
         found = self._operators_for(rows).differences(self.with_neighbours(rows))
         return found if rows is x else found.to(x.dtype).view(x.shape)
+
+    def link_differences(self, extended: Tensor) -> Tensor:
+        """`differences`, from rows that already include the neighbours'. Nothing is sent."""
+        if extended.is_meta:
+            return torch.empty_like(extended)
+        rows = extended if extended.dtype in (torch.float32, torch.float64) else extended.float()
+        return self._operators_for(rows).differences(rows).to(extended.dtype)
+
+    def _server_mean(self, x: Tensor) -> Tensor:
+        if self.faults:
+            raise ValueError(
+                "this server samples its agents or loses links, which only a built-in method can "
+                "handle. For network(x), give tp.Network.server(N) alone."
+            )
+        self.traffic.add(2 * self.num_agents, x.nbytes // len(x))
+        return self.world.sum(x.sum(0)) / self.num_agents
+
+    def _count(self, x: Tensor, rows: Tensor) -> None:
+        messages: Tensor | int = self.global_links.incoming.nnz
+        if self.varies and self.world.size == 1:
+            messages = self._operators_for(rows).num_working() * (2 if self.symmetric else 1)
+        elif self.varies:
+            messages = self.num_messages(x.device)
+        self.traffic.add(messages, x.nbytes // len(x))
+
+    def num_messages(self, device: torch.device) -> Tensor | int:
+        """The rows that one exchange delivers in the whole network; with a server, to it."""
+        if self.has_server:
+            if self.faults is None or not self.faults.loses_links:
+                return self.cohort_size
+            cohort = self._cohort()
+            agents = torch.arange(self.num_agents, device="cpu") if cohort is None else cohort
+            reached = self.reaches_server(agents.to(device))
+            return self.cohort_size if reached is None else reached.sum()
+        if self.fault_round is None and self.links.kind != "one_peer":
+            return self.global_links.incoming.nnz
+        ends = (torch.from_numpy(end).long() for end in self.global_links.incoming.nonzero())
+        return int(self._strengths(*ends).count_nonzero())
+
+    def num_broadcasts(self) -> int:
+        """The links that lead away from those who take part, whether they work or not."""
+        cohort, links = self._cohort(), self.global_links.incoming
+        return links.nnz if cohort is None else int(np.diff(links.indptr)[cohort.numpy()].sum())
+
+    def _cohort(self) -> Tensor | None:
+        if self.faults is None or self.fault_round is None:
+            return None
+        return self.faults.cohort(self.fault_round, self.num_agents)
+
+    def cohort_rows(self) -> Tensor | None:
+        """The rows here of those who take part in this round, on the CPU. None is everyone."""
+        cohort = self._cohort()
+        if cohort is None or self.world.size == 1:
+            return cohort
+        return torch.isin(self.local_numbers, cohort).nonzero()[:, 0]
+
+    def reaches_server(self, agents: Tensor) -> Tensor | None:
+        """Whether each of these agents' link to the server works. None if all always do."""
+        if self.faults is None or not self.faults.loses_links or self.fault_round is None:
+            return None
+        return self.faults.alive(self.fault_round, agents, agents)
+
+    def _strengths(self, receivers: Tensor, senders: Tensor) -> Tensor:
+        """What this round multiplies each link's weight by, from its ends' global numbers."""
+        round, count = self.fault_round or 0, self.num_agents
+        if self.faults is None:  # one peer: only the links of this round's hop
+            hops = num_hops(count)
+            return hops * ((receivers - senders) % count == 2 ** (round % hops))
+        alive, cohort = self.faults.alive(round, receivers, senders), self._cohort()
+        if cohort is not None:
+            present = alive.new_zeros(count).index_fill_(0, cohort.to(alive.device), True)
+            alive &= present[receivers] & present[senders]
+        return alive
 
     def _rows(self, x: Tensor) -> Tensor:
         """`x` as a matrix, in a dtype that sparse products support."""
@@ -266,14 +452,16 @@ class Network(ReadOnlyAttributes, MessagePassing):
         kind = rows.dtype, rows.device, is_small(incoming, rows)
         operators = self._operators.get(kind)
         if operators is None:
-            operators = self._operators[kind] = Operators(incoming, self.column_numbers, *kind)
-        if self.faults is not None and self.fault_round is not None:
-            operators.draw(self.faults, self.fault_round)
+            operators = self._operators[kind] = Operators(
+                incoming, self.column_numbers, *kind, self.symmetric
+            )
+        if self.fault_round is not None or self.links.kind == "one_peer":
+            operators.draw(self._strengths, self.fault_round or 0)
         return operators
 
     def begin_round(self, round: int) -> None:
         """Draw the faults of a round. A method does this for its own network."""
-        if self.faults is not None:
+        if self.varies:
             self.fault_round = round
 
     def __getstate__(self) -> dict[str, Any]:

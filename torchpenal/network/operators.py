@@ -1,6 +1,7 @@
 """A network's links as sparse matrices, in one dtype on one device."""
 
 import warnings
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,6 @@ from torch import Tensor
 
 from torchpenal.devices import has_sparse
 from torchpenal.network.entries import Entries, Matrix, multiply
-from torchpenal.network.faults import Faults
 
 # The largest product that runs on one thread: in stored entries, and in multiplications.
 _SMALL_ENTRIES, _SMALL_WORK = 512, 32_768
@@ -76,7 +76,9 @@ class Operators:
         dtype: torch.dtype,
         device: torch.device,
         small: bool,
+        symmetric: bool,
     ) -> None:
+        self._symmetric = symmetric
         self._numbers, self._round, self._small = numbers, -1, small
         self._incoming, self._dtype, self._device = incoming, dtype, device
         self._alive: Tensor | None = None
@@ -102,8 +104,8 @@ class Operators:
 
     @cached_property
     def ends(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The two ends and the weight of each link of a symmetric network, once."""
-        upper = sp.coo_array(sp.triu(self._incoming))
+        """The two ends and the weight of each link, once. A one-way link's receiver is first."""
+        upper = sp.coo_array(sp.triu(self._incoming) if self._symmetric else self._incoming)
         return upper.row.astype(np.int64), upper.col.astype(np.int64), upper.data
 
     @cached_property
@@ -119,6 +121,7 @@ class Operators:
         rows, columns = np.concatenate([a, a, b, b]), np.concatenate([a, b, b, a])
         changes = np.concatenate([-weight, weight, -weight, weight])
         links, here = np.tile(np.arange(len(a)), 4), rows < size
+        here[2 * len(a) :] &= self._symmetric  # a one-way link changes only its receiver
         entries = np.searchsorted(keys, (rows * width + columns)[here])
         shape = (mixing.nnz, len(a))
         gains = self._sparse(sp.csr_array((changes[here], (entries, links[here])), shape=shape))
@@ -129,11 +132,15 @@ class Operators:
     def _global_ends(self) -> list[Tensor]:
         return [torch.tensor(self._numbers[end], device=self._device) for end in self.ends[:2]]
 
-    def draw(self, faults: Faults, round: int) -> None:
-        """Find which links work in this round, once."""
+    def draw(self, strengths: Callable[[Tensor, Tensor], Tensor], round: int) -> None:
+        """Find, once, what each link's weight is multiplied by in this round: 0 if it is lost."""
         if round != self._round and self._incoming.nnz:
-            self._alive = faults.alive(round, *self._global_ends).to(self._dtype)[:, None]
+            self._alive = strengths(*self._global_ends).to(self._dtype)[:, None]
             self._round, self._mixing = round, None
+
+    def num_working(self) -> Tensor | int:
+        """The links that work in the round that was drawn."""
+        return len(self.ends[0]) if self._alive is None else self._alive.count_nonzero()
 
     def mixing(self) -> Matrix:
         """The round's transposed combination matrix."""
@@ -157,7 +164,8 @@ class Operators:
             count = len(a[part])
             places = (np.tile(np.arange(count), 2), np.concatenate([a[part], b[part]]))
             across = sp.csr_array((np.repeat([1.0, -1.0], count), places), shape=(count, width))
-            back = sp.csr_array((sp.diags_array(weight[part]) @ across).T)[:size]
+            moved = across if self._symmetric else across.maximum(0)
+            back = sp.csr_array((sp.diags_array(weight[part]) @ moved).T)[:size]
             blocks.append((part, self._sparse(across), self._sparse(back)))
         return blocks
 

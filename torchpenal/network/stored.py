@@ -29,6 +29,7 @@ def to_tensors(network: Network) -> dict[str, Any]:
     return {
         "incoming": [torch.from_numpy(array) for array in arrays],
         "symmetric": network.symmetric,
+        "kind": network.links.kind,
         "faults": vars(network.faults) if network.faults else {},
     }
 
@@ -37,4 +38,6 @@ def from_tensors(saved: dict[str, Any]) -> Network:
     """The inverse of `to_tensors`."""
     arrays = tuple(tensor.numpy().copy() for tensor in saved["incoming"])
     incoming = sp.csr_array(arrays, shape=(len(arrays[2]) - 1,) * 2)
-    return Network(Links(incoming, None, saved["symmetric"]), **saved["faults"])
+    return Network(
+        Links(incoming, None, saved["symmetric"], saved.get("kind", "graph")), **saved["faults"]
+    )

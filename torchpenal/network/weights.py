@@ -18,6 +18,7 @@ class Links(NamedTuple):
     incoming: sp.csr_array  # [k, l] is the weight that agent k gives to its neighbour l
     names: list[Any] | None = None
     symmetric: bool = True
+    kind: str = "graph"  # or "directed", "one_peer", or "server", which has no links between agents
 
 
 def _from_networkx(graph: nx.Graph) -> tuple[np.ndarray, int, list[Any] | None]:
@@ -28,9 +29,13 @@ def _from_networkx(graph: nx.Graph) -> tuple[np.ndarray, int, list[Any] | None]:
     return edges.reshape(-1, 2).T, len(names), None if numbered else names
 
 
-def _edges(graph: Any) -> tuple[np.ndarray, int, list[Any] | None]:
-    """`edge_index`, the number of agents and their names."""
+def edges_of(graph: Any, both_ways: bool = False) -> tuple[np.ndarray, int, list[Any] | None]:
+    """`edge_index`, the number of agents and their names.
+
+    `both_ways` lists each edge of an undirected networkx graph in both directions.
+    """
     if isinstance(graph, nx.Graph):
+        graph = graph.to_directed(as_view=True) if both_ways else graph
         return _from_networkx(graph)
     edge_index = getattr(graph, "edge_index", graph)
     if not isinstance(edge_index, Tensor):
@@ -82,7 +87,7 @@ def _require_aperiodic(incoming: sp.csr_array) -> None:
 def links_of_graph(graph: Any, rule: str) -> Links:
     """Links are two-way, whatever their direction in `graph`."""
     choice("weights", rule, ("metropolis", "max_degree"))
-    edges, size, names = _edges(graph)
+    edges, size, names = edges_of(graph)
     a, b = edges[:, edges[0] != edges[1]]
     both_ways = (np.concatenate([a, b]), np.concatenate([b, a]))
     incoming = sp.csr_array((np.ones(2 * len(a)), both_ways), shape=(size, size))

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchpenal.parts.exchange import Exchange
 from torchpenal.parts.state import Part, stored
 
 _EPS = 1e-8  # as in torch.optim.Adam
+_SAMPLED_GAIN = 0.5  # an agent that a server seldom draws removes this share of its drift each time
 
 
 @dataclass
@@ -17,7 +19,8 @@ class AdamState:
     first_moment: Tensor = stored("agent", "m")
     second_moment: Tensor = stored("agent", "v")
     correction: Tensor = stored("agent", "u")
-    count: int = stored("global", "adam/count", default=0)
+    count: Tensor = stored("agent", "adam/count")  # `[N, 1]`: the gradients behind the moments
+    rounds: int = stored("global", "adam/rounds", default=0)  # those behind a server's
 
 
 class TrackedAdam(Part[AdamState]):
@@ -32,7 +35,19 @@ class TrackedAdam(Part[AdamState]):
     State = AdamState
 
     def start(self, w: Tensor) -> None:
-        self.state = AdamState(torch.zeros_like(w), torch.zeros_like(w), torch.zeros_like(w))
+        m, v, u = (torch.zeros_like(w) for _ in range(3))
+        self.state = AdamState(m, v, u, torch.zeros(len(w), 1, dtype=torch.long, device=w.device))
+
+    def start_server(self, exchange: Exchange) -> None:
+        """A server keeps the moments too, since those of an agent that is seldom drawn go stale."""
+        exchange.start_server(self.state.first_moment, "m")
+        exchange.start_server(self.state.second_moment, "v")
+
+    def download(self, exchange: Exchange) -> None:
+        exchange.download(self.state.first_moment, "m")
+        exchange.download(self.state.second_moment, "v")
+        if exchange.network.has_server:
+            self.state.count.fill_(self.state.rounds)
 
     def corrected(self, gradient: Tensor) -> Tensor:
         """`gradient + u`, written over the gradient."""
@@ -40,24 +55,44 @@ class TrackedAdam(Part[AdamState]):
 
     def accumulate(self, gradient: Tensor, beta1: float) -> Tensor:
         """`m = beta1 m + (1 - beta1) gradient`. Returns `m` itself, to be mixed."""
-        self.state.count += 1
         return self.state.first_moment.lerp_(gradient, 1 - beta1)
 
-    def absorb(self, change: Tensor, gradient: Tensor, beta1: float) -> None:
+    def absorb(self, exchange: Exchange, change: Tensor, gradient: Tensor, beta1: float) -> None:
         """Take in what mixing added to `m`. `gradient` becomes the one that would have given it."""
-        self.state.correction += change
-        gradient.add_(change, alpha=1 / (1 - beta1))
+        # Since the last mixing, a steady error in the gradient has moved `m` by this share of it.
+        seen = 1 - beta1**exchange.local_steps
+        gain = (
+            _SAMPLED_GAIN / seen if exchange.network.has_server and exchange.rows is not None else 1
+        )
+        self.state.correction.add_(change, alpha=gain * exchange.fidelity(change))
+        gradient.add_(change, alpha=1 / seen)
 
-    def direction(self, gradient: Tensor, beta1: float, beta2: float) -> Tensor:
+    def direction(self, exchange: Exchange, gradient: Tensor, beta1: float, beta2: float) -> Tensor:
         """Update `v`, and return `m / sqrt(v)` without Adam's biases, written over the gradient."""
         state = self.state
         state.second_moment.mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2)
-        first_bias, root_bias = 1 - beta1**state.count, (1 - beta2**state.count) ** 0.5
-        divisor = torch.sqrt(state.second_moment, out=gradient).add_(_EPS * root_bias)
+        if exchange.network.has_server and exchange.network.varies and exchange.is_due:
+            exchange.average_at_server(state.second_moment, "v", compress=False)
+        state.count += 1
+        state.rounds += 1
+        first_bias, root_bias = self._bias(beta1), self._bias(beta2).sqrt()
+        divisor = (
+            torch.clamp(state.second_moment, min=0, out=gradient).sqrt_().add_(_EPS * root_bias)
+        )
         return torch.div(state.first_moment, divisor, out=gradient).mul_(root_bias / first_bias)
 
-    def gradient_norms(self, beta2: float) -> tuple[Tensor, Tensor]:
-        """Each agent's usual norm of the tracked gradient, and that of its steady part, `[N]`."""
-        state = self.state
-        usual = (state.second_moment.sum(1) / (1 - beta2**state.count)).sqrt() + _EPS
-        return usual, torch.linalg.vector_norm(state.first_moment, dim=1)
+    def _bias(self, beta: float) -> Tensor:
+        """`1 - beta ** count`, `[N, 1]`."""
+        dtype = self.state.first_moment.dtype
+        count = self.state.count.to(torch.promote_types(dtype, torch.float32))
+        return (1 - beta**count).to(dtype)
+
+    def gradient_norms(self, beta2: float) -> Tensor:
+        """`[N, 3]`: each agent's usual norm of the gradient, that of its steady part, and 1.
+
+        An agent that has taken no step has zeros.
+        """
+        state, has_stepped = self.state, self.state.count > 0
+        usual = (state.second_moment.sum(1, keepdim=True) / self._bias(beta2)).sqrt() + _EPS
+        steady = torch.linalg.vector_norm(state.first_moment, dim=1, keepdim=True)
+        return torch.cat([usual, steady, torch.ones_like(steady)], 1).where(has_stepped, 0)

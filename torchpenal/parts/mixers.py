@@ -1,6 +1,6 @@
 """Mixers: what agents send their neighbours, and how they combine it.
 
-Plain gossip needs no part. It is `network(psi)`.
+Plain gossip needs no part. It is `exchange.gossip(psi)`.
 """
 
 import math
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpenal.network.network import Network
+from torchpenal.parts.exchange import Exchange
 from torchpenal.parts.state import Part, stored
 
 
@@ -27,7 +27,8 @@ class ExactMixer(Part[CorrectionState]):
         u = u + (psi - w) / mu
 
     Each agent adds its `u` to its gradient. The corrections sum to zero, and grow until they
-    cancel the differences between the agents' gradients.
+    cancel the differences between the agents' gradients. After K local steps, `u` takes a K-th of
+    that step (Alghunaim, 2023). With a server, `w` is its new model.
     """
 
     State = CorrectionState
@@ -39,12 +40,26 @@ class ExactMixer(Part[CorrectionState]):
         """`gradient + u`, written over the gradient."""
         return gradient.add_(self.state.correction)
 
-    def mix(self, network: Network, psi: Tensor, mu: Tensor | None, out: Tensor) -> Tensor:
+    def mix(self, exchange: Exchange, psi: Tensor, mu: Tensor | None, out: Tensor) -> Tensor:
         """Write the new weights to `out`. `mu` is None if the step was zero."""
-        differences = network.differences(psi)  # psi - A psi, link by link
+        differences = exchange.differences(psi, "w")  # psi - A psi, link by link
+        fidelity = exchange.fidelity(psi)
+        # A compressed difference is partly stale. It is mixed in gently, and trusted less still.
+        strength = 0.5 * fidelity**0.5
         if mu is not None:
-            self.state.correction.addcdiv_(differences, mu, value=0.5)
-        return torch.add(psi, differences, alpha=-0.5, out=out)
+            gain = strength * fidelity * correction_rate(exchange)
+            self.state.correction.addcdiv_(differences, mu, value=gain)
+        return exchange.combine(psi, differences, "w", strength, out)
+
+
+def correction_rate(exchange: Exchange) -> float:
+    """The share of its usual step that a correction with a zero sum may take in an exchange.
+
+    On one-way links a disagreement travels as a wave, which a correction would feed unless it is
+    slower than mixing damps the wave.
+    """
+    network = exchange.network
+    return (1.0 if network.symmetric else network.mixing_rate) / exchange.local_steps
 
 
 @dataclass(frozen=True)
@@ -58,8 +73,16 @@ class GossipConstants:
 CONSTANTS = GossipConstants()
 
 
-def gossip_momentum(network: Network, steps: int) -> float:
-    """One minus the root of the spectral gap of `steps` mixings, as in Nesterov's method."""
+def gossip_momentum(exchange: Exchange, steps: int) -> float:
+    """One minus the root of the spectral gap of `steps` mixings, as in Nesterov's method.
+
+    It is zero where momentum would do harm. Absent agents would not apply their changes, which then
+    would not sum to zero; and it would amplify waves on one-way links, and compression's errors.
+    """
+    network = exchange.network
+    samples = network.cohort_size < network.num_agents
+    if samples or network.has_server or not network.symmetric or exchange.compressor is not None:
+        return 0.0
     gap = 1 - (1 - network.mixing_rate) ** steps
     return min(max(1 - math.sqrt(gap), CONSTANTS.least_momentum), CONSTANTS.most_momentum)
 
@@ -82,21 +105,25 @@ class AcceleratedGossip(Part[GossipState]):
 
     State = GossipState
 
-    def __init__(self, steps: int, *, prefix: str) -> None:
-        super().__init__(prefix=prefix)
-        self.steps = steps
+    def __init__(self, steps: int, channel: str) -> None:
+        super().__init__(prefix=f"{channel}/")
+        self.steps, self._channel = steps, channel
 
-    def mix_(self, network: Network, x: Tensor, momentum: float) -> Tensor:
-        """Mix `x` in place, and return the change."""
-        if self.state is None:
-            self.state = GossipState(torch.zeros_like(x))
+    def start(self, x: Tensor) -> None:
+        self.state = GossipState(torch.zeros_like(x))
+
+    def mix_(self, exchange: Exchange, x: Tensor) -> Tensor:
+        """Mix `x` in place, and return the change, whose rows sum to zero."""
+        momentum = gossip_momentum(exchange, self.steps)
         change = self.state.change.mul_(momentum)
         x += change
-        # An odd power of A may have eigenvalues near -1, which momentum would amplify.
-        strength = 1.0 if self.steps % 2 == 0 else (1 + momentum) / (1 + 3 * momentum)
-        for _ in range(self.steps):
-            differences = network.differences(x)
-            x.sub_(differences, alpha=strength)
+        steps = 1 if exchange.network.has_server else self.steps
+        strength = exchange.fidelity(x) ** 0.5
+        if steps % 2:  # an odd power of A may have eigenvalues near -1, which momentum amplifies
+            strength *= (1 + momentum) / (1 + 3 * momentum)
+        for _ in range(steps):
+            differences = exchange.differences(x, self._channel)
+            exchange.combine(x, differences, self._channel, strength, out=x)
             change.sub_(differences, alpha=strength)
             del differences  # before the next ones take as much memory
         return change

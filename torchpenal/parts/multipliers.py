@@ -11,8 +11,9 @@ from torch import Tensor
 from torchpenal.backend.batches import Batch
 from torchpenal.backend.plans import Term
 from torchpenal.local_problem import LocalConstraint, shaped_like
-from torchpenal.network.network import Network
 from torchpenal.parts.duals import DualRule
+from torchpenal.parts.exchange import Exchange
+from torchpenal.parts.mixers import correction_rate
 from torchpenal.parts.scalars import DeviceScalar
 from torchpenal.parts.state import stored
 
@@ -194,9 +195,11 @@ class Multipliers(DualRule[MultiplierState]):
             *changes,
         ]
 
-    def mix(self, network: Network) -> None:
+    def mix(self, exchange: Exchange) -> None:
         """Average a pooled constraint's multipliers with the neighbours', and move its shares."""
         if self.pooled:
-            state, half = self.state, network.differences(self.state.multiplier) / 2
+            state, half = self.state, exchange.differences(self.state.multiplier) / 2
             state.multiplier -= half
-            state.share += torch.where(state.rho > 0, half / (self.step * state.rho), 0)
+            state.share += correction_rate(exchange) * torch.where(
+                state.rho > 0, half / (self.step * state.rho), 0
+            )

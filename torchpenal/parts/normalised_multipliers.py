@@ -10,8 +10,8 @@ from torch import Tensor
 from torchpenal.backend.batches import Batch
 from torchpenal.backend.plans import Term
 from torchpenal.local_problem import shaped_like
-from torchpenal.network.network import Network
 from torchpenal.parts.duals import DualRule
+from torchpenal.parts.exchange import Exchange
 from torchpenal.parts.state import stored
 
 
@@ -126,13 +126,14 @@ class NormalisedMultipliers(DualRule[NormalisedState]):
         rows = (offset, gain, self._error_scale(pace), self._margin())
         return local.term(augmented, *map(self.at_holders, rows))
 
-    def mix(self, network: Network, value: Tensor | None) -> Tensor:
+    def mix(self, exchange: Exchange, value: Tensor | None) -> Tensor:
         """The value to act on. If pooled, it is each agent's estimate of the holders' mean."""
         state, g = self.state, self.as_state(value)
         if not self.pooled:
             return g
-        state.share -= network.differences(g + state.share)
-        state.multiplier -= network.differences(state.multiplier)
+        if exchange.is_due:
+            state.share -= exchange.differences(g + state.share)
+            state.multiplier -= exchange.differences(state.multiplier)
         return g + state.share
 
     def update(self, g: Tensor, pace: Pace) -> None:

@@ -1,8 +1,10 @@
 """The gradient oracle: the only part that reads data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 from torchpenal.backend.batches import Batch, can_compile, differing_objects, layout_key
@@ -34,6 +36,7 @@ class Oracle(LocalProblem):
         # Only an eager round notices that a callable reads objects which differ between agents.
         self._run_eagerly: set[tuple[int, ...]] = {()}
         self._planned: tuple[str, int] | None = None
+        self._is_narrowed = False
 
     def gradient(self, terms: Sequence[Term], w: Tensor, batch: Batch) -> Tensor:
         """The gradient of the terms' sum, `[N, M]`."""
@@ -47,6 +50,17 @@ class Oracle(LocalProblem):
         self, terms: Sequence[Term], w: Tensor, batch: Batch
     ) -> tuple[Tensor, list[Tensor | None]]:
         """The gradient of the cost plus the terms, in one backward pass, and the terms' values."""
+        if not torch.compiler.is_compiling() and self._is_narrowed and self.compiler is not None:
+            self.runner.plan([self.cost_term()], w, batch)
+            run = self._compiled if len(w) else lambda fn, *arguments: fn(self, *arguments)
+            gradient, _ = run(Oracle._one_pass, [], w, batch)
+            others, values = self.runner.gradient(terms, w, batch)
+            return gradient.add_(others), values
+        return self._one_pass(terms, w, batch)
+
+    def _one_pass(
+        self, terms: Sequence[Term], w: Tensor, batch: Batch
+    ) -> tuple[Tensor, list[Tensor | None]]:
         cost = self.cost_term(updates_buffers=True)
         gradient, values = self.runner.gradient([cost, *terms], w, batch)
         # A cost such as `w[0]` is a view of the weights, which the round overwrites.
@@ -55,6 +69,9 @@ class Oracle(LocalProblem):
 
     def run(self, fn: Callable[..., T], *arguments: Any) -> T:
         """`fn(self, *arguments)`, compiled if that was asked for. It must not use the network."""
+        return fn(self, *arguments) if self._is_narrowed else self._compiled(fn, *arguments)
+
+    def _compiled(self, fn: Callable[..., T], *arguments: Any) -> T:
         compiler, runner = self.compiler, self.runner
         if compiler is not None and runner.looped:
             compiler.give_up(f"{min(runner.looped)} runs in a loop")
@@ -78,3 +95,25 @@ class Oracle(LocalProblem):
         for terms in (cost, cost + constraints, constraints, *by_kind.values()):
             self.runner.plan(terms, w, batch)
         self._planned = (layout_key(batch), self.runner.epoch)
+
+    @contextmanager
+    def narrowed(self, rows: Tensor) -> Iterator[dict[str, Tensor]]:
+        """A block in which only some agents exist. It yields each constraint's holders' places.
+
+        The holders differ from round to round, so here only the cost's gradient is compiled.
+        """
+        runner, numbers, weights = self.runner, self.numbers, self.cost_weights
+        everyone = [(local.rows, local.numbers, local.args) for local in self.constraints]
+        self.runner, self.numbers, self._is_narrowed = runner.narrowed(rows), numbers[rows], True
+        self.cost_weights = tuple(q[rows.to(q.device)] for q in weights)
+        try:
+            yield {local.name: local.narrow(rows) for local in self.constraints}
+        finally:
+            for buffer, own in zip(runner.buffers, self.runner.buffers, strict=True):
+                buffer[rows.to(buffer.device)] = own
+            if (fault := self.runner.fault) is not None and runner.fault is None:
+                runner.fault = fault._replace(row=int(rows[fault.row]))
+            self.runner, self.numbers, self.cost_weights = runner, numbers, weights
+            self._is_narrowed = False
+            for local, held in zip(self.constraints, everyone, strict=True):
+                local.rows, local.numbers, local.args = held

@@ -87,7 +87,10 @@ class TrainingLoop:
         more, batch = self._draw()
         if not more:
             return False
-        costs = self.divergence.costs = method.step(batch)
+        costs = method.step(batch)
+        if (rows := method.cohort_rows()) is not None:
+            costs = costs[rows.to(costs.device)]  # the others' are NaN
+        self.divergence.costs = costs
         if isinstance(scheduler, ReduceLROnPlateau):
             scheduler.step(float(self._world.sum(costs.sum())))
         elif scheduler is not None:

@@ -14,6 +14,7 @@ from torchpenal.backend.batches import Batch
 from torchpenal.backend.plans import Term
 from torchpenal.network.network import Network
 from torchpenal.parts.adam import TrackedAdam
+from torchpenal.parts.exchange import Exchange
 from torchpenal.parts.normalised_multipliers import NormalisedMultipliers
 from torchpenal.parts.oracle import Oracle
 from torchpenal.parts.state import Part, stored
@@ -64,17 +65,17 @@ class Scales(Part[ScalesState]):
     def start(self, w: Tensor) -> None:
         self.state = ScalesState(torch.ones_like(w[0]), w.new_zeros(1))
 
-    def measure(self, network: Network, w: Tensor, batch: Batch, beta2: float) -> None:
+    def measure(self, exchange: Exchange, w: Tensor, batch: Batch, beta2: float) -> None:
         """Call before each round."""
-        age = self.state.age
+        age, network = self.state.age, exchange.network
         self.state.age += 1
         if self._duals and not w.is_meta:
             self._test_for_noise(age, network, w, batch)
         probes = age in CONSTANTS.first_probes or (age > 0 and age % CONSTANTS.probe_every == 0)
         if probes and self._duals:
-            self._probe(network, w, batch)
+            self._probe(network, exchange.with_server_copy(w, "w"), batch)
         if probes or age % CONSTANTS.rescale_every == 0:
-            length = self._scale_layers(network, w)
+            length = self._scale_layers(network, exchange.with_server_copy(w, "w"))
             if self._duals and age:
                 self._set_units(network, length, beta2)
 
@@ -123,7 +124,8 @@ class Scales(Part[ScalesState]):
                 own.copy_(torch.where(slope > 0, slope.maximum(CONSTANTS.memory * own), own))
 
     def _set_units(self, network: Network, length: Tensor, beta2: float) -> None:
-        usual, steady = _mean(network, torch.stack(self._adam.gradient_norms(beta2), 1))
+        totals = _mean(network, self._adam.gradient_norms(beta2))
+        usual, steady = totals[:2] / totals[2]
         cost_slope = self.state.cost_slope[0]
         # Above 1, the constraints alone steer the model, and pulling harder is no faster.
         dominance = torch.where(cost_slope > 0, steady / cost_slope, 0)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpenal.backend.batches import Batch, map_tensors
 from torchpenal.network.network import Network
+from torchpenal.parts.exchange import Exchange
 from torchpenal.parts.mixers import ExactMixer
 from torchpenal.parts.multipliers import Multipliers
 from torchpenal.parts.oracle import Oracle
@@ -24,7 +25,7 @@ from torchpenal.tuning.probes import Probe, finite
 class TunerConstants:
     """When the steps are measured again, and how far one round may move."""
 
-    window: int = 25  # rounds between extrapolations: long enough for fast modes to die out
+    window: int = 25  # exchanges between extrapolations: long enough for fast modes to die out
     max_history: int = 2**17  # weights in the whole network, up to which a history is cheap
     second_measurement: int = 10  # a start of zeros says little, so the next one comes soon
     gap_tenths: int = 3  # of the run's age, between measurements, so their share of its cost falls
@@ -75,7 +76,7 @@ class TunerState:
 
     mu: Tensor = stored("global")  # `[M]`
     noisy: list[bool] = stored("global")  # the cost, then each constraint
-    age: int = stored("global", default=0)  # rounds since this state began
+    age: int = stored("global", default=0)  # exchanges since this state began
     due: int = stored("global", default=0)  # the age at which to measure again
     diagonal: bool = stored("global", "balanced", default=False)  # whether `DiagonalStep` is in use
     max_update_norm: float = stored("global", "reach", default=1.0)
@@ -89,6 +90,7 @@ class _Moment(NamedTuple):
     """The round before which the tuner runs."""
 
     network: Network
+    is_fixed_map: bool
     settings: Settings
     w: Tensor
     batch: Batch
@@ -129,16 +131,18 @@ class StepSizeTuner(Part[TunerState]):
         if self.state is not None:
             self.state.due = self.state.age
 
-    def step(self, network: Network, settings: Settings, w: Tensor, batch: Batch) -> Step:
+    def step(self, exchange: Exchange, settings: Settings, w: Tensor, batch: Batch) -> Step:
         """Call before each round. It may move `w` and the duals, by extrapolation."""
-        state = self.state
+        state, network = self.state, exchange.network
         ends_window = state.diagonal and state.age % CONSTANTS.window == 0
-        if (state.age <= 1 or state.age >= state.due - 1 or ends_window) and not w.is_meta:
-            center = network.world.sum(w.sum(0)) / network.num_agents
-            moment = _Moment(network, settings, w, _in_full_precision(batch, w), center)
+        is_due = state.age <= 1 or state.age >= state.due - 1 or ends_window
+        if is_due and (exchange.opens or not state.age) and not w.is_meta:
+            point, precise = exchange.with_server_copy(w, "w"), _in_full_precision(batch, w)
+            center = network.world.sum(point.sum(0)) / network.num_agents
+            moment = _Moment(network, exchange.is_fixed_map, settings, point, precise, center)
             with torch.autocast(w.device.type, enabled=False):  # differences need every digit
                 self._tune(moment)
-        state.age += 1
+        state.age += exchange.opens or not state.age
         if settings.eta != state.given_eta:
             state.given_eta = settings.eta
             if settings.eta is not None:
@@ -263,7 +267,7 @@ class StepSizeTuner(Part[TunerState]):
                 return
         if undone:
             return
-        if not same_factor or now.network.faults or not 0 < residual < math.inf:
+        if not same_factor or not now.is_fixed_map or not 0 < residual < math.inf:
             extrapolation.restart(variables)  # successive windows are not the same map
             return
         extrapolation.extrapolate(variables, residual, world)

@@ -74,6 +74,7 @@ def describe_method(method: Method) -> Description:
         "model.layers": [type(m).__name__ for m in template.modules() if not any(m.children())],
         "model.buffers": [tuple(buffer.shape[1:]) for buffer in buffers],
         "model.frozen_checksum": checksum(frozen),
+        **({"model.personal": list(agents.personal)} if agents.personal else {}),
         "model.dtype": str(agents.weight.dtype),
         "constraints": {
             local.name: (
@@ -92,6 +93,7 @@ def describe_network(network: Network) -> Description:
     return {
         "network.num_links": num_links,
         "network.checksum": links_checksum,
+        **({} if network.links.kind == "graph" else {"network.kind": network.links.kind}),
         **_options("network", **(vars(network.faults) if network.faults else {})),
     }
 

@@ -87,12 +87,16 @@ class ConvergenceMonitor:
 
     def _mean(self) -> Tensor:
         network = self._method.network
-        return consensus.mean_row(self._method.agents, network.world, network.num_agents)
+        return consensus.mean_row(
+            self._method.agents, network.world, network.num_agents, self._method.server_model()
+        )
 
     def average(self) -> Point:
         method = self._method
         world, count = method.network.world, method.network.num_agents
-        return consensus.average(method.agents, world, count, self._source.evaluation_batch)
+        return consensus.average(
+            method.agents, world, count, self._source.evaluation_batch, method.server_model()
+        )
 
     def evaluate_average(self) -> Evaluation:
         return self.evaluator(self.average(), self._source.evaluation_batch)
