@@ -60,6 +60,7 @@ nav:
       - guides/models.md
       - guides/data.md
       - guides/networks.md
+      - guides/federations.md
       - guides/training.md
       - guides/tracking.md
       - guides/failures.md
