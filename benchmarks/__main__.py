@@ -10,20 +10,22 @@ import json
 import shutil
 import subprocess
 import sys
+import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import torch
 
-from benchmarks import accuracy, curve, loaders, memory, ranks, rounds
+from benchmarks import accuracy, curve, deep, federated, loaders, memory, ranks, rounds
 from benchmarks.measuring import Disagreement, Options, Row, Unavailable
 
 BENCHMARKS = {
     run.__name__: run
     for run in (
         *(rounds.hand, rounds.mlp, rounds.exact, rounds.overhead, rounds.scaling, rounds.cnn),
-        *(loaders.loaders, memory.memory, ranks.ranks, curve.curve, accuracy.cooper),
+        *(deep.transformers, loaders.loaders, federated.sampling, memory.memory, ranks.ranks),
+        *(curve.curve, accuracy.cooper, federated.pfl),
     )
 }
 
@@ -32,7 +34,7 @@ def _parse(argv: Sequence[str] | None) -> tuple[list[str], Options]:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
         description=__doc__,
-        epilog="\n".join(f"{name:10}{run.__doc__}" for name, run in BENCHMARKS.items()),
+        epilog="\n".join(f"{name:14}{run.__doc__}" for name, run in BENCHMARKS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
@@ -85,6 +87,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     rows, failed = [], False
     for name in names:
         print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
+        start = time.perf_counter()
         try:
             with warnings.catch_warnings():
                 # A method that fell back to eager mode must not be reported as compiled.
@@ -98,6 +101,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (Disagreement, subprocess.CalledProcessError, UserWarning) as error:
             print(f"FAILED {name}: {error}")
             failed = True
+        print(f"  Took {time.perf_counter() - start:.0f} s.")
     print("\n" + _table(rows, judged=not options.tiny))
     results = {"version": 1, "setting": setting, "tiny": options.tiny}
     text = json.dumps({**results, "rows": [vars(row) for row in rows]}, indent=1)

@@ -110,4 +110,8 @@ def cooper(options: Options) -> Iterator[Row]:
     times = in_turns(timers, options.size(5, 1))
     detail = ", ".join(f"{milliseconds(times, name)} ({needed[name]} rounds)" for name in times)
     measure = f"{agents} agents: time to {tolerance:g} of the optimum over central Cooper"
-    yield Row(measure, times["ExactDiffusion"] / times[rival], detail=detail)
+    yield Row(measure, times["ExactDiffusion"] / times[rival], 6, 2, detail=detail)
+    method, rounds = task.exact(), needed["ExactDiffusion"]
+    repeat(partial(method.step, task.batch), rounds)
+    yield Row(f"{agents} agents: rounds to {tolerance:g} of the optimum", rounds)
+    yield Row(f"{agents} agents: megabytes sent in those rounds", method.bytes_sent / 1e6)

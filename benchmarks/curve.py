@@ -64,7 +64,7 @@ def curve(options: Options) -> Iterator[Row]:
     """The plot of rounds a second, with tvopt and decent-bench if they are installed."""
     pythons = {"tvopt": sys.executable, "decent-bench": options.decent_python}
     rates: dict[str, dict[int, float]] = {}
-    for agents in (4, 12) if options.tiny else (10, 100, 1_000, 10_000, 100_000):
+    for agents in (4, 12) if options.tiny else (10, 100, 1_000, 100_000):
         task = LeastSquares.draw(agents, options.device)
         sides, peers = {"hand-written": task.by_hand()}, []
         for mode, compile in options.modes.items():

@@ -1,4 +1,4 @@
-"""The timed problems, each written for the library and again without it. All use a ring."""
+"""The timed problems, each written for the library and again without it. A ring is the default."""
 
 import copy
 from collections.abc import Callable
@@ -145,6 +145,18 @@ class Classifier:
 
     def adam(self) -> tp.Method:
         return tp.AdamDiffusion(*self.parts())
+
+    def pooled(self) -> Side:
+        """One model that takes a plain step on all the agents' rows: a round's bare arithmetic."""
+        model, rows = copy.deepcopy(self.model), [part.flatten(0, 1) for part in self.batch]
+        optimizer = torch.optim.SGD(model.parameters(), LR)
+
+        def step() -> None:
+            optimizer.zero_grad()
+            _cross_entropy(model, rows).backward()
+            optimizer.step()
+
+        return Side(step, lambda: nn.utils.parameters_to_vector(model.parameters())[None])
 
     def loop(self) -> Side:
         """A module an agent, visited in turn, as a simulator of clients does."""

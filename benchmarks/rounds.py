@@ -12,6 +12,7 @@ from benchmarks import problems
 from benchmarks.measuring import (
     Options,
     Row,
+    Side,
     in_turns,
     milliseconds,
     one_turn,
@@ -29,8 +30,8 @@ Bounds = dict[str, tuple[float, float]]  # must and aim, by mode
 def hand(options: Options) -> Iterator[Row]:
     """Least squares against batched PyTorch with gradients derived by hand."""
     cases: list[tuple[int, Bounds]] = [
-        (options.size(100, 6), {"eager": (8, 4), "compiled": (1.5, 0.8)}),
-        (options.size(100_000, 12), {"compiled": (1, 0.5)}),
+        (options.size(100, 6), {"eager": (3.5, 2), "compiled": (1.5, 0.8)}),
+        (options.size(100_000, 12), {"eager": (1.3, 0.8), "compiled": (1, 0.5)}),
     ]
     for agents, bounds in cases:
         task = LeastSquares.draw(agents, options.device)
@@ -46,13 +47,16 @@ def hand(options: Options) -> Iterator[Row]:
             yield Row(measure, times[mode] / times["hand-written"], must, aim, detail=detail)
 
 
-def _against_loop(name: str, task: Classifier, bounds: Bounds, options: Options) -> Iterator[Row]:
+def _against_loop(
+    name: str, task: Classifier, bounds: Bounds, options: Options, **others: Side
+) -> Iterator[Row]:
+    """`others` do different work, and are timed only for comparison."""
     sides = {"loop": task.loop()}
     for mode, compile in options.modes.items():
         sides[mode] = stepping(task.penalized(compile), task.batch)
     require_same_rounds(sides)
-    times = round_times(sides, options)
-    for mode in options.modes:
+    times = round_times(sides | others, options)
+    for mode in [*options.modes, *others]:
         must, aim = bounds.get(mode, (None, None))
         measure = f"{len(task.batch[0])} {name}, {mode}: speed over a loop"
         detail = milliseconds(times, mode, "loop")
@@ -62,13 +66,15 @@ def _against_loop(name: str, task: Classifier, bounds: Bounds, options: Options)
 def mlp(options: Options) -> Iterator[Row]:
     """Small perceptrons against a loop over the agents."""
     task = Classifier.draw(problems.mlp, (options.size(32, 4), 32, 64), options.device)
-    return _against_loop("MLPs", task, {"eager": (5, 10), "compiled": (18, 30)}, options)
+    return _against_loop("MLPs", task, {"eager": (9, 15), "compiled": (18, 30)}, options)
 
 
 def cnn(options: Options) -> Iterator[Row]:
     """Small convolutional networks against a loop over the agents."""
     shape = (options.size(32, 4), options.size(32, 4), 1, 16, 16)
-    return _against_loop("CNNs", Classifier.draw(problems.cnn, shape, options.device), {}, options)
+    task = Classifier.draw(problems.cnn, shape, options.device)
+    pooled = {"one model on all their rows": task.pooled()}
+    return _against_loop("CNNs", task, {"eager": (2.8, 4), "compiled": (3.5, 5)}, options, **pooled)
 
 
 def scaling(options: Options) -> Iterator[Row]:
@@ -92,15 +98,20 @@ def exact(options: Options) -> Iterator[Row]:
         step = partial(method.step, batch)
         return statistics.median(seconds(step, options.device) for _ in range(rounds))
 
-    for agents, rounds in [(options.size(100, 6), 100), (options.size(100_000, 12), 5)]:
+    for agents, rounds, is_small in [
+        (options.size(100, 6), 100, True),
+        (options.size(100_000, 12), 5, False),
+    ]:
         task = LeastSquares.draw(agents, options.device)
         for mode, compile in options.modes.items():
+            if is_small and compile:  # `overhead` judges the whole run instead
+                continue
             methods = task.exact(compile), task.penalized(compile)
             timers = {
                 type(method).__name__: partial(median, method, task.batch, options.size(rounds, 2))
                 for method in methods
             }
-            times = in_turns(timers, options.size(15, 1))
+            times = in_turns(timers, options.size(9, 1))
             ratio = times["ExactDiffusion"] / times["PenalizedDiffusion"]
             measure = f"{agents:,} agents, {mode}: an exact round over a penalised one"
             yield Row(measure, ratio, 1.3, 1, detail=milliseconds(times))
@@ -136,21 +147,21 @@ def overhead(options: Options) -> Iterator[Row]:
         rounds = options.size(10_000 if compile else 2_000, 10)
         timers = {}
         for method in (task.penalized(compile), task.exact(compile)):
-            name, replay = type(method).__name__, _Replay(method, task.batch, rounds)
+            name, replay = type(method).__name__, _Replay(method, task.batch, options.size(200, 10))
             replay.bare()
             expected = method.agents.weight.detach().clone()
             replay.fit()
             require_close(f"fit against step, {name}", method.agents.weight, expected)
+            replay.rounds = rounds
             timers |= {name: replay.bare, f"fit of {name}": replay.fit}
-        turns = [one_turn(timers) for _ in range(options.size(9, 1))]
+        turns = [one_turn(timers) for _ in range(options.size(5 if compile else 3, 1))]
         exact, penalized = "ExactDiffusion", "PenalizedDiffusion"
         for measure, above, below, must, aim in [
             (
                 "An exact run, with its measuring, over a penalised one",
                 exact,
                 penalized,
-                None,
-                None,
+                *((1.5, 1.2) if compile else (None, None)),
             ),
             (
                 f"Logged fit over a bare loop, {penalized}",

@@ -61,13 +61,24 @@ def test_a_missing_peer_says_how_to_install_it():
 
 def test_a_tiny_run_prints_the_table(tmp_path, capsys):
     assert (
-        command.main(["--tiny", "--only", "hand,exact,overhead,loaders", "--out", str(tmp_path)])
+        command.main(
+            [
+                "--tiny",
+                "--only",
+                "hand,exact,overhead,loaders,cnn,transformers,sampling",
+                "--out",
+                str(tmp_path),
+            ]
+        )
         == 0
     )
     printed = capsys.readouterr().out
     assert "| 6 agents, eager: time over hand-written" in printed
     assert "| 4 CNNs fed by loaders: time over a hand-written loop" in printed
     assert "| 6 agents, eager: an exact round over a penalised one" in printed
+    assert "| 4 CNNs, one model on all their rows: speed over a loop" in printed
+    assert "| 4 transformers, eager: an AdamDiffusion round over a loop of Adam" in printed
+    assert "| FedAvg, 2 of 20 agents drawn: time over a full step" in printed
 
 
 def test_a_fast_spell_that_one_side_catches_does_not_move_a_ratio():
