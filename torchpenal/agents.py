@@ -54,9 +54,8 @@ def _split_columns(template: Template, patterns: Any) -> tuple[tuple[str, ...], 
     if is_personal.all():
         raise ValueError("personal matches every parameter, so nothing is shared. Leave some out.")
     shared = (~is_personal).repeat_interleave(torch.tensor(template.sizes, device="cpu"))
-    return tuple(n[0] for n, own in zip(names, is_personal, strict=True) if own), shared.nonzero()[
-        :, 0
-    ]
+    personal = tuple(tied[0] for tied, own in zip(names, is_personal, strict=True) if own)
+    return personal, shared.nonzero()[:, 0]
 
 
 class Agents(nn.Module):
@@ -143,7 +142,15 @@ class Agents(nn.Module):
         """An independent model with the agents' mean weights and buffers.
 
         An integer buffer, such as BatchNorm's counter, takes its largest value.
+
+        Raises:
+            ValueError: If there are personal parameters, whose mean is no agent's model.
         """
+        if self.personal:
+            raise ValueError(
+                f"the agents have personal parameters ({listing(self.personal)}), whose mean is no "
+                "agent's model. Use report.models[k] from tp.fit or tp.evaluate, or agents[k]."
+            )
         frozen, buffers = frozen_and_buffers(self)
         merged = [b.mean(0) if b.is_floating_point() else b.amax(0) for b in buffers]
         return self.template.build(self.weight.detach().mean(0), frozen, merged)

@@ -70,12 +70,14 @@ class DivergenceDetector:
                 copy.copy_(tensor)
             self.round, self._checked_magnitude = method.round, magnitude
             return
-        end, advice = method.round, method.advice_on_divergence()
+        end, advice, sent = method.round, method.advice_on_divergence(), method.bytes_sent
         self._restore()
         try:
             cause = self._replay(end, batch_of)
         finally:
             self._restore()
+            # The replay is a diagnosis, and its messages are no part of the run.
+            method.load_state_dict(method.state_dict() | {"bytes_sent": sent})
         cause = cause or f"the weights blew up between rounds {self.round} and {end}. {advice}."
         raise DivergenceError(f"{cause} The agents hold their weights of round {self.round}.")
 

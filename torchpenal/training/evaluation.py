@@ -17,11 +17,12 @@ from torchpenal.network.network import Network
 from torchpenal.network.world import World
 from torchpenal.problem import Problem
 from torchpenal.training.checksums import checksum
-from torchpenal.training.report import Report, build_report, feasibility_message, model_of
+from torchpenal.training.report import Report, build_report, feasibility_message
 from torchpenal.training.reports import consensus
 from torchpenal.training.reports.constant import constant_class, constant_warning
 from torchpenal.training.reports.evaluator import Evaluator
 from torchpenal.training.reports.figures import Metrics, checked_metrics, measure
+from torchpenal.training.reports.models import Models
 from torchpenal.training.reports.results import Point
 from torchpenal.training.sample_axis import looks_like_samples
 from torchpenal.training.source import as_one_batch, require_own_shards
@@ -71,7 +72,8 @@ def evaluate(
     """Measure a model's cost and violations, in evaluation mode.
 
     Args:
-        model_or_agents: A model, or `Agents`, whose average is measured.
+        model_or_agents: A model, or `Agents`, whose average is measured, with each agent's own
+            personal parameters. For the model of a server that samples, use the report from `fit`.
         problem: The cost and the constraints.
         data: One batch, whose first dimension is the agent; or an `AgentData`, whose whole shards
             are used. For one set of samples, give `tp.AgentData([(x, y)])`.
@@ -134,20 +136,26 @@ def _evaluate(
                 f"the network has {len(numbers)} agents, but tp.Agents holds {len(agents)}. "
                 "Build both for the same number."
             )
-        template, point = agents.template, consensus.average(agents, world, num_agents, batch)
+        template = agents.template
+        point = consensus.Consensus(agents, world, numbers, num_agents).point(batch)
         disagreement = consensus.disagreement(agents, world, point.row)
     chunk_size = None if chunk_size is None else integer("chunk_size", chunk_size, 1)
     runner = Runner(template, numbers, chunk_size)
     evaluator = Evaluator(LocalProblem(problem, runner, numbers, num_agents), world, tolerance)
     if notes:
         _check_for_samples(problem, batch, num_agents, template.is_module)
+    if agents is not None and network is not None and network.has_server and network.varies:
+        notes.append(
+            "This is the agents' average, not the server's model: an agent holds what it had when "
+            "it last took part. The report from fit describes the server's."
+        )
     evaluation = evaluator(point, batch)
     label = constant_class(evaluator, point, batch) if evaluation.feasible else None
     return build_report(
         measure(evaluator, evaluation, batch, metrics),
         notes,
         None if network is None else network.names,
-        model=model_of(evaluation, template),
+        models=Models(template, point, num_agents),
         disagreement=disagreement,
         message=feasibility_message(evaluation) if label is None else constant_warning(label),
     )

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any, Literal
 import torch
 from torch import Tensor
 
-from torchpenal.backend.template import Template
 from torchpenal.errors import agents_in_words
 from torchpenal.text import align_columns
+from torchpenal.training.reports.models import Models
 from torchpenal.training.reports.results import Evaluation, Figures, mean_over_agents
 from torchpenal.training.reports.undefined import undefined_message
 
@@ -30,19 +30,24 @@ class Report:
 
     Attributes:
         model: The model to deploy, in evaluation mode. The cost, the violations and `feasible`
-            describe this model.
+            describe this model. With personal parameters there is none, and reading it raises.
+        models: Each agent's model, by the agent's number, built when it is asked for. It is
+            `model`; or the shared weights with the agent's own personal ones and buffers, on
+            which that agent's figures are then measured.
         cost: The agents' costs, weighted and summed.
         costs: Each agent's own cost, unweighted, `[N]`. It is NaN at an agent without samples.
         metrics: By name, each agent's value of the metric, `[N]`, with NaN as in `costs`.
         test: The report on the same model for `test_data`, or None. For one test set, its
             `costs`, `metrics` and `violations` hold single numbers: the worst holder's violation.
+            With personal parameters they are per agent, each model being measured on that set.
         violations: By name, how far outside its bound each holder is, or else zero.
             A pooled constraint has the same figure at every holder.
         holders: For each constraint's name, the agents that those figures belong to.
         met: For each constraint's name, whether it holds.
         max_violation: The largest of the violations.
         feasible: Whether every violation is within the tolerance. A `strict` one must be zero.
-        disagreement: How far the farthest agent's weights are from the agents' average.
+        disagreement: How far the farthest agent's shared weights are from the agents' average,
+            or from a server's model.
         status: `"converged"`, `"unfinished"` or `"infeasible"`. None from `evaluate`.
         message: One sentence on what to do next, which names the constraints and agents at fault.
         notes: Further things to know, such as a rate that an agent has no rows for.
@@ -66,9 +71,24 @@ class Report:
     costs: Tensor = field(default_factory=lambda: torch.empty(0))
     metrics: dict[str, Tensor] = field(default_factory=dict)
     test: "Report | None" = None
+    models: Sequence[Any] = ()
     _means: dict[str, float] = field(default_factory=dict, repr=False)
     _names: Sequence[Any] | None = field(default=None, repr=False)
     _pooled: frozenset[str] = field(default=frozenset(), repr=False)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.models, Models) and self.models.are_personal:
+            del vars(self)["model"]
+
+    if not TYPE_CHECKING:  # a type checker would accept any attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name == "model":
+                raise AttributeError(
+                    "the agents have personal parameters, so there is no single model. Use "
+                    "report.models[k] for agent k's."
+                )
+            return object.__getattribute__(self, name)
 
     def _headline(self) -> str:
         figures = f"cost {self.cost:.6g}, disagreement {self.disagreement:.2g}"
@@ -170,12 +190,6 @@ def _html_row(tag: str, cells: Row) -> str:
     return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
-def model_of(evaluation: Evaluation, template: Template) -> Any:
-    """The evaluated model, in evaluation mode."""
-    model = template.build(*evaluation.point)
-    return model if isinstance(model, Tensor) else model.eval()
-
-
 def feasibility_message(evaluation: Evaluation) -> str:
     """Whether the constraints hold, and if not, which fail."""
     if evaluation.feasible:
@@ -184,14 +198,17 @@ def feasibility_message(evaluation: Evaluation) -> str:
 
 
 def build_report(
-    figures: Figures, notes: list[str], names: Sequence[Any] | None = None, **fields: Any
+    figures: Figures, notes: list[str], names: Sequence[Any] | None, models: Models, **fields: Any
 ) -> Report:
     """The report on a measured model. `fields` are those that no evaluation holds."""
     evaluation = figures.evaluation
     results = {result.local.name: result for result in evaluation.results}
     entries: Any = 0 if figures.is_one_set else ...
     by_agent = {"cost": figures.costs, **figures.metrics}
+    if "model" not in fields:
+        fields["model"] = None if models.are_personal else models[0]
     return Report(
+        models=models,
         cost=evaluation.cost,
         costs=figures.costs[entries],
         metrics={name: values[entries] for name, values in figures.metrics.items()},
@@ -210,15 +227,18 @@ def build_report(
 
 def with_test(report: Report, test: Figures, names: Sequence[Any]) -> Report:
     """The report, with its model's figures on the test data."""
+    assert isinstance(report.models, Models)
+    model = getattr(report, "model", None)
     on_test = build_report(
         test,
         [],
         None if test.is_one_set else names,
-        model=report.model,
+        report.models,
+        model=model,
         disagreement=report.disagreement,
         message=feasibility_message(test.evaluation),
     )
-    return replace(report, test=replace(on_test, holders=report.holders))
+    return replace(report, model=model, test=replace(on_test, model=model, holders=report.holders))
 
 
 def _notes(evaluation: Evaluation) -> list[str]:

@@ -58,6 +58,7 @@ def settings(method: Method, source: BatchSource, **options: Any) -> dict[str, A
         "links": network.global_links.incoming.nnz // (2 if network.symmetric else 1),
         **(vars(network.faults) if network.faults else {}),
         "parameters": method.agents.weight.shape[1],
+        "personal": ", ".join(method.agents.personal) or None,
         "batch_size": None if source.shards is None else source.shards.batch_size,
         "constraints": ", ".join(method.problem.names) or None,
         **options,

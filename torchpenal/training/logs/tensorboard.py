@@ -57,7 +57,7 @@ class TensorBoardLog:
     def write(
         self, figures: Figures, test: Figures | None, center: Tensor, histograms: bool
     ) -> None:
-        """Log the current round. Disagreement is measured from the weights `center`, `[M]`."""
+        """Log the current round. Disagreement is measured from `center`, a `Point.row`."""
         method, world = self._method, self._method.network.world
         self.last_round, evaluation = method.round, figures.evaluation
         distances = torch.cat(world.gather(consensus.distances(method.agents, center).cpu()))
@@ -70,6 +70,7 @@ class TensorBoardLog:
             **{f"violation/{result.local.name}": result.worst for result in evaluation.results},
             **contents.metric_scalars("train", figures),
             **(contents.held_out_scalars(test) if test else {}),
+            "links/bytes_sent": method.bytes_sent,
             **method.logged_scalars(),
         }
         if world.size > 1:

@@ -77,6 +77,7 @@ class _ConflictSearch:
 
     def __init__(self, evaluator: Evaluator, point: Point, batch: Batch) -> None:
         self.evaluator, self.world, self.start = evaluator, evaluator.world, point.row
+        self.point, self.numbers = point, evaluator.local_problem.numbers
         _, self.batch = evaluator.broadcast(point, batch)
         self.length = max(float(point.row.norm()), 1.0)
         # A surrogate that cannot be met says nothing about the strict value behind it, nor does
@@ -88,7 +89,7 @@ class _ConflictSearch:
         ]
 
     def _broadcast(self, row: Tensor) -> Tensor:
-        return row.expand(len(self.evaluator.local_problem.numbers), -1)
+        return self.point._replace(row=row).rows_of(self.numbers)
 
     def _direction(self, number: int) -> Tensor:
         normal = randomness.random_normal(number, self.start.shape, self.start)
@@ -146,7 +147,7 @@ class _ConflictSearch:
         gradient = self.evaluator.local_problem.runner.gradient(
             terms, self._broadcast(row), self.batch
         )[0]
-        gradient = self.world.sum(in_float64(gradient).sum(0))
+        gradient = self.point.total_gradient(in_float64(gradient), self.numbers, self.world)
         return self._total([gap.square() for gap in gaps]) / 2, gradient, values
 
     def within_tolerance(self, values: list[Tensor]) -> bool:

@@ -6,41 +6,61 @@ from torch import Tensor
 from torchpenal.agents import Agents, frozen_and_buffers
 from torchpenal.backend.batches import Batch, empty_agents
 from torchpenal.network.world import World
+from torchpenal.training.reports.personal import PersonalLayout, of_all_agents
 from torchpenal.training.reports.results import Point
 
 
-def mean_row(agents: Agents, world: World, num_agents: int, server: Tensor | None = None) -> Tensor:
-    """The mean of all agents' weights, `[M]`; or a server's copy of those that are shared."""
-    w, shared = agents.weight.detach(), agents.shared_columns
-    if server is not None and shared is None:
-        return server.to(w, copy=True)
-    mean = w.mean(0) if world.size == 1 else world.sum(w.sum(0)) / num_agents
-    if server is None or shared is None:
-        return mean
-    return mean.index_copy_(0, shared.to(w.device), server.to(w))
+class Consensus:
+    """What the agents agree on: their mean, or a server's copy. Personal weights stay apart."""
 
+    def __init__(self, agents: Agents, world: World, numbers: Tensor, num_agents: int) -> None:
+        self._agents, self._world, self._numbers, self._count = agents, world, numbers, num_agents
+        shared = agents.shared_columns
+        self._layout = None if shared is None else PersonalLayout(shared, agents.weight, num_agents)
 
-def average(
-    agents: Agents, world: World, num_agents: int, batch: Batch, server: Tensor | None = None
-) -> Point:
-    """The agents' mean model. The buffers of agents without rows never moved, and are left out."""
-    frozen, buffers = frozen_and_buffers(agents)
-    merged = []
-    if buffers:
-        present = torch.ones(len(agents), dtype=torch.bool, device="cpu")
+    def row(self, server: Tensor | None = None) -> Tensor:
+        """The weights, as `Point.row` holds them."""
+        world, w = self._world, self._agents.weight.detach()
+        if server is not None:
+            shared = server.to(w, copy=True)
+        else:
+            sent = _shared_weights(self._agents)
+            shared = sent.mean(0) if world.size == 1 else world.sum(sent.sum(0)) / self._count
+        if self._layout is None:
+            return shared
+        return self._layout.vector(shared, w, self._numbers, world)
+
+    def point(self, batch: Batch, server: Tensor | None = None) -> Point:
+        """The model; or, with personal parameters, every agent's, with its own buffers."""
+        frozen, buffers = frozen_and_buffers(self._agents)
+        if self._layout is not None:
+            buffers = [of_all_agents(b, self._numbers, self._count, self._world) for b in buffers]
+        elif buffers:
+            buffers = self._merged(buffers, batch)
+        return Point(self.row(server), frozen, buffers, self._layout)
+
+    def _merged(self, buffers: list[Tensor], batch: Batch) -> list[Tensor]:
+        """The mean buffers. Those of agents without rows never moved, and are left out."""
+        world, present = self._world, torch.ones(len(self._agents), dtype=torch.bool, device="cpu")
         present[empty_agents(batch)] = False
         count = int(world.sum(present.sum()))
-        for buffer in buffers:
-            if buffer.is_floating_point():
-                merged.append(world.sum(buffer[present].sum(0)) / count)
-            else:
-                merged.append(world.max(buffer.amax(0).long()).to(buffer.dtype))
-    return Point(mean_row(agents, world, num_agents, server), frozen, merged)
+        return [
+            world.sum(buffer[present].sum(0)) / count
+            if buffer.is_floating_point()
+            else world.max(buffer.amax(0).long()).to(buffer.dtype)
+            for buffer in buffers
+        ]
+
+
+def _shared_weights(agents: Agents) -> Tensor:
+    w, shared = agents.weight.detach(), agents.shared_columns
+    return w if shared is None else w.index_select(1, shared.to(w.device))
 
 
 def distances(agents: Agents, center: Tensor) -> Tensor:
-    """Each agent's distance from `center`."""
-    return torch.linalg.vector_norm(agents.weight.detach() - center, dim=1)
+    """The distance of each agent's shared weights from those in `center`, a `Point.row`."""
+    shared = _shared_weights(agents)
+    return torch.linalg.vector_norm(shared - center[: shared.shape[1]], dim=1)
 
 
 def disagreement(agents: Agents, world: World, center: Tensor) -> float:

@@ -15,7 +15,7 @@ def can_improve(evaluator: Evaluator, evaluation: Evaluation, batch: Batch) -> b
     w, checked = evaluator.broadcast(point, batch)
     with local_problem.runner.template.evaluating(), randomness.keeping_random_state(w.device):
         gradient = local_problem.runner.gradient([local_problem.cost_term()], w, checked)[0]
-    gradient = evaluator.world.sum(gradient.sum(0))
+    gradient = point.total_gradient(gradient, local_problem.numbers, evaluator.world)
     if not gradient.any():
         return False
     downhill = -gradient / gradient.norm() * (float(point.row.norm()) or 1.0)

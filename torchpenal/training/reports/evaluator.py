@@ -71,10 +71,9 @@ class Evaluator:
         self.inexact_in_batches: list[LocalConstraint] = []
 
     def broadcast(self, point: Point, batch: Batch) -> tuple[Tensor, Batch]:
-        """The model as every agent's row, without copies, and the checked batch."""
-        count = len(self.local_problem.numbers)
-        w = point.row.expand(count, -1)
-        buffers = [buffer.expand(count, *buffer.shape) for buffer in point.buffers]
+        """The weights that each agent here is judged on, and the checked batch."""
+        numbers = self.local_problem.numbers
+        w, buffers = point.rows_of(numbers), point.buffers_of(numbers)
         return w, self.local_problem.prepare(w, point.frozen, buffers, batch)
 
     @torch.no_grad()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpenal import randomness
-from torchpenal.backend.batches import tensors_in
+from torchpenal.backend.batches import is_from_shards, map_tensors, tensors_in
 from torchpenal.backend.runner import Runner
 from torchpenal.constraints.averages import Averages
 from torchpenal.data import AgentData
@@ -90,6 +90,16 @@ def _held_by_one(local: LocalConstraint) -> Constraint:
     return single
 
 
+def _for_each_agent(data: Any, count: int, device: torch.device) -> Any:
+    """One set of samples as the batch of `count` agents. Plain tensors are not repeated."""
+    batch = AgentData([data]).to(device).whole()
+    if count == 1:
+        return batch
+    if is_from_shards(batch):
+        return AgentData([data] * count).to(device).whole()
+    return map_tensors(lambda tensor: tensor.expand(count, *tensor.shape[1:]), batch)
+
+
 class HeldOutData:
     """The `test_data` of a `fit`. Measuring on it changes nothing that the run depends on.
 
@@ -98,19 +108,22 @@ class HeldOutData:
 
     def __init__(self, method: Method, data: Any, metrics: Metrics, tolerance: float) -> None:
         self._method, self._metrics = method, metrics
-        self._device, self._is_one_set = (
-            method.agents.weight.device,
-            not isinstance(data, AgentData),
-        )
+        self._device = method.agents.weight.device
+        # Personal models differ, so each is measured on a single set as if that were its own.
+        self._is_one_set = not isinstance(data, AgentData) and not method.agents.personal
         network, trained = method.network, method.oracle.runner
         problem, numbers, world = method.problem, method.oracle.numbers, network.world
         num_agents = network.num_agents
         with _naming_test_data(), _keeping_all_random_states(self._device):
             if self._is_one_set:
                 _require_same_set(data, world)
-                data, num_agents, world = AgentData([data]), 1, World()
+                num_agents, world = 1, World()
                 problem = Problem(problem.cost, map(_held_by_one, method.oracle.constraints))
                 numbers = torch.arange(1, device="cpu")
+                self._batch = _for_each_agent(data, 1, self._device)
+            elif not isinstance(data, AgentData):
+                _require_same_set(data, world)
+                self._batch = _for_each_agent(data, len(numbers), self._device)
             elif data.num_agents != len(numbers):
                 raise ValueError(
                     f"test_data has {data.num_agents} shards, but there are {len(numbers)} agents. "
@@ -118,7 +131,7 @@ class HeldOutData:
                 )
             else:
                 require_own_shards(data, network.local_agents, draws=False)
-            self._batch = as_one_batch(data.to(self._device), "test_data")
+                self._batch = as_one_batch(data.to(self._device), "test_data")
         runner = Runner(trained.template, numbers, trained.chunk_size)
         runner.warned = trained.warned
         local_problem = LocalProblem(problem, runner, numbers, num_agents)

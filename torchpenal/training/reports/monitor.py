@@ -10,13 +10,14 @@ from torchpenal.backend.compat import tree_map_only
 from torchpenal.backend.runner import Runner
 from torchpenal.local_problem import LocalProblem
 from torchpenal.methods.base import Method
-from torchpenal.training.report import Report, Status, build_report, model_of
+from torchpenal.training.report import Report, Status, build_report
 from torchpenal.training.reports import consensus
 from torchpenal.training.reports.conflict import find_conflict
 from torchpenal.training.reports.constant import constant_class, constant_warning
 from torchpenal.training.reports.descent import can_improve
 from torchpenal.training.reports.evaluator import Evaluator
 from torchpenal.training.reports.figures import Metrics, measure
+from torchpenal.training.reports.models import Models
 from torchpenal.training.reports.results import Evaluation, Figures, Point
 from torchpenal.training.reports.trajectory import Trajectory
 from torchpenal.training.reports.undefined import undefined_message
@@ -68,6 +69,9 @@ class ConvergenceMonitor:
         )
         self.evaluator = Evaluator(local_problem, network.world, tolerance)
         self.first_round = method.round
+        self._consensus = consensus.Consensus(
+            method.agents, network.world, method.oracle.numbers, network.num_agents
+        )
         self._trajectory = Trajectory(self._mean())
         self._next_check = 1
         self._row_before: Tensor | None = None
@@ -86,17 +90,10 @@ class ConvergenceMonitor:
         return self._method.round - self.first_round
 
     def _mean(self) -> Tensor:
-        network = self._method.network
-        return consensus.mean_row(
-            self._method.agents, network.world, network.num_agents, self._method.server_model()
-        )
+        return self._consensus.row(self._method.server_model())
 
     def average(self) -> Point:
-        method = self._method
-        world, count = method.network.world, method.network.num_agents
-        return consensus.average(
-            method.agents, world, count, self._source.evaluation_batch, method.server_model()
-        )
+        return self._consensus.point(self._source.evaluation_batch, self._method.server_model())
 
     def evaluate_average(self) -> Evaluation:
         return self.evaluator(self.average(), self._source.evaluation_batch)
@@ -129,7 +126,7 @@ class ConvergenceMonitor:
             earlier = self._best_earlier
             stale = earlier is None or 2 * earlier["elapsed"] < elapsed
             if best.feasible and (stale or earlier is None or best.cost <= earlier["cost"]):
-                row, _, buffers = best.point
+                row, buffers = best.point.row, best.point.buffers
                 self._best_earlier = dict(row=row, buffers=buffers, cost=best.cost, elapsed=elapsed)
 
     def has_just_checked(self) -> bool:
@@ -218,7 +215,7 @@ class ConvergenceMonitor:
             figures,
             self._source.notes() + notes + remarks,
             method.network.names,
-            model=model_of(evaluation, method.agents.template),
+            models=Models(method.agents.template, evaluation.point, method.network.num_agents),
             disagreement=consensus.disagreement(method.agents, self.evaluator.world, self._mean()),
             status=status,
             message=message,
