@@ -82,6 +82,11 @@ class Runner:
         self.kinked.add(label)
         self.forget_plans()
 
+    def fixed_objects(self) -> list[Any]:
+        """What calls read, and what stays as it is until `epoch` or the training mode changes."""
+        calls = [call for planned in self._plans.values() for call in planned]
+        return [*self.template.modules(), *((c.agents, c.in_part, c.in_holders) for c in calls)]
+
     def forget_plans(self) -> None:
         """Drop the cached plans, as is needed when terms or their holders change."""
         self._plans.clear()

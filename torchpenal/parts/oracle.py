@@ -7,11 +7,13 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchpenal.backend.batches import Batch, can_compile, differing_objects, layout_key
+from torchpenal.backend.batches import Batch, Layout, can_compile, differing_objects, layout_key
 from torchpenal.backend.compiling import Compiler
 from torchpenal.backend.plans import Term
+from torchpenal.backend.replay import Replayer
 from torchpenal.backend.runner import Runner
-from torchpenal.local_problem import LocalProblem
+from torchpenal.local_problem import LocalConstraint, LocalProblem
+from torchpenal.parts.scalars import DeviceScalar
 from torchpenal.problem import Problem
 
 T = TypeVar("T")
@@ -37,6 +39,7 @@ class Oracle(LocalProblem):
         self._run_eagerly: set[tuple[int, ...]] = {()}
         self._planned: tuple[str, int] | None = None
         self._is_narrowed = False
+        self.replayer = Replayer(opaque=(Layout, LocalConstraint, DeviceScalar))
 
     def gradient(self, terms: Sequence[Term], w: Tensor, batch: Batch) -> Tensor:
         """The gradient of the terms' sum, `[N, M]`."""
@@ -76,7 +79,7 @@ class Oracle(LocalProblem):
         if compiler is not None and runner.looped:
             compiler.give_up(f"{min(runner.looped)} runs in a loop")
         if compiler is None or compiler.failed or runner.tracing or not self._can_compile:
-            return fn(self, *arguments)
+            return self.replayed(fn, *arguments)
         return compiler(fn, self, *arguments)
 
     def plan_ahead(self, w: Tensor, batch: Batch) -> None:
@@ -117,3 +120,23 @@ class Oracle(LocalProblem):
             self._is_narrowed = False
             for local, held in zip(self.constraints, everyone, strict=True):
                 local.rows, local.numbers, local.args = held
+
+    def replayed(self, fn: Callable[..., T], *arguments: Any) -> T:
+        """`fn(self, *arguments)`, from a recording while nothing that it reads has changed."""
+        runner = self.runner
+        if runner.tracing or runner.looped or self._is_narrowed:
+            return fn(self, *arguments)
+        before = self.latest_costs
+
+        def call() -> tuple[T, Tensor | None]:
+            result = fn(self, *arguments)
+            return result, None if self.latest_costs is before else self.latest_costs
+
+        constraints = [
+            (c.args, c.adapted.fn, c.adapted.strict, c.constraint.penalty) for c in self.constraints
+        ]
+        state = (runner.epoch, runner.template.training, runner.frozen, runner.buffers)
+        roots = (arguments, state, self.problem.cost, self.cost_weights, constraints)
+        result, costs = self.replayer(fn, call, roots, runner.fixed_objects)
+        self.latest_costs = before if costs is None else costs
+        return result
