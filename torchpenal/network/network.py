@@ -13,11 +13,12 @@ from torch import Tensor
 from torchpenal.backend import compat
 from torchpenal.devices import has_sparse
 from torchpenal.errors import ReadOnlyAttributes, flag, integer, number, positive
-from torchpenal.network.directed import links_of_digraph, links_of_one_peer_schedule, num_hops
+from torchpenal.network.directed import links_of_digraph, links_of_one_peer_schedule
 from torchpenal.network.entries import Entries, Matrix, multiply
 from torchpenal.network.faults import Faults
 from torchpenal.network.files import read_graph
 from torchpenal.network.operators import Operators, is_small, with_diagonal
+from torchpenal.network.rounds import Round
 from torchpenal.network.spectrum import spectral_gap
 from torchpenal.network.traffic import Traffic
 from torchpenal.network.weights import Links, links_of_graph, links_of_matrix
@@ -378,57 +379,19 @@ class Network(ReadOnlyAttributes, MessagePassing):
         if self.varies and self.world.size == 1:
             messages = self._operators_for(rows).num_working() * (2 if self.symmetric else 1)
         elif self.varies:
-            messages = self.num_messages(x.device)
+            messages = self.this_round().num_messages(x.device)
         self.traffic.add(messages, x.nbytes // len(x))
 
-    def num_messages(self, device: torch.device) -> Tensor | int:
-        """The rows that one exchange delivers in the whole network; with a server, to it."""
-        if self.has_server:
-            if self.faults is None or not self.faults.loses_links:
-                return self.cohort_size
-            cohort = self._cohort()
-            agents = torch.arange(self.num_agents, device="cpu") if cohort is None else cohort
-            reached = self.reaches_server(agents.to(device))
-            return self.cohort_size if reached is None else reached.sum()
-        if self.fault_round is None and self.links.kind != "one_peer":
-            return self.global_links.incoming.nnz
-        ends = (torch.from_numpy(end).long() for end in self.global_links.incoming.nonzero())
-        return int(self._strengths(*ends).count_nonzero())
-
-    def num_broadcasts(self) -> int:
-        """The links that lead away from those who take part, whether they work or not."""
-        cohort, links = self._cohort(), self.global_links.incoming
-        return links.nnz if cohort is None else int(np.diff(links.indptr)[cohort.numpy()].sum())
-
-    def _cohort(self) -> Tensor | None:
-        if self.faults is None or self.fault_round is None:
-            return None
-        return self.faults.cohort(self.fault_round, self.num_agents)
+    def this_round(self) -> Round:
+        """The draws of the round that began last."""
+        return Round(self.global_links, self.faults, self.fault_round)
 
     def cohort_rows(self) -> Tensor | None:
         """The rows here of those who take part in this round, on the CPU. None is everyone."""
-        cohort = self._cohort()
+        cohort = None if self.faults is None else self.this_round().cohort()
         if cohort is None or self.world.size == 1:
             return cohort
         return torch.isin(self.local_numbers, cohort).nonzero()[:, 0]
-
-    def reaches_server(self, agents: Tensor) -> Tensor | None:
-        """Whether each of these agents' link to the server works. None if all always do."""
-        if self.faults is None or not self.faults.loses_links or self.fault_round is None:
-            return None
-        return self.faults.alive(self.fault_round, agents, agents)
-
-    def _strengths(self, receivers: Tensor, senders: Tensor) -> Tensor:
-        """What this round multiplies each link's weight by, from its ends' global numbers."""
-        round, count = self.fault_round or 0, self.num_agents
-        if self.faults is None:  # one peer: only the links of this round's hop
-            hops = num_hops(count)
-            return hops * ((receivers - senders) % count == 2 ** (round % hops))
-        alive, cohort = self.faults.alive(round, receivers, senders), self._cohort()
-        if cohort is not None:
-            present = alive.new_zeros(count).index_fill_(0, cohort.to(alive.device), True)
-            alive &= present[receivers] & present[senders]
-        return alive
 
     def _rows(self, x: Tensor) -> Tensor:
         """`x` as a matrix, in a dtype that sparse products support."""
@@ -456,7 +419,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
                 incoming, self.column_numbers, *kind, self.symmetric
             )
         if self.fault_round is not None or self.links.kind == "one_peer":
-            operators.draw(self._strengths, self.fault_round or 0)
+            operators.draw(self.this_round().strengths, self.fault_round or 0)
         return operators
 
     def begin_round(self, round: int) -> None:

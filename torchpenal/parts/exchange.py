@@ -159,7 +159,9 @@ class Exchange(Part[ExchangeState]):
             theirs = compressor.unpack(network.with_neighbours(packed)[count:], size, x.dtype)
             self._elsewhere[channel] += compressor.decode(theirs, size)
         known += self._of_everyone(compressor.decode(message, size))
-        network.traffic.add(network.num_broadcasts(), compressor.message_bytes(size, x.dtype))
+        network.traffic.add(
+            network.this_round().num_broadcasts(), compressor.message_bytes(size, x.dtype)
+        )
         extended = torch.cat([known, self._elsewhere[channel]]) if network.world.size > 1 else known
         return network.link_differences(extended)
 
@@ -191,7 +193,7 @@ class Exchange(Part[ExchangeState]):
 
     def _reached(self, like: Tensor) -> Tensor | None:
         """For each agent that takes part, `[n, 1]`: 1 if its link to the server works."""
-        alive = self.network.reaches_server(self._numbers().to(like.device))
+        alive = self.network.this_round().reaches_server(self._numbers().to(like.device))
         return None if alive is None else alive.to(like.dtype)[:, None]
 
     def average_at_server(
@@ -219,5 +221,5 @@ class Exchange(Part[ExchangeState]):
         if channel is not None:
             self.state.server[channel] = self.state.server[channel] + mean
         replies = self.sent_again or not network.varies
-        network.traffic.add(network.num_messages(x.device), up + down * replies)
+        network.traffic.add(network.this_round().num_messages(x.device), up + down * replies)
         return (offsets - mean if reached is None else (offsets - mean) * reached).view(x.shape)
