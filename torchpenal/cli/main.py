@@ -37,6 +37,15 @@ def _share(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a share between 0 and 1, such as 0.2")
 
 
+def _participation(text: str) -> float:
+    try:
+        if 0 < float(text) <= 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a share above 0 and up to 1, such as 0.5")
+
+
 def _widths(text: str) -> list[int]:
     return [_integer(1)(part) for part in text.split(",")]
 
@@ -79,7 +88,14 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     add("--agents", type=_integer(1), metavar="N", help="split one file's rows among N agents")
     add("--agent-column", metavar="COLUMN", help="split one file by this column's values")
     about = "a topology, such as complete or star, or a network file (default: ring)"
-    group.add_argument("--network", default="ring", metavar="NAME", help=about)
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--network", metavar="NAME", help=about)
+    add("--server", action="store_true", help="talk only to a coordinator, which holds no data")
+    add = group.add_argument
+    about = "the share of agents that is drawn for each exchange (default: 1)"
+    add("--participation", type=_participation, default=1.0, metavar="SHARE", help=about)
+    about = "exchange after every K-th round (default: 1)"
+    add("--local-steps", type=_integer(1), default=1, metavar="K", help=about)
     add = parser.add_argument_group("the run").add_argument
     add("--hidden", type=_widths, default=[], metavar="N,...", help="layers (default: linear)")
     add("--steps", type=_integer(1), metavar="N", help="rounds (default: chosen from the data)")

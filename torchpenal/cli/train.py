@@ -74,7 +74,10 @@ def _print_report(report: dict[str, Any], options: TrainOptions) -> None:
 def run(arguments: argparse.Namespace) -> int:
     bounds = [parse(text) for text in arguments.constraint]
     reading = from_arguments(ReadOptions, arguments)
-    options = from_arguments(TrainOptions, arguments, bounds=bounds, reading=reading)
+    network = "ring" if arguments.network is None else arguments.network
+    options = from_arguments(
+        TrainOptions, arguments, bounds=bounds, reading=reading, network=network
+    )
     folder.check_folder(options)
     data = build_federation(options, folder.encoding_version(options), notify)
     rates.check_measurable(data, options)

@@ -13,6 +13,8 @@ from torchpenal.tables.training.federation import Federation
 from torchpenal.tables.training.options import TrainOptions
 
 EXACT, ADAM = "ExactDiffusion", "AdamDiffusion"
+# What a run that is older than an option ran with.
+_IF_ABSENT = {"--server": False, "--participation": 1.0, "--local-steps": 1}
 
 
 def _run_files(folder: Path) -> list[Path]:
@@ -65,13 +67,16 @@ def open_folder(options: TrainOptions, data: Federation, notify: Notify) -> None
         "--pooled": options.pooled,
         "--hidden": options.hidden,
         "--network": options.network,
+        "--server": options.server,
+        "--participation": options.participation,
+        "--local-steps": options.local_steps,
         "--seed": options.seed,
         "--holdout": options.holdout,
         "the rows, their target or their agents": digest.hexdigest(),
     }
     path = options.out / store.RUN
     if options.resume and path.exists():
-        saved = store.read(path)
+        saved = _IF_ABSENT | store.read(path)
         if changed := [name for name, value in settings.items() if saved.get(name) != value]:
             raise ValueError(
                 f"the run in {options.out} differs from this one in {listing(changed)}. To "

@@ -24,6 +24,9 @@ class TrainOptions:
     agents: int | None
     agent_column: str | None
     network: str
+    server: bool
+    participation: float
+    local_steps: int
     hidden: list[int]
     steps: int | None
     seed: int

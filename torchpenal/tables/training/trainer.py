@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -41,18 +42,21 @@ def _cost(model: nn.Sequential, batch: tuple[Tensor, ...]) -> Tensor:
     return loss + RIDGE * sum(weight.square().sum() for weight in weights)
 
 
-def _network(name: str, data: Federation, seed: int, notify: Notify) -> Network:
-    """The named topology or network file. The agents are reordered to match a file's nodes."""
-    count = len(data.names)
+def _network(options: TrainOptions, data: Federation, notify: Notify) -> Network:
+    """The server, topology or network file. The agents are reordered to match a file's nodes."""
+    name, seed, count = options.network, options.seed, len(data.names)
+    draws: dict[str, Any] = {"participation": options.participation, "seed": seed}
+    if options.server:
+        return Network.server(count, **draws)
     if name in topologies.__all__:
         seeded = {"seed": seed} if name in ("erdos_renyi", "geometric") else {}
-        return Network(getattr(topologies, name)(count, **seeded))
+        return Network(getattr(topologies, name)(count, **seeded), **draws)
     if not Path(name).is_file():
         raise ValueError(
             f"--network {name!r} is no file, nor one of {listing(topologies.__all__)}."
         )
     try:
-        network = Network.read(name)
+        network = Network.read(name, **draws)
     except ValueError as error:
         cause = _PYTHON_ADVICE.split(str(error))[0].rstrip(".")
         raise ValueError(
@@ -94,10 +98,17 @@ class Trainer:
                 f"the agents would hold {size:,} weights, but the limit is {MOST_WEIGHTS:,}. Use "
                 "fewer agents, fewer columns or a smaller --hidden."
             )
-        network = _network(options.network, data, options.seed, notify)
+        network = _network(options, data, notify)
+        if network.cohort_size == 1 < network.num_agents:
+            raise ValueError(
+                f"--participation {options.participation:g} draws one of the {network.num_agents} "
+                "agents at a time, but an exchange needs two. Give a larger share."
+            )
         sizes = [len(rows) for rows in data.train]
         full_batch = sum(sizes) <= _FULL_BATCH_ROWS and len(set(sizes)) <= _FULL_BATCH_SIZES
-        self.default_steps = _FULL_BATCH_STEPS if full_batch else _MINIBATCH_STEPS
+        steps = _FULL_BATCH_STEPS if full_batch else _MINIBATCH_STEPS
+        # Each agent takes as many steps as it would if all took part.
+        self.default_steps = steps * network.num_agents // network.cohort_size
         columns = [data.x, data.y, *data.groups.values()]
         shards = [tuple(torch.from_numpy(c[rows]) for c in columns) for rows in data.train]
         batch_size = None if full_batch else min(_BATCH_SIZE, max(sizes))
@@ -107,7 +118,7 @@ class Trainer:
         torch.manual_seed(options.seed)
         agents = Agents(build_module(widths), len(sizes)).to(device)
         method = AdamDiffusion if method_name(options) == ADAM else ExactDiffusion
-        self._method = method(agents, network, problem)
+        self._method = method(agents, network, problem, local_steps=options.local_steps)
 
     def _constraint(self, bound: Bound, data: Federation) -> Inequality:
         options = {"pooled": True, "data": self._data} if self._options.pooled else {}
