@@ -40,7 +40,10 @@ plugins:
               # Overrides that only torch and PyG call.
               - "!^(extra_repr|add_param_group|profile_hook_step|message_and_aggregate)$"
               - "!^(live_state|State)$" # for checkpoints, and described with the class
-              - "!^mixing_rate$" # for the library's own use
+              # For the library's own use.
+              - "!^(mixing_rate|link_differences|this_round|cohort_rows|begin_round|varies)$"
+              - "!^(traffic|count_traffic|server_model|check_federation|shared_columns)$"
+              - "!^(exchange|prepare_round|run_round|round_parts|doubly_stochastic)$"
 
 markdown_extensions:
   - pymdownx.highlight
