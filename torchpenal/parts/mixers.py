@@ -68,23 +68,27 @@ class GossipConstants:
 
     least_momentum: float = 0.5  # lost links make any network mix more slowly than its gap says
     most_momentum: float = 0.95  # more would ring for longer than Adam's own momentum lasts
+    error_margin: float = 1.5  # `1 - momentum` is at least this times a message's relative error
 
 
 CONSTANTS = GossipConstants()
 
 
-def gossip_momentum(exchange: Exchange, steps: int) -> float:
+def gossip_momentum(exchange: Exchange, steps: int, x: Tensor) -> float:
     """One minus the root of the spectral gap of `steps` mixings, as in Nesterov's method.
 
     It is zero where momentum would do harm. Absent agents would not apply their changes, which then
-    would not sum to zero; and it would amplify waves on one-way links, and compression's errors.
+    would not sum to zero; and it would amplify waves on one-way links. It also amplifies
+    compression's errors, so a coarse compressor lowers it.
     """
     network = exchange.network
     samples = network.cohort_size < network.num_agents
-    if samples or network.has_server or not network.symmetric or exchange.compressor is not None:
+    if samples or network.has_server or not network.symmetric:
         return 0.0
     gap = 1 - (1 - network.mixing_rate) ** steps
-    return min(max(1 - math.sqrt(gap), CONSTANTS.least_momentum), CONSTANTS.most_momentum)
+    bearable = max(1 - CONSTANTS.error_margin * math.sqrt(1 - exchange.fidelity(x)), 0)
+    wanted = max(1 - math.sqrt(gap), CONSTANTS.least_momentum)
+    return min(wanted, bearable, CONSTANTS.most_momentum)
 
 
 @dataclass
@@ -114,7 +118,7 @@ class AcceleratedGossip(Part[GossipState]):
 
     def mix_(self, exchange: Exchange, x: Tensor) -> Tensor:
         """Mix `x` in place, and return the change, whose rows sum to zero."""
-        momentum = gossip_momentum(exchange, self.steps)
+        momentum = gossip_momentum(exchange, self.steps, x)
         change = self.state.change.mul_(momentum)
         x += change
         steps = 1 if exchange.network.has_server else self.steps
