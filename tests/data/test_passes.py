@@ -82,3 +82,10 @@ def test_methods_treat_unequal_loaders_as_they_do_shards(kind):
         tp.fit(kind(agents, network, problem), data, steps=20)
         weights.append(agents.weight)
     torch.testing.assert_close(*weights, rtol=1e-3, atol=1e-3)
+
+
+def test_nor_is_a_sum_called_met_when_batches_of_one_sample_hide_its_kind():
+    total = tp.Inequality(lambda model, batch: model(batch[0]).softmax(1)[:, 0].sum() - 2)
+    problem = tp.Problem(classify, [total])
+    assert not tp.evaluate(linear(), problem, tp.AgentData(shards(SIZES))).feasible
+    assert not tp.evaluate(linear(), problem, tp.AgentData(loaders(SIZES, 1))).feasible

@@ -3,7 +3,7 @@
 Its value on all the rows cannot be computed, so it is also called on the halves of each batch.
 If a batch's value is always the mean of its halves', it is an average over rows, and the mean of
 the batches is exact. If it never exceeds the worse half's, as with a maximum or a ratio, the worst
-batch bounds it. Otherwise, as with a sum, the batches say nothing, and its value is NaN.
+batch bounds it. Otherwise, as with a sum or with batches too small to halve, its value is NaN.
 """
 
 import math
@@ -87,7 +87,7 @@ class Batchwise(Fold):
         sums, weights, batches, highest, negated_lowest = (total[:, ::2] for total in totals)
         findings = totals[3][:, 1::2]
         is_constant = highest == -negated_lowest  # such as a bound on the weights
-        findings = findings.where(findings > _UNTESTED, torch.where(is_constant, AVERAGE, BOUNDED))
+        findings = findings.where(findings > _UNTESTED, torch.where(is_constant, AVERAGE, UNBOUNDED))
         findings = findings.where(batches > 1, AVERAGE)  # one batch is all the data
         self.finding = int(findings.max())
         mean = torch.where(weights > 0, sums / weights, self.missing)
@@ -99,7 +99,7 @@ def note_on(local: LocalConstraint, finding: int) -> str:
     """What a report says of a constraint that was not shown to be an average over rows."""
     outcome = "its figure is that of its worst batch, which may overstate the violation"
     if finding == UNBOUNDED:
-        outcome = "it can be larger on all the rows than on any batch, so its value is unknown"
+        outcome = "it may be larger on all the rows than on any batch, so its value is unknown"
     return (
         f"Loaders are read in batches, and {local.label} was not found to be an average over rows: "
         f"{outcome}. For its exact value, evaluate on shards in memory."
