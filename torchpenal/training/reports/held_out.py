@@ -82,7 +82,9 @@ def _held_by_one(local: LocalConstraint) -> Constraint:
     """The constraint as a single agent holds it for all of its holders."""
     original, single = local.constraint, copy.copy(local.constraint)
     vars(single).update(agents=None, name=local.name)
-    single.args = ()
+    # A pooled rate reads its number of cells from its weights.
+    weights = () if _uses_args(original) else original.args
+    single.args = tuple(arg.new_ones(1, *arg.shape[1:]) for arg in weights)
     if _uses_args(original):
         vars(single).update(fn=_for_all_holders(original.fn, original))
         if original.strict is not None:
