@@ -2,10 +2,13 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt
+# Where torch comes from, if not from pip's usual index. See docs/install.md.
+TORCH_INDEX ?=
+INSTALL_TORCH := $(if $(TORCH_INDEX),$(INSTALL) --index-url "$(TORCH_INDEX)" torch)
 # Those that need no outside file.
 EXPERIMENTS := tracking two_sided theorem1 theorem2 comparison topologies precision digits encoder
 
-.PHONY: demo test lint docs experiments bench
+.PHONY: demo test lint hooks docs experiments bench
 .NOTPARALLEL:
 
 demo: $(VENV)/.installed
@@ -18,6 +21,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/python -m mypy
+
+hooks: $(VENV)/.installed-dev
+	$(BIN)/pre-commit install
 
 docs: $(VENV)/.installed-dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict
@@ -37,9 +43,11 @@ $(VENV)/.created:
 	touch $@
 
 $(VENV)/.installed: pyproject.toml constraints.txt $(VENV)/.created
+	$(INSTALL_TORCH)
 	$(INSTALL) -e .
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml constraints.txt $(VENV)/.created
+	$(INSTALL_TORCH)
 	$(INSTALL) -e ".[dev]"
 	touch $(VENV)/.installed $@

@@ -22,3 +22,5 @@ from .tables.model import TableModel as TableModel
 from .training.evaluation import evaluate as evaluate
 from .training.fit import fit as fit
 from .training.report import Report as Report
+
+__version__: str

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from torchpenal import __version__
 from torchpenal.cli.shell import escape_output, notify
 from torchpenal.errors import DivergenceError
 from torchpenal.tables.training.bounds import SYNTAX
@@ -110,6 +111,7 @@ def _parser() -> argparse.ArgumentParser:
         prog="torchpenal",
         description="Train one model across agents that keep their own data and constraints.",
     )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
