@@ -1,5 +1,5 @@
 site_name: torchpenal
-site_description: Train one PyTorch model across agents, each with its own data and constraints
+site_description: Federated and decentralised learning under constraints, in PyTorch
 strict: true
 use_directory_urls: false # so that links work in a site opened from the disk
 
@@ -45,7 +45,14 @@ plugins:
               - "!^(traffic|count_traffic|server_model|check_federation|shared_columns)$"
               - "!^(exchange|prepare_round|run_round|round_parts|doubly_stochastic)$"
 
+hooks:
+  - docs/hooks/mathml.py
+
+exclude_docs: hooks/
+
 markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:
@@ -55,31 +62,45 @@ markdown_extensions:
 nav:
   - Overview: index.md
   - tutorial.md
-  - Guides:
-      - guides/command-line.md
-      - guides/tables.md
+  - How-to guides:
       - guides/problems.md
-      - guides/constraints.md
+      - Rates and fairness: guides/constraints.md
       - guides/models.md
       - guides/data.md
       - guides/networks.md
       - guides/federations.md
       - guides/training.md
-      - guides/tracking.md
       - guides/failures.md
+      - guides/tracking.md
       - guides/distributed.md
+      - guides/command-line.md
+      - guides/tables.md
       - guides/new-method.md
-  - Background:
-      - methods.md
+      - from-flower.md
+      - from-cooper.md
+      - upgrading.md
+  - Gallery:
       - deep-models.md
+      - gallery/experiments.md
+  - Explanation:
+      - methods.md
+      - reports.md
+      - processes.md
       - performance.md
       - paper.md
       - architecture.md
   - Reference:
-      - reference/agents.md
-      - reference/problem.md
-      - reference/network.md
-      - reference/methods.md
-      - reference/training.md
-      - reference/tables.md
+      - glossary.md
+      - API:
+          - reference/agents.md
+          - reference/problem.md
+          - reference/network.md
+          - reference/methods.md
+          - reference/training.md
+          - reference/tables.md
+      - supported-models.md
+      - inputs.md
+      - resuming.md
+      - commands.md
+      - table-formats.md
       - formats.md
