@@ -61,6 +61,7 @@ markdown_extensions:
 
 nav:
   - Overview: index.md
+  - install.md
   - tutorial.md
   - How-to guides:
       - guides/problems.md
