@@ -87,6 +87,7 @@ nav:
       - methods.md
       - reports.md
       - processes.md
+      - communication.md
       - performance.md
       - paper.md
       - architecture.md

@@ -10,7 +10,7 @@ import torch
 from matplotlib.image import imread
 
 import torchpenal as tp
-from experiments import common, deep
+from experiments import common, deep, federations
 from tests.support import read_log
 
 SOURCES = sorted((Path(__file__).parents[1] / "experiments").glob("*.py"))
@@ -85,3 +85,10 @@ def test_the_deep_experiment_names_the_files_that_its_folder_lacks(capsys):
     with pytest.raises(SystemExit, match="2"):
         deep.main(["--data", "."])
     assert "lacks adult.data, bank.csv" in capsys.readouterr().err
+
+
+def test_a_baseline_is_shown_with_the_step_that_ends_best_and_never_one_that_diverged():
+    accuracies = {"peaks early": [0.9, 0.5], "ends best": [0.1, 0.7], "diverged": []}
+    curves = {name: [{"test accuracy": a} for a in curve] for name, curve in accuracies.items()}
+    assert list(federations.most_accurate(curves)) == ["ends best"]
+    assert federations.most_accurate({"diverged": []}) == {}
