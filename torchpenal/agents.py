@@ -71,7 +71,7 @@ class Agents(nn.Module):
             agent and are never sent.
 
     Attributes:
-        weight: The only parameter, `[N, M]`. Row k holds agent k's trainable parameters,
+        weight: The only parameter, `[N, M]`. `weight[k]` holds agent k's trainable parameters,
             flattened in `parameters()` order. You may write into it.
         personal: The names of the personal parameters.
 
@@ -116,7 +116,7 @@ class Agents(nn.Module):
 
     @property
     def num_agents(self) -> int:
-        """The number of rows in `weight`."""
+        """The number of agents in this process."""
         return self.weight.shape[0]
 
     @property

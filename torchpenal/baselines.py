@@ -103,10 +103,10 @@ class ProjectedConsensus(_Projected):
 
     Args:
         agents: The weights to move.
-        network: The combination matrix `A`.
+        network: The mixing matrix `A`.
         problem: The cost and the constraints.
         lr: The first step size.
-        projection: `P`. It maps each row of the weights `[N, M]` onto that one set.
+        projection: `P`. It maps each agent's weights, in `[N, M]`, onto that one set.
         decay: 0 keeps the step constant, and 1 gives `lr / (round + 1)`.
     """
 
@@ -139,10 +139,10 @@ class ProjectedDiffusion(_Projected):
 
     Args:
         agents: The weights to move.
-        network: The combination matrix `A`.
+        network: The mixing matrix `A`.
         problem: The cost and the constraints.
         lr: The first step size.
-        projection: Maps row k of the weights `[N, M]` onto agent k's own set.
+        projection: Maps each agent's weights, in `[N, M]`, onto its own set.
         decay: 0 keeps the step constant, and 1 gives `lr / (round + 1)`.
     """
 
@@ -181,11 +181,11 @@ class CentralPenalty(_Central):
     It sums the gradients where diffusion averages them, so `lr / N` here matches `lr` there.
 
     Args:
-        agents: Every row holds the coordinator's model, which starts from their average.
+        agents: Every agent holds the coordinator's model, which starts from their average.
         network: Gives the agents. Its links are not used.
         problem: The cost and the constraints.
         lr: The step size.
-        eta: The weight of the penalties.
+        eta: The penalty parameter.
     """
 
     def __init__(
@@ -196,7 +196,7 @@ class CentralPenalty(_Central):
 
     @property
     def eta(self) -> float:
-        """The weight of the penalties. It can be assigned between rounds."""
+        """The penalty parameter. It can be assigned between rounds."""
         return self.param_groups[0]["eta"]
 
     @eta.setter
@@ -224,7 +224,7 @@ class LogBarrier(_Central):
     equalities, and a strictly feasible model in every round, the first included.
 
     Args:
-        agents: Every row holds the coordinator's model, which starts from their average.
+        agents: Every agent holds the coordinator's model, which starts from their average.
         network: Gives the agents. Its links are not used.
         problem: The cost and the inequalities.
         lr: The longest step.

@@ -15,7 +15,7 @@ __all__ = ["DivergenceError"]
 
 
 class DivergenceError(RuntimeError):
-    """A run blew up or met a NaN. The agents hold a recent finite state."""
+    """A run diverged or met a NaN. The agents hold a recent finite state."""
 
 
 class ReadOnlyAttributes:

@@ -1,6 +1,6 @@
-"""Ways to share the rows of one data set among agents.
+"""Ways to partition one data set among agents, to simulate federated learning.
 
-Each function returns one ascending int64 index tensor per agent, on the CPU. Every row goes to
+Each function returns one ascending int64 index tensor per agent, on the CPU. Every sample goes to
 exactly one agent, and the global random state is left alone.
 """
 
@@ -19,7 +19,7 @@ __all__ = ["by_group", "dirichlet", "iid", "like"]
 
 
 def iid(num_rows: int, num_agents: int, *, seed: int = 0) -> list[Tensor]:
-    """Deal the rows at random into shards whose sizes differ by at most one."""
+    """Partition the samples at random into shards whose sizes differ by at most one."""
     integer("num_rows", num_rows, low=0)
     integer("num_agents", num_agents, low=1)
     owners = np.random.default_rng(integer("seed", seed)).permutation(num_rows) % num_agents
@@ -35,8 +35,8 @@ def dirichlet(
     labels gives the agents other classes. To partition a test set to match, use `like`.
 
     Args:
-        labels: Each row's class, of shape `[rows]`: numbers or strings.
-        num_agents: The number of shards. An agent may end with no rows.
+        labels: Each sample's class, of shape `[samples]`: numbers or strings.
+        num_agents: The number of shards. An agent may end with no samples.
         alpha: Small values (0.1) give each class to a few agents; large ones (100) share it evenly.
         seed: The same seed and labels give the same shards.
     """
@@ -61,7 +61,7 @@ def by_group(groups: Tensor | ArrayLike) -> list[Tensor]:
     """Make one agent for each distinct value of `groups`, in ascending order of value.
 
     Args:
-        groups: Each row's group, of shape `[rows]`: numbers or strings.
+        groups: Each sample's group, of shape `[samples]`: numbers or strings.
     """
     owners, names = _encode("groups", groups)
     return _rows_of_each(owners, len(names))
@@ -76,12 +76,12 @@ def like(
 ) -> list[Tensor]:
     """Share each class of a test set among the agents as `shards` shares it in training.
 
-    An agent's count of each class is within one row of its exact share.
+    An agent's count of each class is within one sample of its exact share.
 
     Args:
         shards: Each agent's indices into `labels`, as the other functions here return them.
-        labels: Each training row's class, of shape `[rows]`: numbers or strings.
-        test_labels: Each test row's class. Every one must occur in some shard.
+        labels: Each training sample's class, of shape `[samples]`: numbers or strings.
+        test_labels: Each test sample's class. Every one must occur in some shard.
         seed: The same seed gives the same shards.
 
     Examples:

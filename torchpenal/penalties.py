@@ -1,7 +1,7 @@
 """Penalties: elementwise functions of a constraint's violation.
 
 An inequality's violation is `v = max(g, 0)`, and an equality's is `v = |h|`. Each penalty here
-has value and slope zero at `v = 0`, so it never pulls on a constraint that is met.
+has value and slope zero at `v = 0`, so it never acts on a constraint that is met.
 """
 
 import math

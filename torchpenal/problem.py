@@ -96,11 +96,11 @@ class Constraint(ReadOnlyAttributes):
 class Inequality(Constraint):
     """The constraint `fn(model, batch, *args) <= 0`, one for each element of the result.
 
-    An element that is `-inf` does not apply in that round, like a rate with no rows to count.
+    An element that is `-inf` does not apply in that round, like a rate with no samples to count.
 
     Args:
         fn: Written for one agent, in plain PyTorch.
-        args: Tensors whose row i goes to the i-th of `agents`. Every round reads them, and only
+        args: Tensors whose entry i goes to the i-th of `agents`. Every round reads them, and only
             they can be changed later.
         agents: Who holds the constraint. The default is everyone.
         penalty: An elementwise function of the violation `max(g, 0)`, for penalty methods. The

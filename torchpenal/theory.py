@@ -32,13 +32,13 @@ def step_size_bound(
                         2 lambda_min / (lambda_min^2 + 2 alpha),
                         2 / (eta lambda_penalty)
 
-    The bound is sufficient, not necessary. Each `lambda` is one number, or one an agent.
+    The bound is sufficient, not necessary. Each `lambda` is one number, or one per agent.
 
     Args:
         lambda_min: A lower bound, above zero, on the eigenvalues of an agent's cost Hessian.
         lambda_max: An upper bound on them.
         lambda_penalty: An upper bound on the eigenvalues of the Hessian of an agent's penalty.
-        eta: The weight of the penalties.
+        eta: The penalty parameter.
         alpha: The gradient noise has a variance of at most `alpha |w|^2 + sigma^2`.
 
     Examples:

@@ -79,7 +79,7 @@ def grid(num_agents: int) -> Data:
 def exponential(num_agents: int) -> Data:
     """Link each agent to those 1, 2, 4, 8 and so on places further round a ring.
 
-    It mixes far faster than a ring, with about `2 log2(num_agents)` neighbours an agent.
+    It mixes far faster than a ring, with about `2 log2(num_agents)` neighbours per agent.
     """
     n = _count(num_agents)
     hops = {min(2**power, n - 2**power) for power in range(n.bit_length())}
@@ -95,7 +95,7 @@ class OnePeerSchedule(NamedTuple):
 def one_peer_exponential(num_agents: int) -> OnePeerSchedule:
     """In exchange t, agent i sends only to agent `i + 2 ** (t mod ceil(log2 N))`, modulo N.
 
-    Each agent averages its row with the one that it receives. If N is a power of two, `log2 N`
+    Each agent averages its vector with the one that it receives. If N is a power of two, `log2 N`
     exchanges give the exact mean (Ying and others, 2021).
     """
     return OnePeerSchedule(_count(num_agents))
@@ -148,7 +148,7 @@ def geometric(
         num_agents: The number of agents, `N`.
         radius: In the unit of the positions. With `positions`, the default is the smallest that
             connects them. Without, it is `sqrt(2 (1 + ln N) / (pi N))`.
-        positions: One row per agent, of shape `[N, d]`. By default they are drawn uniformly from
+        positions: One point per agent, of shape `[N, d]`. By default they are drawn uniformly from
             the unit square, again and again until the graph is connected.
         seed: Seeds that draw, so it cannot be combined with `positions`.
 

@@ -36,7 +36,7 @@ def _group_cells(num_groups: int, y: Tensor, group: Tensor, count: int) -> Tenso
 
 
 class OwnLossAverages(Averages):
-    """Averages of the user's loss for each row. It reads neither the targets nor the output."""
+    """Averages of the user's loss for each sample. It reads neither the targets nor the output."""
 
     reads_classes = False
 
@@ -45,7 +45,7 @@ class OwnLossAverages(Averages):
         super().__init__(*args, **options)
 
     def columns(self, batch: Batch) -> tuple[Any, Tensor, Any]:
-        """The targets may be any numbers, so every row counts as class 0."""
+        """The targets may be any numbers, so every sample counts as class 0."""
         x, _, group = super().columns(batch)
         return x, torch.zeros(group.shape[:1], dtype=torch.long, device=group.device), group
 
@@ -77,7 +77,7 @@ def class_loss(
     penalty: Any = None,
     name: str = "class_loss",
 ) -> Inequality:
-    """The mean cross-entropy on each class's rows is at most `maximum`.
+    """The mean cross-entropy on each class's samples is at most `maximum`.
 
     Args:
         maximum: The cap.
@@ -86,8 +86,8 @@ def class_loss(
         output: What the model returns: `"logits"`, `"probabilities"` or `"log_probabilities"`.
             The default is to find that from the model's operations.
         agents: The holders. The default is everyone.
-        pooled: Bound the loss over all the holders' rows, not at each. It needs `classes`.
-        data: For `pooled`, the data whose rows to count.
+        pooled: Bound the loss over all the holders' samples, not at each. It needs `classes`.
+        data: For `pooled`, the data whose samples to count.
         penalty: As for `Inequality`.
         name: For logs, reports and errors.
     """
@@ -114,21 +114,21 @@ def group_loss(
     penalty: Any = None,
     name: str = "group_loss",
 ) -> Inequality:
-    """The mean loss on each group's rows is at most `maximum`.
+    """The mean loss on each group's samples is at most `maximum`.
 
     A minibatch without a group is no evidence that its cap holds, and leaves its multiplier alone.
 
     Args:
         maximum: The cap.
-        loss: `loss(model, batch)`, which gives one number for each row. The default is the
+        loss: `loss(model, batch)`, which gives one number for each sample. The default is the
             cross-entropy.
-        num_groups: The groups are numbered from 0 to `num_groups - 1`. A row whose group is
+        num_groups: The groups are numbered from 0 to `num_groups - 1`. A sample whose group is
             -100 is left out.
         group_index: The place of the groups in the batch. The default is 2, as in `(x, y, group)`.
         output: As for `class_loss`. It is for the default loss only.
         agents: The holders. The default is everyone.
-        pooled: Bound the loss over all the holders' rows, not at each.
-        data: For `pooled`, the data whose rows to count.
+        pooled: Bound the loss over all the holders' samples, not at each.
+        data: For `pooled`, the data whose samples to count.
         penalty: As for `Inequality`.
         name: For logs, reports and errors.
     """

@@ -1,7 +1,7 @@
 """Bounds on a classifier's rates, which hold for its hard predictions.
 
 A batch is `(x, y)` or `(x, y, group)`, in the forms that `reading` knows. A holder skips a rate
-for which it has no rows. The parts of a constraint are module-level functions, so that it pickles.
+for which it has no samples. The parts of a constraint are module-level functions, so it pickles.
 """
 
 import math
@@ -67,9 +67,9 @@ def _missing_hits(minimum: float, shares: Tensor) -> Tensor:
 
 
 class Precision(Averages):
-    """A bound on hits over predictions. Its cells are the classes' own rows, then their others.
+    """A bound on hits over predictions. Its cells are the classes' own samples, then their others.
 
-    A minibatch's ratio would be biased, so training sees `(minimum * predictions - hits) / rows`,
+    A minibatch's ratio is biased, so training sees `(minimum * predictions - hits) / samples`,
     which has the same sign. Reports give the ratio.
     """
 
@@ -123,7 +123,7 @@ def recall(
     penalty: Any = None,
     name: str = "recall",
 ) -> Inequality:
-    """At least `minimum` of a class's rows are predicted as that class.
+    """At least `minimum` of a class's samples are predicted as that class.
 
     Args:
         minimum: From 0 to 1.
@@ -132,8 +132,8 @@ def recall(
         output: What the model returns: `"logits"`, `"probabilities"` or `"log_probabilities"`.
             The default is to find that from the model's operations.
         agents: The holders. The default is everyone.
-        pooled: Bound the rate over all the holders' rows, not at each.
-        data: For `pooled`, the data whose rows to count.
+        pooled: Bound the rate over all the holders' samples, not at each.
+        data: For `pooled`, the data whose samples to count.
         penalty: As for `Inequality`.
         name: For logs, reports and errors.
     """
@@ -156,10 +156,10 @@ def precision(
     penalty: Any = None,
     name: str = "precision",
 ) -> Inequality:
-    """At least `minimum` of the rows predicted as a class have its label. Options: `recall`.
+    """Precision is at least `minimum`. The options are those of `recall`.
 
-    A class that has rows and is never predicted has a precision of 0. A holder skips a class that
-    is neither among its labels nor among its predictions.
+    A class that has samples and is never predicted has a precision of 0. A holder skips a class
+    that is neither among its labels nor among its predictions.
     """
     minimum = number("minimum", minimum, high=1)
     options: dict[str, Any] = dict(
@@ -180,7 +180,7 @@ def false_positive_rate(
     penalty: Any = None,
     name: str = "false_positive_rate",
 ) -> Inequality:
-    """At most `maximum` of the other classes' rows are predicted as a class. Options: `recall`."""
+    """The false-positive rate is at most `maximum`. The options are those of `recall`."""
     maximum = number("maximum", maximum, high=1)
     options: dict[str, Any] = dict(
         output=output, agents=agents, pooled=pooled, data=data, penalty=penalty
@@ -209,21 +209,21 @@ def demographic_parity(
     penalty: Any = None,
     name: str = "demographic_parity",
 ) -> Inequality:
-    """The shares of rows predicted as a class differ by at most `gap` between any two groups.
+    """Any two groups' rates of positive predictions differ by at most `gap`.
 
     Args:
         gap: From 0 to 1.
         classes: The class or classes to bound, each against all the others. The default is class 1
             of two, and each of more. The predicted class is the one with the greatest output.
-        num_groups: The groups are numbered from 0 to `num_groups - 1`. A row whose group is
+        num_groups: The groups are numbered from 0 to `num_groups - 1`. A sample whose group is
             -100 is left out.
         group_index: The place of the groups in the batch, for batches with several kinds. The
             default is 2, as in `(x, y, group)`.
         output: What the model returns: `"logits"`, `"probabilities"` or `"log_probabilities"`.
             The default is to find that from the model's operations.
         agents: The holders. The default is everyone.
-        pooled: Bound the gap over all the holders' rows, not at each.
-        data: For `pooled`, the data whose rows to count.
+        pooled: Bound the gap over all the holders' samples, not at each.
+        data: For `pooled`, the data whose samples to count.
         penalty: As for `Inequality`.
         name: For logs, reports and errors.
     """
@@ -246,7 +246,7 @@ def equal_opportunity(
     penalty: Any = None,
     name: str = "equal_opportunity",
 ) -> Inequality:
-    """Recall differs by at most `gap` between any two groups. Options: `demographic_parity`."""
+    """Any two groups' recalls differ by at most `gap`. The options are `demographic_parity`'s."""
     options: dict[str, Any] = dict(
         output=output, agents=agents, pooled=pooled, data=data, penalty=penalty, classes=classes
     )

@@ -74,12 +74,12 @@ class AgentData(ReadOnlyAttributes):
     and only relays.
 
     Args:
-        shards: Each agent's rows: one tensor, several in a tuple or a dict, a list of samples, or
+        shards: Each agent's data: one tensor, several in a tuple or a dict, a list of samples, or
             a `Dataset`, which is read into memory once. Sizes may differ. Or each agent's PyG graph
             or `BatchEncoding`. Or each agent's `DataLoader`, or other iterable of batches that can
             be restarted; each is cycled on its own.
-        batch_size: The rows that every agent draws in a round; it repeats a row only if it
-            has too few. None serves whole shards, at the price of a call for each size of shard.
+        batch_size: The samples that every agent draws in a round; it repeats a sample only if it
+            has too few. None serves whole shards, which takes one call per distinct size.
         seed: A minibatch depends only on this, the round and the agent's global number.
         agents: The shards' global numbers, when a process holds only some: give
             `network.local_agents`.
@@ -134,7 +134,7 @@ class AgentData(ReadOnlyAttributes):
 
     @property
     def sizes(self) -> Tensor:
-        """Each shard's rows, `[N]`. As `agent_weights`, they give the optimum of the pooled data.
+        """Each shard's size, `[N]`. As `agent_weights`, they give the optimum of the pooled data.
 
         Loaders are counted by going through them once.
         """
@@ -147,11 +147,11 @@ class AgentData(ReadOnlyAttributes):
 
     @property
     def layout(self) -> Layout:
-        """Which shards have equally many rows."""
+        """Which shards have equally many samples."""
         return self._store.layout if isinstance(self._store, Rows) else Layout(self.sizes)
 
     def to(self, device: torch.device | str) -> "AgentData":
-        """Move the rows, or a loader's coming batches, to `device`. `fit` does this for you."""
+        """Move the data, or a loader's coming batches, to `device`. `fit` does this for you."""
         if isinstance(self._store, Loaders):
             self._store.device = torch.device(device)
         else:

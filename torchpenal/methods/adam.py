@@ -27,7 +27,7 @@ _GOSSIP_STEPS = 2
 
 
 class AdamDiffusion(Diffusion):
-    """Trains deep models under constraints, with no tuning.
+    """Decentralised Adam with Lagrange multipliers, for neural networks under constraints.
 
         g_k  = q_k grad J_k(w_k) + s_k . grad c_k(w_k) + u_k
         m_k' = gossip(beta1 m_k + (1 - beta1) g_k)
@@ -35,7 +35,7 @@ class AdamDiffusion(Diffusion):
         v_k  = beta2 v_k + (1 - beta2) ((m_k' - beta1 m_k) / (1 - beta1))^2
         w_k  = gossip(w_k - lr m_k' / sqrt(v_k))          (with Adam's bias corrections)
 
-    The correction `u` makes every agent's `m` follow the network's mean gradient, so unlike data
+    The correction `u` makes every agent's `m` follow the network's mean gradient, so non-IID data
     causes no bias. The weights `s` on the constraints `c` come from multipliers that follow each
     violation relative to its usual size. Its convergence is measured, not proved.
 
@@ -198,7 +198,7 @@ class AdamDiffusion(Diffusion):
 
     @property
     def multipliers(self) -> dict[str, Tensor]:
-        """As for `ExactDiffusion`. They are prices only once the run has settled."""
+        """As for `ExactDiffusion`. They have that meaning only once the run has converged."""
         return prices(self._duals)
 
     def resume_options(self) -> dict[str, Any]:

@@ -145,9 +145,9 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
 
     @property
     def memory(self) -> MutableMapping[str, Tensor]:
-        """What the method remembers between rounds, as tensors with a row per agent.
+        """What the method remembers between rounds, as tensors with one entry per agent.
 
-        It is checkpointed, and follows the agents' device. It shows its parts' rows too.
+        It is checkpointed, and follows the agents' device. It includes its parts' per-agent state.
         """
         parts = state.parts_of(self)
         return state.Memory(parts, self._memory) if parts else self._memory
@@ -400,11 +400,11 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         return {}
 
     def set_hyperparameters(self, settings: dict[str, Any]) -> None:
-        """Take new values of `lr` and its like."""
+        """Take new values of `lr` and the other hyperparameters."""
         self.param_groups[0].update(settings)
 
     def reset_state(self) -> None:
-        """Forget all that was remembered, as after a run that blew up."""
+        """Forget all that was remembered, as after a run that diverged."""
         self._memory = {}
         state.restore(state.parts_of(self), state.empty_sections())
 
@@ -421,5 +421,5 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         return None
 
     def advice_on_divergence(self) -> str:
-        """What to change when the run has blown up."""
+        """What to change when the run has diverged."""
         return f"Lower lr (now {self.lr:g})"

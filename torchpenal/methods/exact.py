@@ -21,7 +21,7 @@ from torchpenal.tuning.tuner import Settings, Step, StepSizeTuner, is_deep
 
 
 class ExactDiffusion(Diffusion):
-    """Reaches the constrained optimum itself, with steps that it measures.
+    """A decentralised augmented Lagrangian method for convex problems, with automatic step sizes.
 
         s_k      = max(lambda_k + 2 eta g_k(w_k), 0)      (no max for equalities)
         lambda_k = (lambda_k + s_k) / 2
@@ -29,8 +29,8 @@ class ExactDiffusion(Diffusion):
         w_k      = (psi_k + sum_l A[l, k] psi_l) / 2
         u_k      = u_k + (psi_k - w_k) / lr
 
-    The multipliers `lambda` remove the bias of a finite penalty, and the correction `u` that of
-    agents who pull in different directions. Its convergence is measured, not proved.
+    The Lagrange multipliers `lambda` remove the bias of a finite penalty, and the correction `u`
+    that of agents with different data. Its convergence is measured, not proved.
 
     Args:
         agents: The weights to move.
@@ -38,7 +38,7 @@ class ExactDiffusion(Diffusion):
         problem: The cost and the constraints.
         lr: The step size. By default it is measured from the problem as the run goes, and a
             scheduler multiplies it.
-        eta: The weight of the penalties. By default each element gets its own.
+        eta: The penalty parameter. By default each element gets its own.
         local_steps: The steps between two exchanges.
         compress: How to shorten messages: one of `tp.compression`.
         compile: Whether to compile the local update. See `PenalizedDiffusion`.
@@ -155,7 +155,7 @@ class ExactDiffusion(Diffusion):
 
     @property
     def eta(self) -> float | None:
-        """The weight of the penalties. Assign a number to fix it, or None to have it measured.
+        """The penalty parameter. Assign a number to fix it, or None to have it measured.
 
         Measured ones differ by element. This is the largest, or None before any round.
         """
@@ -179,11 +179,11 @@ class ExactDiffusion(Diffusion):
 
     @property
     def multipliers(self) -> dict[str, Tensor]:
-        """For each constraint's name, its multipliers, with a row per holder.
+        """For each constraint's name, its Lagrange multipliers, with one entry per holder.
 
         A multiplier is how much the optimal cost would fall for each unit that the bound is
         loosened. A pooled constraint has one bound, and each holder gives its estimate of that
-        one price. The dict is empty before the first round.
+        one multiplier. The dict is empty before the first round.
         """
         return prices(self._duals)
 

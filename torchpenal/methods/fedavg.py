@@ -11,7 +11,7 @@ from torchpenal.problem import Problem
 
 
 class FedAvg(Diffusion):
-    """McMahan and others' method (2017), with FedProx's term (Li and others, 2020) as an option.
+    """Federated averaging (McMahan and others, 2017), or FedProx (Li and others, 2020).
 
         w_k = w_k - lr (grad J_k(w_k) + proximal (w_k - z))      local_steps times, from w_k = z
         z   = sum_k q_k w_k / sum_k q_k                          over those who took part

@@ -49,7 +49,7 @@ def _penalise(
 
 
 class PenalizedDiffusion(Diffusion):
-    """The paper's method: a cost step, a penalty step and an average with the neighbours.
+    """Towfic and Sayed's penalty method: a cost step, a penalty step and a gossip step.
 
         phi_k  = sum_l A1[l, k] w_l
         zeta_k = phi_k - lr * q_k grad J_k(phi_k)
@@ -61,10 +61,10 @@ class PenalizedDiffusion(Diffusion):
 
     Args:
         agents: The weights to move.
-        network: The combination matrix `A`.
+        network: The mixing matrix `A`.
         problem: The cost and the constraints.
         lr: The step size, the paper's mu.
-        eta: The weight of the penalties. A problem with constraints needs this or `theta`.
+        eta: The penalty parameter. A problem with constraints needs this or `theta`.
         theta: Sets `eta = lr ** -theta`, which follows a scheduler. It lies between 0 and 1.
         order: `"atc"` adapts, then combines: `A1 = I`, `A2 = A`. `"cta"` is the reverse.
         first_network: With `"atc"`, an `A1` other than the identity.
@@ -172,7 +172,7 @@ class PenalizedDiffusion(Diffusion):
 
     @property
     def eta(self) -> float:
-        """The weight of the penalties. Assigning it ends the rule of `theta`."""
+        """The penalty parameter. Assigning it ends the rule of `theta`."""
         group = self.param_groups[0]
         if group["theta"] is None:
             return group["eta"]

@@ -46,14 +46,14 @@ def _links(graph: Any, weights: str, directed: bool) -> Links:
 
 
 class Network(ReadOnlyAttributes, MessagePassing):
-    """Who talks to whom: `network(x)[k] = sum_l a[l, k] * x[l]`.
+    """A communication graph. Calling it gossips: `network(x)[k] = sum_l a[l, k] * x[l]`.
 
-    It is a PyG layer on the fused sparse path, and builds nothing of size N x N. Parallel links
+    It is a sparse PyG `MessagePassing` layer, and builds nothing of size N x N. Parallel links
     and self-loops collapse, and a graph's own weights are not used.
 
     Args:
         graph: One of `tp.topologies`, or a graph from networkx or PyG (`Data`, `edge_index`). Nodes
-            labelled `0..N-1` are those rows; other labels keep the graph's order.
+            labelled `0..N-1` are those agents; other labels keep the graph's order.
         weights: `"metropolis"` gives a link `1 / (1 + the larger degree of its ends)`.
             `"max_degree"` gives every link `1 / (1 + the largest degree)`.
         directed: Whether an edge (a, b) only lets a send to b. Each agent then gives all those it
@@ -207,7 +207,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
 
         Args:
             path: The file. Its content tells the format.
-            largest_component: Keep the largest piece of a network in pieces.
+            largest_component: Keep the largest connected component of a disconnected graph.
             header: Whether an edge list's first row names its columns. By default it is detected.
             separator: The character between an edge list's columns, with `" "` for any white
                 space. By default it is detected.
@@ -220,7 +220,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
             seed: Seeds the faults.
 
         Raises:
-            ValueError: If the file is malformed, ambiguous or too large, or its graph is in pieces.
+            ValueError: If the file is malformed, ambiguous or too large, or is disconnected.
         """
         names, edges = read_graph(
             path,
@@ -245,7 +245,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
 
     @property
     def local_agents(self) -> list[int]:
-        """The global numbers of the agents in this process, in the order of their rows."""
+        """The global numbers of the agents in this process, in their order in `Agents`."""
         return self.local_numbers.tolist()
 
     @property
@@ -255,7 +255,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
 
     @property
     def bytes_sent(self) -> int:
-        """The bytes of rows that this process has sent to others so far."""
+        """The bytes of messages that this process has sent to others so far."""
         return self.world.bytes_sent
 
     @property
@@ -307,7 +307,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
         return self.world.gather(float(f"{self.spectral_gap():.1e}"))[0]
 
     def forward(self, x: Tensor, *, out: Tensor | None = None) -> Tensor:
-        """Combine the rows of `x`, `[N, ...]`. `out`, a contiguous tensor, takes the result."""
+        """Mix the values in `x`, `[N, ...]`. `out`, a contiguous tensor, takes the result."""
         rows = self._rows(x)
         if x.is_meta:  # that device has no sparse tensors, and no values to combine
             return torch.empty_like(x) if out is None else out
@@ -344,7 +344,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
     def differences(self, x: Tensor) -> Tensor:
         """`x - network(x)` on a symmetric or a directed network, computed link by link.
 
-        Rows that agree give exactly zero, and what one end of a link gains the other loses. So a
+        Agents that agree give exactly zero, and what one end of a link gains the other loses. So a
         sum of these keeps a zero mean in float32, where `x - network(x)` would drift.
         """
         if not self.doubly_stochastic:

@@ -37,7 +37,7 @@ def stored(
     """Declare a field of a part's state.
 
     Args:
-        scope: `"agent"` is a tensor with a row per agent, and `"holder"` one with a row per holder
+        scope: `"agent"` is a tensor indexed by agent, and `"holder"` one indexed by the holders
             of the part's constraint. `"global"` is a number or a tensor that all agents agree on.
         key: Its name in checkpoints. The default is the field's name, so give the old one here
             when you rename a field.
@@ -56,12 +56,12 @@ class Part(Generic[S]):
     """A piece of a method that remembers something between rounds.
 
     Make it an attribute of a method, alone or in a list. Its state is then checkpointed, follows
-    the agents' device, and is shared out anew when a run resumes on other processes.
+    the agents' device, and is redistributed when a run resumes on other processes.
 
     Args:
         prefix: Goes before its keys in checkpoints, which tells two parts of one kind apart.
-        constraint: The name of the constraint to whose holders its rows belong. Without one, every
-            agent counts as a holder.
+        constraint: The name of the constraint to whose holders its state belongs. Without one,
+            every agent counts as a holder.
 
     Attributes:
         State: A dataclass whose fields are declared with `stored`.

@@ -31,7 +31,7 @@ def build_module(widths: Sequence[int]) -> "nn.Sequential":
 
 
 def compute_logits(layers: Layers, x: np.ndarray) -> np.ndarray:
-    """One logit per row, in float64, so that it depends on neither the device nor other rows."""
+    """One logit per sample, in float64, so that it depends on neither the device nor other rows."""
     logits = np.empty(len(x))
     for start in range(0, len(x), _BLOCK):
         hidden = x[start : start + _BLOCK].astype(np.float64)
@@ -91,7 +91,7 @@ class TableModel:
         return model
 
     def module(self) -> "nn.Sequential":
-        """A new torch module, which maps `features` to one logit per row."""
+        """A new torch module, which maps `features` to one logit per sample."""
         import torch
 
         with torch.random.fork_rng(devices=[]):
@@ -102,7 +102,7 @@ class TableModel:
         return module.eval()
 
     def features(self, table: str | os.PathLike[str] | pd.DataFrame, **reading: Any) -> np.ndarray:
-        """The encoded rows, `[rows, width]` in float32.
+        """The encoded samples, `[samples, width]` in float32.
 
         Args:
             table: A file, or a `DataFrame`. Columns are matched by name.
@@ -125,7 +125,7 @@ class TableModel:
         return self._encoding.transform(cells, options, warn)
 
     def predict(self, table: str | os.PathLike[str] | pd.DataFrame, **reading: Any) -> pd.DataFrame:
-        """The columns `prediction` (0 or 1) and `probability`. The arguments are `features`'s."""
+        """The columns `prediction` (0 or 1) and `probability`. Arguments: as for `features`."""
         logits = compute_logits(self._layers, self.features(table, **reading))
         return pd.DataFrame(
             {"prediction": (logits > 0).astype(int), "probability": expit(logits)},

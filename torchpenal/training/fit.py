@@ -76,7 +76,7 @@ def fit(
             log. It affects neither the run nor the choice of the model.
 
     Raises:
-        DivergenceError: If the run blows up. The agents keep recent finite weights.
+        DivergenceError: If the run diverges. The agents keep recent finite weights.
 
     Examples:
         >>> import torch, torchpenal as tp

@@ -50,7 +50,7 @@ class Report:
             or from a server's model.
         status: `"converged"`, `"unfinished"` or `"infeasible"`. None from `evaluate`.
         message: One sentence on what to do next, which names the constraints and agents at fault.
-        notes: Further things to know, such as a rate that an agent has no rows for.
+        notes: Further things to know, such as a rate that an agent has no samples for.
         round: The method's round at the end of `fit`.
         log_dir: Where `fit` wrote its log.
     """
