@@ -32,6 +32,7 @@ class NormalisedConstants:
     exact_margin: float = 0.5  # covers the model's ringing, and vanishes with it
     noisy_margin: float = 0.25  # about three standard errors of a mean over 100 minibatches
     strict_margin: float = 1.0  # one sample, while the count fails
+    aligned_above: float = 0.85  # a minibatch alone aligns a class's loss with the cost less
     trend_windows: float = 8.0  # the trend is taken over the last eighth of the run
     longest_count: float = 4000.0  # rounds after which that window stops growing
 
@@ -49,6 +50,7 @@ class NormalisedState:
     unit: Tensor = stored("holder")  # the weight that pulls as hard as the usual gradient
     headroom: Tensor = stored("holder")  # falls from 1 to 0 as constraints swamp the cost
     slope: Tensor = stored("holder")  # |grad g|
+    alignment: Tensor = stored("holder")  # the cosine between `grad g` and the holder's `grad J`
     noisy: Tensor = stored("holder")  # 1 if two calls at one point differ, else 0
     # Statistics of the value:
     count: Tensor = stored("holder")  # rounds in which it applied
@@ -81,8 +83,9 @@ class NormalisedMultipliers(DualRule[NormalisedState]):
     scale matters. `coherence` is near 1 while `e` keeps its sign, and near 0 while it rings.
 
     A noisy or a counted value has `0.25 unit` times a short mean of `z` as the second term of `s`.
-    The allowance is the part of a noisy violation that its trend will remove in time. Without it, a
-    cap on a loss would wind its multiplier up early, when no model could meet it.
+    The allowance is for a noisy cap on the holder's own loss, which training lowers by itself. It
+    is the part of the violation that the trend will remove in time. Without it, the multiplier
+    would wind up early, when no model could meet the cap.
     """
 
     State = NormalisedState
@@ -168,8 +171,9 @@ class NormalisedMultipliers(DualRule[NormalisedState]):
         if self.strict and not self.pooled:
             margin = margin * (noisy | (g > 0))
         error = g + margin
-        if self.local.is_inequality:
-            error = error - state.noisy * self._allowance(error, plain_rate, pace)
+        if self.local.is_inequality and not self.strict:
+            mends_itself = state.noisy * (state.alignment > CONSTANTS.aligned_above)
+            error = error - mends_itself * self._allowance(error, plain_rate, pace)
         state.usual_error.lerp_(error.abs(), rate)
         state.mean_error.lerp_(error, rate)
         if self.strict:

@@ -14,8 +14,7 @@ class ScheduleConstants:
     warmup_share: float = 0.1  # a short run warms up sooner
     decay_share: float = 0.4  # long enough for the multipliers to follow the decay
     horizon_ages: float = 4.0  # a trend is trusted for this many times the rounds behind it
-    # A loss falls faster while the step decays, so a trend is trusted a little past the end.
-    horizon_remainders: float = 1.3
+    horizon_remainders: float = 1.1  # of the rounds left, since a loss falls faster in the decay
     open_horizon: int = 500  # and for at most this many rounds in a run without an end
 
 

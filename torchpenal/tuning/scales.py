@@ -98,30 +98,36 @@ class Scales(Part[ScalesState]):
             scale.copy_((square / max(len(scale), 1)).sqrt().clamp(min=least))
         return squares.sum().sqrt().clamp(min=1)
 
-    def _gradient_norms(self, term: Term, w: Tensor, batch: Batch) -> Tensor:
+    def _gradient(self, term: Term, w: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+        """Each agent's gradient, and its norm."""
         with randomness.keeping_random_state(w.device):
-            gradient = self._oracle.gradient([term], w, batch)
-        return finite(torch.linalg.vector_norm(gradient, dim=1))
+            gradient = self._oracle.gradient([term], w, batch).nan_to_num_(0, 0, 0)
+        return gradient, finite(torch.linalg.vector_norm(gradient, dim=1))
 
     def _probe(self, network: Network, w: Tensor, batch: Batch) -> None:
-        """Measure the norms of the cost's gradient, and of each element's."""
-        cost_slope = _mean(network, self._gradient_norms(self._oracle.cost_term(), w, batch))
-        self.state.cost_slope.mul_(CONSTANTS.memory).clamp_(min=cost_slope)
+        """Measure the norms of the cost's gradient and of each element's, and their cosine."""
+        of_cost, cost_norms = self._gradient(self._oracle.cost_term(), w, batch)
+        self.state.cost_slope.mul_(CONSTANTS.memory).clamp_(min=_mean(network, cost_norms))
         for dual in self._duals:
-            known = dual.state.slope.view(
-                len(dual.multiplier), math.prod(dual.multiplier.shape[1:])
-            )
-            groups = min(known.shape[1], CONSTANTS.element_groups)
+            shape = len(dual.multiplier), math.prod(dual.multiplier.shape[1:])
+            slopes, alignments = dual.state.slope.view(shape), dual.state.alignment.view(shape)
+            groups = min(shape[1], CONSTANTS.element_groups)
             for group in range(groups):
-                signs, own = torch.zeros_like(known), known[:, group::groups]
-                signs[:, group::groups] = randomness.random_normal(group, own.shape[1:], w).sign()
+                signs, known = torch.zeros_like(slopes), slopes[:, group::groups]
+                signs[:, group::groups] = randomness.random_normal(group, known.shape[1:], w).sign()
                 term = dual.local.weighted_term(dual.at_holders(signs.view_as(dual.multiplier)))
-                norms = self._gradient_norms(term, w, batch) / math.sqrt(own.shape[1])
+                gradient, norms = self._gradient(term, w, batch)
+                cosines = finite(gradient.mul_(of_cost).sum(1) / (norms * cost_norms))
+                del gradient  # before the next one takes as much memory
+                norms = norms / math.sqrt(known.shape[1])
                 if dual.pooled:
-                    norms = (network.world.sum(norms.sum()) / dual.num_holders).expand(len(w))
+                    sums = network.world.sum(torch.stack([norms.sum(), cosines.sum()]))
+                    norms, cosines = (sums / dual.num_holders)[:, None].expand(2, len(w))
                 slope = dual.state_rows(norms)[:, None]
                 # A minibatch without the element's class says nothing of its slope.
-                own.copy_(torch.where(slope > 0, slope.maximum(CONSTANTS.memory * own), own))
+                known.copy_(torch.where(slope > 0, slope.maximum(CONSTANTS.memory * known), known))
+                cosine = dual.state_rows(cosines)[:, None] * signs[:, group::groups]
+                alignments[:, group::groups].lerp_(cosine, 1 - CONSTANTS.memory)
 
     def _set_units(self, network: Network, length: Tensor, beta2: float) -> None:
         totals = _mean(network, self._adam.gradient_norms(beta2))

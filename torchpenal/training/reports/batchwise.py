@@ -87,7 +87,9 @@ class Batchwise(Fold):
         sums, weights, batches, highest, negated_lowest = (total[:, ::2] for total in totals)
         findings = totals[3][:, 1::2]
         is_constant = highest == -negated_lowest  # such as a bound on the weights
-        findings = findings.where(findings > _UNTESTED, torch.where(is_constant, AVERAGE, UNBOUNDED))
+        findings = findings.where(
+            findings > _UNTESTED, torch.where(is_constant, AVERAGE, UNBOUNDED)
+        )
         findings = findings.where(batches > 1, AVERAGE)  # one batch is all the data
         self.finding = int(findings.max())
         mean = torch.where(weights > 0, sums / weights, self.missing)
