@@ -48,6 +48,26 @@ class RaggedBatch:
     parts: list[Batch]
 
 
+class LazyBatch(RaggedBatch):
+    """Tensors on `device` that are drawn when they are read, so a few agents' cost only theirs.
+
+    `draw(rows)` gives some agents' batch, and `draw(None)` everyone's.
+    """
+
+    draw: Callable[[Tensor | None], Batch]
+    device: torch.device
+
+    def __init__(
+        self, layout: Layout, draw: Callable[[Tensor | None], Batch], device: torch.device
+    ) -> None:
+        vars(self).update(layout=layout, draw=draw, device=device)
+
+    @cached_property
+    def parts(self) -> list[Batch]:  # type: ignore[override]
+        batch = self.draw(None)
+        return batch.parts if isinstance(batch, RaggedBatch) else [batch]
+
+
 @dataclass(frozen=True, eq=False)
 class MixedBatch:
     """Each agent's own batch, where they differ in shape. A plan does not depend on the shapes."""
@@ -156,12 +176,16 @@ def is_from_shards(batch: Batch) -> bool:
 
 def can_compile(batch: Batch) -> bool:
     """Whether the calls on it are known from its layout alone."""
+    if isinstance(batch, LazyBatch):
+        return True
     parts = batch.parts if isinstance(batch, RaggedBatch) else [batch]
     return not any(isinstance(part, (MixedBatch, Pass)) for part in parts)
 
 
 def differing_objects(batch: Batch) -> tuple[int, ...]:
     """The places of the objects, such as strings, that a vectorised call on it must not read."""
+    if isinstance(batch, LazyBatch):
+        return ()
     part = batch.parts[0] if isinstance(batch, RaggedBatch) and batch.parts else batch
     return part.differing if isinstance(part, Packed) else ()
 
@@ -214,6 +238,8 @@ def checked(batch: Batch, num_agents: int, device: torch.device) -> Batch:
         return move(tensor)
 
     def moved(part: Batch) -> Batch:
+        if isinstance(part, LazyBatch) and part.device == device:
+            return part
         if isinstance(part, RaggedBatch):
             return RaggedBatch(part.layout, [moved(inner) for inner in part.parts])
         if isinstance(part, MixedBatch):
@@ -263,6 +289,8 @@ def _chosen(items: Sequence[Any], rows: Tensor | slice | int) -> list[Any]:
 
 def take_agents(batch: Batch, rows: Tensor) -> Batch:
     """The batch of only these agents, in this order. `rows` is an index tensor on the CPU."""
+    if isinstance(batch, LazyBatch):
+        return batch.draw(rows)
     if isinstance(batch, Pass):
         return Pass(batch.source, _chosen(batch.rows, rows))
     if isinstance(batch, MixedBatch):

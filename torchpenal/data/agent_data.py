@@ -202,6 +202,14 @@ def loaders_of(data: Any) -> Loaders | None:
     return store if isinstance(store, Loaders) else None
 
 
+def lazy_batch(data: AgentData, round: int) -> Batch:
+    """`data.batch(round)`, for a round that may read only a few agents' minibatches."""
+    store = data._store
+    if isinstance(store, Rows) and data.batch_size:
+        return store.lazy_batch(round)
+    return data.batch(round)
+
+
 def world_of(data: AgentData) -> World:
     """The processes that hold all the shards."""
     return World() if data.agents is None else ranks.current()

@@ -1,6 +1,7 @@
 """Shards that are held in memory: as rows of one form, or as one batch for each agent."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torchpenal import randomness
 from torchpenal.backend.batches import (
     Batch,
     Layout,
+    LazyBatch,
     RaggedBatch,
     checked,
     map_tensors,
@@ -104,9 +106,28 @@ class Rows:
         """The batch of a given round."""
         if self._batch_size is None:
             return self.whole()
+        return self._draw(round, None)
+
+    def lazy_batch(self, round: int) -> LazyBatch:
+        """The round's minibatch, of which only the agents' rows that are read are drawn."""
+        return LazyBatch(self._drawn_layout, partial(self._draw, round), self._tables[0].device)
+
+    def _draw(self, round: int, agents: Tensor | None) -> Batch:
+        """The minibatch of the agents in these rows, or of all."""
+        everyone = self._drawn_layout
+        if agents is None:
+            return _as_batch(everyone, [self._gather(round, self._tables)])
+        places = everyone.places[agents, 1]
+        chosen = places[places >= 0].to(self._tables[0].device)
+        part = self._gather(round, [table[chosen] for table in self._tables])
+        if len(chosen) == len(agents):
+            return part
+        return RaggedBatch(Layout(everyone.sizes[agents]), [part] if len(chosen) else [])
+
+    def _gather(self, round: int, tables: list[Tensor]) -> Batch:
         # Cut the shard into batch_size runs, from a random offset, and draw a row from each.
         # Every row is equally likely, and none comes twice if there are enough.
-        counters, firsts, widths, sizes, starts = self._tables
+        counters, firsts, widths, sizes, starts = tables
         draws = randomness.random_integers(
             randomness.key(_MINIBATCH_STREAM, self._seed, round), counters
         )
@@ -116,7 +137,7 @@ class Rows:
         def gather(tensor: Tensor) -> Tensor:
             return tensor.index_select(0, flat).view(rows.shape + tensor.shape[1:])
 
-        return _as_batch(self._drawn_layout, [map_tensors(gather, self._rows)])
+        return map_tensors(gather, self._rows)
 
 
 class FixedBatches:

@@ -101,7 +101,8 @@ class TrainingLoop:
         """Whether every process has a batch for this round, and the batch of this one."""
         source, round = self.source, self.method.round
         if source.stream is None:
-            return True, source.draw(round)
+            network = self.method.network
+            return True, source.draw(round, lazily=network.cohort_size < network.num_agents)
         more, batch = True, None
         try:
             # A stream that saves its state must not be left in the middle of a draw.

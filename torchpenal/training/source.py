@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpenal.backend import compat
 from torchpenal.backend.batches import Batch, checked, is_from_shards, map_tensors
 from torchpenal.data import AgentData
-from torchpenal.data.agent_data import loaders_of
+from torchpenal.data.agent_data import lazy_batch, loaders_of
 from torchpenal.errors import agents_in_words, warn
 from torchpenal.network.world import World
 from torchpenal.training.sample_axis import has_sample_axis
@@ -168,10 +168,13 @@ class BatchSource:
             else self._evaluation_batch
         )
 
-    def draw(self, round: int) -> Batch:
-        """The round's batch. Raises StopIteration when a stream has ended."""
-        if self._minibatches is not None:
-            return self._minibatches.batch(round)
+    def draw(self, round: int, *, lazily: bool = False) -> Batch:
+        """The round's batch. Raises StopIteration when a stream has ended.
+
+        `lazily` leaves minibatches undrawn until they are read, for a round of only some agents.
+        """
+        if (data := self._minibatches) is not None:
+            return lazy_batch(data, round) if lazily else data.batch(round)
         if self.shards is not None and self.loaders is not None:
             if round not in self._recent:
                 self._recent.pop(round - KEPT_ROUNDS, None)
