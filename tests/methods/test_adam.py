@@ -326,3 +326,9 @@ def test_an_unfinished_exact_run_points_here_only_for_a_deep_model(deep):
     method = tp.ExactDiffusion(agents, ring(4), tp.Problem(fit_error))
     report = tp.fit(method, normal(4, 8, 3), steps=3)
     assert report.status == "unfinished" and ("AdamDiffusion" in report.message) == deep
+
+
+def test_a_run_whose_step_has_decayed_is_not_said_to_be_moving():
+    problem = tp.Problem(lambda w, _: (w - 2) ** 2)
+    report = tp.fit(tp.AdamDiffusion(tp.Agents(torch.tensor(0.0), 3), ring(3), problem), steps=10)
+    assert report.status == "unfinished" and "a longer fit may lower" in report.message

@@ -210,6 +210,11 @@ class AdamDiffusion(Diffusion):
     def logged_scalars(self) -> dict[str, float]:
         return {"lr": self._latest_lr} | logged_prices(self._duals, self.network.world)
 
+    def advice_while_moving(self) -> str:
+        if self._schedule.state.end == self.round:  # the step has decayed to zero
+            return "a longer fit may lower the cost further"
+        return super().advice_while_moving()
+
     def advice_when_outside(self) -> str:
         return "run a longer fit, or check that a model of this size can meet all the bounds"
 

@@ -416,6 +416,10 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         """What to change when the run has settled outside its constraints."""
         return "lower lr, or use tp.ExactDiffusion"
 
+    def advice_while_moving(self) -> str:
+        """What to say of a model that meets its constraints, but has not settled."""
+        return "the model is still moving: run more steps"
+
     def advice_when_unfinished(self) -> str | None:
         """A sentence to add to the message of any run that ends unfinished."""
         return None

@@ -255,7 +255,7 @@ class ConvergenceMonitor:
         if evaluation.feasible and settled:
             return "converged", f"{holds}, and the model has settled."
         if evaluation.feasible:
-            return "unfinished", f"{holds}, but the model is still moving: run more steps."
+            return "unfinished", f"{holds}, but {self._method.advice_while_moving()}."
         if undefined := undefined_message(evaluation):
             return "unfinished", undefined
         if conflict := self._conflict(evaluation):
