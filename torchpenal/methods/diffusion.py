@@ -57,6 +57,11 @@ class Diffusion(Method):
         return self._compress
 
     def check_federation(self, network: Network) -> None:
+        if not network.has_server and network.cohort_size == 1 < network.num_agents:
+            raise ValueError(
+                "participation draws one agent at a time, but a link works only if both its ends "
+                "are drawn. Raise participation, so that it draws at least two."
+            )
         if self._compress is not None and not network.doubly_stochastic:
             raise ValueError(
                 "compress is given, but the network's matrix is not symmetric, so the errors of "

@@ -22,6 +22,7 @@ class ExchangeState:
     """Each dict is keyed by the channel: the name of a vector that is exchanged."""
 
     known: dict[str, Tensor] = stored("agent", "known/", is_dict=True)  # to the neighbours
+    unsent: dict[str, Tensor] = stored("agent", "unsent/", is_dict=True)  # to a server, so far
     server: dict[str, Tensor] = stored("global", "server/", is_dict=True)  # its own copies
 
 
@@ -95,6 +96,9 @@ class Exchange(Part[ExchangeState]):
             return network(x, out=out)
         if plain and not network.has_server:
             return self._write(out.copy_(x), network(self._sent(x, channel)), channel)
+        if network.has_server and self.compressor is not None and channel not in self.state.unsent:
+            # With no correction the agents' offsets never vanish, so errors would add up to a bias.
+            self.state.unsent[channel] = self._of_everyone(torch.zeros_like(self._sent(x, channel)))
         strength = self.fidelity(x) ** 0.5
         return self.combine(x, self.differences(x, channel), channel, strength, out)
 
@@ -203,6 +207,16 @@ class Exchange(Part[ExchangeState]):
         differences = self._through_server(self._sent(x, channel), channel, weights, compress)
         return self.combine(x, differences, channel, 1.0, out=x)
 
+    def _upload(self, offsets: Tensor, channel: str) -> Tensor:
+        """What a server decodes. A channel that keeps what was left out sends that along."""
+        assert self.compressor is not None
+        unsent = self.state.unsent.get(channel)
+        owed = offsets if unsent is None else offsets + self._of_cohort(unsent)
+        decoded = self.compressor.decode(self._encode(owed), offsets.shape[1])
+        if unsent is not None:
+            unsent[slice(None) if self.rows is None else self.rows] = owed - decoded
+        return decoded
+
     def _through_server(
         self, x: Tensor, channel: str | None, weights: Tensor | None = None, compress: bool = True
     ) -> Tensor:
@@ -212,7 +226,7 @@ class Exchange(Part[ExchangeState]):
         # Offsets from the server's copy are small, so they round and compress well.
         offsets = rows if channel is None else rows - self.state.server[channel]
         if compress and channel is not None and self.compressor is not None:
-            offsets = self.compressor.decode(self._encode(offsets), size)
+            offsets = self._upload(offsets, channel)
             up = self.compressor.message_bytes(size, x.dtype)
         shares = rows.new_ones(len(rows), 1) if reached is None else reached
         shares = shares if weights is None else shares * weights[:, None]

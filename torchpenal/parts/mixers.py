@@ -12,6 +12,8 @@ from torch import Tensor
 from torchpenal.parts.exchange import Exchange
 from torchpenal.parts.state import Part, stored
 
+_WAVE_MARGIN = 0.8  # of the rate at which a wave would neither grow nor die
+
 
 @dataclass
 class CorrectionState:
@@ -47,19 +49,20 @@ class ExactMixer(Part[CorrectionState]):
         # A compressed difference is partly stale. It is mixed in gently, and trusted less still.
         strength = 0.5 * fidelity**0.5
         if mu is not None:
-            gain = strength * fidelity * correction_rate(exchange)
+            gain = strength * fidelity * correction_rate(exchange, strength)
             self.state.correction.addcdiv_(differences, mu, value=gain)
         return exchange.combine(psi, differences, "w", strength, out)
 
 
-def correction_rate(exchange: Exchange) -> float:
+def correction_rate(exchange: Exchange, strength: float) -> float:
     """The share of its usual step that a correction with a zero sum may take in an exchange.
 
-    On one-way links a disagreement travels as a wave, which a correction would feed unless it is
-    slower than mixing damps the wave.
+    On one-way links a disagreement travels as a wave. Mixing at `strength` damps the wave by at
+    least `strength` times the spectral gap, and a correction that is faster than that feeds it.
     """
     network = exchange.network
-    return (1.0 if network.symmetric else network.mixing_rate) / exchange.local_steps
+    rate = 1.0 if network.symmetric else _WAVE_MARGIN * strength * network.mixing_rate
+    return rate / exchange.local_steps
 
 
 @dataclass(frozen=True)

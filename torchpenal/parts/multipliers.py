@@ -200,6 +200,6 @@ class Multipliers(DualRule[MultiplierState]):
         if self.pooled:
             state, half = self.state, exchange.differences(self.state.multiplier) / 2
             state.multiplier -= half
-            state.share += correction_rate(exchange) * torch.where(
+            state.share += correction_rate(exchange, strength=0.5) * torch.where(
                 state.rho > 0, half / (self.step * state.rho), 0
             )
