@@ -4,6 +4,7 @@ Mixers are written against `Exchange`, so each works with local steps, sampling,
 compression and personal parameters.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -15,6 +16,7 @@ from torchpenal.network.network import Network
 from torchpenal.parts.state import Part, stored
 
 _ROUNDING = 5  # keeps a compressor's draws apart from others with the same seed
+_WAVE_LIFETIMES = 1.0  # leaves at most 1 / e of a wave
 
 
 @dataclass
@@ -112,6 +114,19 @@ class Exchange(Part[ExchangeState]):
         else:
             found = self._of_cohort(self.network.differences(self._of_everyone(sent)))
         return found if sent is x else self._write(torch.zeros_like(x), found, channel)
+
+    def settled_differences(self, x: Tensor) -> Tensor:
+        """`differences` for a few scalars, which one-way links pass on until their waves die down.
+
+        Otherwise those waves and the weights' would feed each other, however short the steps.
+        """
+        network, total = self.network, self.differences(x)
+        if not network.symmetric:
+            for repeat in range(1, math.ceil(_WAVE_LIFETIMES / network.mixing_rate)):
+                network.begin_round(self._turn + repeat)  # a schedule goes through its hops
+                total += self.differences(x - total)
+            network.begin_round(self._turn)
+        return total
 
     def combine(
         self, x: Tensor, differences: Tensor, channel: str, strength: float, out: Tensor

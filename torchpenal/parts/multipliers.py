@@ -13,7 +13,6 @@ from torchpenal.backend.plans import Term
 from torchpenal.local_problem import LocalConstraint, shaped_like
 from torchpenal.parts.duals import DualRule
 from torchpenal.parts.exchange import Exchange
-from torchpenal.parts.mixers import correction_rate
 from torchpenal.parts.scalars import DeviceScalar
 from torchpenal.parts.state import stored
 
@@ -78,8 +77,10 @@ class Multipliers(DualRule[MultiplierState]):
 
     State = MultiplierState
 
-    def __init__(self, local: LocalConstraint, num_agents: int) -> None:
+    def __init__(self, local: LocalConstraint, num_agents: int, local_steps: int = 1) -> None:
         super().__init__(local, num_agents)
+        # Between exchanges a pooled multiplier sees only its own share, so it takes one step in all.
+        self._exact_rate = CONSTANTS.exact_step / (local_steps if self.pooled else 1)
         self._margin_scalar = DeviceScalar()
         self.set_noisy(False)
 
@@ -89,7 +90,7 @@ class Multipliers(DualRule[MultiplierState]):
     def set_noisy(self, noisy: bool) -> None:
         """Say whether the value differs between two calls at one point."""
         self.noisy, self.filtered = noisy, noisy or self.strict
-        quiet_step = CONSTANTS.strict_step if self.strict else CONSTANTS.exact_step
+        quiet_step = CONSTANTS.strict_step if self.strict else self._exact_rate
         self.step = CONSTANTS.noisy_step if noisy else quiet_step
         self.refresh()
 
@@ -164,7 +165,7 @@ class Multipliers(DualRule[MultiplierState]):
     def _exact_step(self, excess: Tensor) -> Tensor:
         multiplier = self.state.multiplier
         s = self.weights(multiplier, self.state.rho, excess)
-        return multiplier.lerp(s, CONSTANTS.exact_step)
+        return multiplier.lerp(s, self._exact_rate)
 
     def _filtered_step(self, g: Tensor, excess: Tensor) -> list[_Change]:
         """The new multiplier, and then the other fields that change."""
@@ -198,8 +199,9 @@ class Multipliers(DualRule[MultiplierState]):
     def mix(self, exchange: Exchange) -> None:
         """Average a pooled constraint's multipliers with the neighbours', and move its shares."""
         if self.pooled:
-            state, half = self.state, exchange.differences(self.state.multiplier) / 2
+            state, half = self.state, exchange.settled_differences(self.state.multiplier) / 2
             state.multiplier -= half
-            state.share += correction_rate(exchange, strength=0.5) * torch.where(
+            rate = 1 / exchange.local_steps
+            state.share += rate * torch.where(
                 state.rho > 0, half / (self.step * state.rho), 0
             )
