@@ -70,6 +70,12 @@ class Exchange(Part[ExchangeState]):
         """Whether every exchange does the same to the same vectors."""
         return not self.network.varies and self.compressor is None
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether everyone sends whole vectors both ways after every step, if the links work."""
+        everyone = self.rows is None and self.network.symmetric
+        return everyone and self.local_steps == 1 and self.compressor is None
+
     def fidelity(self, w: Tensor) -> float:
         """The share of a change that one message carries."""
         size = w.shape[1] if self._shared is None else len(self._shared)

@@ -49,12 +49,12 @@ class ExactMixer(Part[CorrectionState]):
         # A compressed difference is partly stale. It is mixed in gently, and trusted less still.
         strength = 0.5 * fidelity**0.5
         if mu is not None:
-            gain = strength * fidelity * correction_rate(exchange, strength)
+            gain = strength * fidelity * _correction_rate(exchange, strength)
             self.state.correction.addcdiv_(differences, mu, value=gain)
         return exchange.combine(psi, differences, "w", strength, out)
 
 
-def correction_rate(exchange: Exchange, strength: float) -> float:
+def _correction_rate(exchange: Exchange, strength: float) -> float:
     """The share of its usual step that a correction with a zero sum may take in an exchange.
 
     On one-way links a disagreement travels as a wave. Mixing at `strength` damps the wave by at

@@ -201,7 +201,6 @@ class Multipliers(DualRule[MultiplierState]):
         if self.pooled:
             state, half = self.state, exchange.settled_differences(self.state.multiplier) / 2
             state.multiplier -= half
-            rate = 1 / exchange.local_steps
-            state.share += rate * torch.where(
+            state.share += (1 / exchange.local_steps) * torch.where(
                 state.rho > 0, half / (self.step * state.rho), 0
             )

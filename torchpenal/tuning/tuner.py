@@ -91,6 +91,7 @@ class _Moment(NamedTuple):
 
     network: Network
     is_fixed_map: bool
+    is_plain: bool
     settings: Settings
     w: Tensor
     batch: Batch
@@ -139,7 +140,7 @@ class StepSizeTuner(Part[TunerState]):
         if is_due and (exchange.opens or not state.age) and not w.is_meta:
             point, precise = exchange.with_server_copy(w, "w"), _in_full_precision(batch, w)
             center = network.world.sum(point.sum(0)) / network.num_agents
-            moment = _Moment(network, exchange.is_fixed_map, settings, point, precise, center)
+            moment = _Moment(network, exchange.is_fixed_map, exchange.is_plain, settings, point, precise, center)
             with torch.autocast(w.device.type, enabled=False):  # differences need every digit
                 self._tune(moment)
         state.age += exchange.opens or not state.age
@@ -184,6 +185,7 @@ class StepSizeTuner(Part[TunerState]):
         return (
             now.settings.lr is None
             and now.settings.eta is None
+            and (now.is_fixed_map or now.is_plain)  # its uneven steps rely on quick mixing
             and not any(self.state.noisy)
             and not any(dual.filtered for dual in self._duals)
             and not is_deep(self._oracle)
