@@ -30,8 +30,9 @@ def resumed_run(name, features):
 def bytes_between_ranks(compress):
     network = tp.distributed.shard(tp.Network(tp.topologies.ring(4)), ranks=[0, 0, 1, 1])
     agents, problem = tp.Agents(torch.ones(512), 2), tp.Problem(lambda w, _: w.square().sum())
+    before = network.bytes_sent  # it counts for the whole process
     run(tp.ExactDiffusion(agents, network, problem, compress=compress), None, 3)
-    return network.bytes_sent
+    return network.bytes_sent - before
 
 
 def all_runs():

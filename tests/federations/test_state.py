@@ -35,7 +35,10 @@ def test_a_run_resumes_to_the_same_bits_between_two_exchanges(name, features):
 @pytest.mark.parametrize("kind", ["graph", "server"])
 def test_absent_agents_do_not_change_and_have_no_cost(name, kind):
     torch.manual_seed(0)
-    agents, x = tp.Agents(nn.Sequential(nn.Linear(2, 2), nn.BatchNorm1d(2)), 6), torch.randn(6, 5, 2)
+    agents, x = (
+        tp.Agents(nn.Sequential(nn.Linear(2, 2), nn.BatchNorm1d(2)), 6),
+        torch.randn(6, 5, 2),
+    )
     high = tp.Inequality(lambda model, _: 5 - model[0].bias, name="high")
     problem = tp.Problem(lambda model, x: (model(x) - x).square().mean(), [high])
     method = METHODS[name](agents, network_with((kind, "participation")), problem, local_steps=2)

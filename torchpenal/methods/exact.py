@@ -83,7 +83,9 @@ class ExactDiffusion(Diffusion):
             chunk_size=chunk_size,
         )
         self.add_hyperparameters(automatic=lr is None, eta=_checked_eta(eta))
-        self._duals = [Multipliers(c, network.num_agents, self.local_steps) for c in self.oracle.constraints]
+        self._duals = [
+            Multipliers(c, network.num_agents, self.local_steps) for c in self.oracle.constraints
+        ]
         self._mixer = ExactMixer()
         self._tuner = StepSizeTuner(self.oracle, self._duals, self._mixer)
 

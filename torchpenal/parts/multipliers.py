@@ -79,7 +79,7 @@ class Multipliers(DualRule[MultiplierState]):
 
     def __init__(self, local: LocalConstraint, num_agents: int, local_steps: int = 1) -> None:
         super().__init__(local, num_agents)
-        # Between exchanges a pooled multiplier sees only its own share, so it takes one step in all.
+        # Between exchanges a pooled multiplier sees only its own share, so it steps once in all.
         self._exact_rate = CONSTANTS.exact_step / (local_steps if self.pooled else 1)
         self._margin_scalar = DeviceScalar()
         self.set_noisy(False)

@@ -140,7 +140,9 @@ class StepSizeTuner(Part[TunerState]):
         if is_due and (exchange.opens or not state.age) and not w.is_meta:
             point, precise = exchange.with_server_copy(w, "w"), _in_full_precision(batch, w)
             center = network.world.sum(point.sum(0)) / network.num_agents
-            moment = _Moment(network, exchange.is_fixed_map, exchange.is_plain, settings, point, precise, center)
+            moment = _Moment(
+                network, exchange.is_fixed_map, exchange.is_plain, settings, point, precise, center
+            )
             with torch.autocast(w.device.type, enabled=False):  # differences need every digit
                 self._tune(moment)
         state.age += exchange.opens or not state.age
