@@ -41,7 +41,7 @@ def test_exact_diffusion_reaches_the_optimum(features):
     assert_reaches(optimum("personal" in features), *build("ExactDiffusion", features), 6000)
 
 
-# The cells of several features, which between them hold every feature on every network.
+# Only the cells of several features, since a run lasts until its step has decayed.
 @pytest.mark.parametrize("features", [c for c in cells("yes") if len(c.values[0]) > 2])
 def test_adam_diffusion_reaches_the_optimum(features):
     method, batch = build("AdamDiffusion", features)
