@@ -54,6 +54,8 @@ markdown_extensions:
   - pymdownx.arithmatex:
       generic: true
   - pymdownx.highlight
+  - pymdownx.snippets:
+      check_paths: true
   - pymdownx.superfences
   - toc:
       permalink: true
@@ -81,6 +83,11 @@ nav:
       - from-cooper.md
       - upgrading.md
   - Gallery:
+      - gallery/index.md
+      - Hospitals: gallery/hospitals.md
+      - Fairness: gallery/fairness.md
+      - Physics: gallery/physics.md
+      - Label skew: gallery/label_skew.md
       - deep-models.md
       - gallery/experiments.md
   - Explanation:
