@@ -89,12 +89,12 @@ nav:
       - Physics: gallery/physics.md
       - Label skew: gallery/label_skew.md
       - deep-models.md
+      - communication.md
       - gallery/experiments.md
   - Explanation:
       - methods.md
       - reports.md
       - processes.md
-      - communication.md
       - performance.md
       - paper.md
       - architecture.md
