@@ -75,6 +75,36 @@ def test_a_round_on_another_device_mixes_in_no_cpu_tensor(build, batch_size):
     assert all(tensor.is_meta for tensor in state_of(method))
 
 
+class Shapes(TorchDispatchMode):
+    """Notes the shapes of all that operators return."""
+
+    def __init__(self):
+        super().__init__()
+        self.found = set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        self.found |= {x.shape for x in tree_leaves(result) if torch.is_tensor(x)}
+        return result
+
+
+@pytest.mark.parametrize("network", [partial(ring, 4), faulty_ring], ids=["steady", "faulty"])
+@pytest.mark.parametrize("name", ["penalized", "exact", "tracked"])
+def test_later_rounds_wait_for_nothing_and_make_no_fresh_shape(name, network):
+    case = regression(holders=(3, 0))
+    method = METHODS[name](case.agents().to("meta"), network(), case.problem())
+    data = case.data(batch_size=3).to("meta")
+    batches = [next(data) for _ in range(8)]
+    with Shapes() as early:
+        for batch in batches[:3]:
+            method.step(batch)
+    with Shapes() as late:  # on `meta`, a wait or a shape that depends on values raises
+        for batch in batches[3:]:
+            method.step(batch)
+    assert method.agents.weight.shape in late.found
+    assert late.found <= early.found
+
+
 def test_a_pooled_constraint_with_holders_mixes_in_no_cpu_tensor():
     budget = tp.Inequality(
         lambda w, _, cap: w.sum() - cap, args=(torch.ones(2),), agents=[3, 0], pooled=True
@@ -249,6 +279,29 @@ def test_cuda_agrees_with_the_cpu(name, compile):
     for round in range(10):
         assert_close(cuda.step(data.batch(round)).cpu(), cpu.step(data.batch(round)), atol=1e-8)
     assert_close(cuda.agents.weight.cpu(), cpu.agents.weight.detach(), atol=1e-8)
+
+
+@needs_cuda
+def test_a_round_replays_from_a_cuda_graph():
+    model, problem, batch = capped_line()
+    cpu, cuda = (
+        tp.PenalizedDiffusion(tp.Agents(model, 4).to(device), ring(4), problem, lr=0.02, eta=3.0)
+        for device in ("cpu", "cuda")
+    )
+    static, graph = tuple(part.cuda() for part in batch), torch.cuda.CUDAGraph()
+    stream = torch.cuda.Stream()
+    stream.wait_stream(torch.cuda.current_stream())
+    with torch.cuda.stream(stream):  # the first rounds plan, and start the libraries
+        for _ in range(5):
+            cuda.step(static)
+    torch.cuda.current_stream().wait_stream(stream)
+    with torch.cuda.graph(graph):  # a capture runs nothing
+        cuda.step(static)
+    for _ in range(25):
+        graph.replay()
+    for _ in range(30):
+        cpu.step(batch)
+    assert_close(cuda.agents.weight.cpu(), cpu.agents.weight.detach(), atol=1e-4)
 
 
 @needs_cuda

@@ -100,3 +100,14 @@ def test_an_out_of_place_write_to_a_piece_of_a_join_leaves_weights_and_batch_alo
     tp.PenalizedDiffusion(agents, ring(4), problem, lr=0.05, compile=True).step(batch)
     assert_close(agents.weight[:, :2], [[1, 0.9]] * 4, atol=1e-6)
     assert (batch == 1).all()
+
+
+@pytest.mark.parametrize("pool", [F.avg_pool2d, F.max_pool2d])
+def test_the_agents_are_pooled_side_by_side(pool):
+    def cost(weight, x):
+        return pool(F.conv2d(x, weight).relu(), 3, 2, 1).sin().sum()
+
+    slopes = torch.func.vmap(torch.func.grad(cost))
+    nodes = rewritten(slopes, torch.randn(3, 4, 2, 3, 3), torch.randn(3, 5, 2, 9, 8))
+    (backward,) = [n for n in nodes if "pool" in str(n.target) and "backward" in str(n.target)]
+    assert backward.meta["val"].shape == (5, 3 * 4, 7, 6)

@@ -34,11 +34,12 @@ from torchpenal.backend.calls import (
     padded,
     put_back,
 )
+from torchpenal.backend.convolutions import Layouts
 from torchpenal.backend.packing import ObjectWasRead, Packed, Withheld, stack
 from torchpenal.backend.plans import Index, PlannedCall, Term, plan
 from torchpenal.backend.recomputing import with_backward
 from torchpenal.backend.template import Template
-from torchpenal.backend.transforms import PerAgent, for_all_agents, with_norms_in, without_onednn
+from torchpenal.backend.transforms import PerAgent, with_norms_in, without_onednn
 
 _CARRIED, _CHANGED = "carried attributes", "changed weights"  # keys of `Runner.warned`
 _MAX_PLANS = 256  # a stream of ever new layouts must not fill the memory
@@ -68,6 +69,7 @@ class Runner:
         self._constants: Values = {}  # as the calls so far have built them
         self._has_lstm = any(isinstance(module, torch.nn.LSTM) for module in template.modules())
         self._has_norm = any("Norm" in type(module).__name__ for module in template.modules())
+        self._layouts = Layouts(template.modules())
         self._plans: dict[tuple[Any, ...], list[PlannedCall]] = {}
 
     def narrowed(self, rows: Tensor) -> "Runner":
@@ -373,7 +375,9 @@ class Runner:
         fn: PerAgent = objective
         if self._has_norm and torch.is_autocast_enabled("cpu"):
             fn = with_norms_in(flat[0].dtype, objective)
-        pieces, rest = for_all_agents(fn, flat, len(inputs.parameters), differentiate)
+        pieces, rest = self._layouts.run(
+            term_group, fn, flat, len(inputs.parameters), differentiate
+        )
         if not differentiate:
             return Outputs(None, [value.detach() for value in rest], [], None)
         values, written = rest[: len(term_group)], rest[len(term_group) : len(rest) - has_kink]

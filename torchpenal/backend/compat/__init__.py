@@ -5,6 +5,7 @@ A fallback is taken when its private name is missing, or when the environment va
 slower, and cannot warn of hooks that have no effect.
 """
 
+from torchpenal.backend.compat.beneath import beneath_vmap
 from torchpenal.backend.compat.compiler import compile_failure, compile_function
 from torchpenal.backend.compat.dispatch import (
     below_autograd,
@@ -41,6 +42,7 @@ __all__ = [
     "MODULE_BOOKKEEPING",
     "TensorSwap",
     "below_autograd",
+    "beneath_vmap",
     "buffers_of",
     "can_record",
     "compile_failure",
