@@ -102,7 +102,7 @@ class ProjectedConsensus(_Projected):
     know them all. It can be unstable at steps where diffusion is stable.
 
     Args:
-        agents: The weights to move.
+        agents: The agents whose parameters it trains.
         network: The mixing matrix `A`.
         problem: The cost and the constraints.
         lr: The first step size.
@@ -138,7 +138,7 @@ class ProjectedDiffusion(_Projected):
     It needs constraints simple enough to project onto. With a decaying step it stops tracking.
 
     Args:
-        agents: The weights to move.
+        agents: The agents whose parameters it trains.
         network: The mixing matrix `A`.
         problem: The cost and the constraints.
         lr: The first step size.

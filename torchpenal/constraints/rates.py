@@ -128,7 +128,7 @@ def recall(
     Args:
         minimum: From 0 to 1.
         classes: The class or classes to bound, each against all the others. The default is class 1
-            of two, and each of more. The predicted class is the one with the greatest output.
+            if there are two, and otherwise every class. The greatest output is the prediction.
         output: What the model returns: `"logits"`, `"probabilities"` or `"log_probabilities"`.
             The default is to find that from the model's operations.
         agents: The holders. The default is everyone.
@@ -214,7 +214,7 @@ def demographic_parity(
     Args:
         gap: From 0 to 1.
         classes: The class or classes to bound, each against all the others. The default is class 1
-            of two, and each of more. The predicted class is the one with the greatest output.
+            if there are two, and otherwise every class. The greatest output is the prediction.
         num_groups: The groups are numbered from 0 to `num_groups - 1`. A sample whose group is
             -100 is left out.
         group_index: The place of the groups in the batch, for batches with several kinds. The

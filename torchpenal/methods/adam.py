@@ -42,7 +42,7 @@ class AdamDiffusion(Diffusion):
     Under `tp.fit` without a scheduler, the step warms up, and decays to zero by the last round.
 
     Args:
-        agents: The weights to move.
+        agents: The agents whose parameters it trains.
         network: Who talks to whom. A matrix of your own must be symmetric.
         problem: The cost and the constraints.
         lr: Adam's step size. The default is 0.015 with a warm-up, made shorter for layers with more
@@ -51,8 +51,8 @@ class AdamDiffusion(Diffusion):
         betas: The decay rates of Adam's two moments.
         weight_decay: Decoupled weight decay, as in `torch.optim.AdamW`.
         max_grad_norm: Clips the norm of each agent's corrected gradient `g_k`.
-        gossip_steps: How often each gossip mixes. A link carries twice as many vectors each way in
-            a round, so 1 halves the traffic, at some cost in accuracy on a sparse network.
+        gossip_steps: How often each gossip mixes, 2 by default. 1 halves the traffic, at some cost
+            in accuracy on a sparse network.
         local_steps: The steps between two exchanges.
         compress: How to shorten messages: one of `tp.compression`.
         compile: Whether to compile the gradient. See `PenalizedDiffusion`.

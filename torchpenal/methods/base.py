@@ -48,7 +48,7 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
     """The base class of methods. A subclass writes `update`, and gets the rest.
 
     Args:
-        agents: The weights to move.
+        agents: The agents whose parameters it trains.
         network: Who talks to whom.
         problem: The cost and the constraints.
         lr: The step size.

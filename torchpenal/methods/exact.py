@@ -33,7 +33,7 @@ class ExactDiffusion(Diffusion):
     that of agents with different data. Its convergence is measured, not proved.
 
     Args:
-        agents: The weights to move.
+        agents: The agents whose parameters it trains.
         network: Who talks to whom. A matrix of your own must be symmetric.
         problem: The cost and the constraints.
         lr: The step size. By default it is measured from the problem as the run goes, and a

@@ -19,7 +19,7 @@ class FedAvg(Diffusion):
     `z` is the server's model. `q` is the problem's `agent_weights`, which scale no step here.
 
     Args:
-        agents: The weights to move.
+        agents: The agents whose parameters it trains.
         network: A `tp.Network.server`.
         problem: The cost. FedAvg cannot meet constraints: check its model with `tp.evaluate`.
         lr: The step size.

@@ -60,7 +60,7 @@ class PenalizedDiffusion(Diffusion):
     little outside the constraints that bind.
 
     Args:
-        agents: The weights to move.
+        agents: The agents whose parameters it trains.
         network: The mixing matrix `A`.
         problem: The cost and the constraints.
         lr: The step size, the paper's mu.

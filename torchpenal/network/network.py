@@ -59,7 +59,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
         directed: Whether an edge (a, b) only lets a send to b. Each agent then gives all those it
             sends to the same weight, which it learns by push-sum before the run. By default
             messages flow both ways along every link.
-        participation: The share of the agents that is drawn for each exchange. The others neither
+        participation: The share of the agents sampled for each exchange. The others neither
             compute nor change.
         link_failure: The chance that a link is lost for a round. Each end then keeps that weight
             for itself, so averages are preserved.
@@ -141,7 +141,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
             matrix: `A`, dense or sparse, from torch, NumPy or SciPy. Column k holds agent k's
                 weights for its neighbours and itself, and sums to one. If the rows do not, the
                 agents minimise a reweighted sum, and this warns.
-            participation: The share of the agents that is drawn for each exchange.
+            participation: The share of the agents that is sampled for each exchange.
             link_failure: As for `Network`. Faults need a symmetric matrix.
             agent_dropout: The chance that an agent loses all its links for a round.
             seed: Seeds the faults.
@@ -166,12 +166,12 @@ class Network(ReadOnlyAttributes, MessagePassing):
     ) -> "Network":
         """Agents that talk only to a coordinator, which holds no data and is not an agent.
 
-        Those who are drawn start from the server's model, and hold its new one after the
+        Sampled agents start from the server's model, and hold its new one after the
         exchange. Reports describe the server's model.
 
         Args:
             num_agents: The number of agents.
-            participation: The share of the agents that is drawn for each exchange.
+            participation: The share of the agents that is sampled for each exchange.
             link_failure: The chance that an agent's result does not reach the server.
             agent_dropout: A further such chance, since an agent has only that link.
             seed: The draws depend only on this, the round and the agents' numbers.
@@ -214,13 +214,13 @@ class Network(ReadOnlyAttributes, MessagePassing):
             encoding: For a file that neither is Unicode nor declares its encoding. By default
                 such a file is read as Windows-1252, with a warning.
             weights: As for `Network`.
-            participation: The share of the agents that is drawn for each exchange.
+            participation: The share of the agents that is sampled for each exchange.
             link_failure: The chance that a link is lost for a round.
             agent_dropout: The chance that an agent loses all its links for a round.
             seed: Seeds the faults.
 
         Raises:
-            ValueError: If the file is malformed, ambiguous or too large, or is disconnected.
+            ValueError: If the file is malformed, ambiguous or too large, or disconnected.
         """
         names, edges = read_graph(
             path,
@@ -407,7 +407,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
         return rows if rows.dtype in (torch.float32, torch.float64) else rows.float()
 
     def with_neighbours(self, rows: Tensor) -> Tensor:
-        """This process's rows `[N, M]`, followed by their neighbours' rows from other processes."""
+        """This process's vectors `[N, M]`, followed by their neighbours' from other processes."""
         return rows
 
     def _operators_for(self, rows: Tensor) -> Operators:
