@@ -44,6 +44,7 @@ plugins:
               - "!^(mixing_rate|link_differences|this_round|cohort_rows|begin_round|varies)$"
               - "!^(traffic|count_traffic|server_model|check_federation|shared_columns)$"
               - "!^(exchange|prepare_round|run_round|round_parts|doubly_stochastic)$"
+              - "!^(with_neighbours|layout)$"
 
 hooks:
   - docs/hooks/mathml.py

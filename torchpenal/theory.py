@@ -1,4 +1,4 @@
-"""The quantities in the paper's theorems."""
+"""The quantities in the theorems of Towfic and Sayed (2014), on penalised diffusion."""
 
 import math
 from typing import Any
