@@ -44,16 +44,21 @@ def plane(model, _, offset):
     return model.weight.sum() - offset
 
 
+def draw_shards(rng):
+    shards = []
+    for size in (30, 24, 30, 40):
+        x = torch.tensor(rng.normal(size=(size, 3)))
+        y = x.sum(1) + torch.tensor(rng.normal(size=size)) > 1
+        shards.append((x, y.double(), (x[:, 0] > 0).long()))
+    return shards
+
+
 def build(name):
     kind, deep, constraint, batch_size, link_failure = CASES[name]
     rng = np.random.default_rng(0)
     network = tp.Network(tp.topologies.ring(4), link_failure=link_failure)
     network = tp.distributed.shard(network, ranks=[0, 1, 1, 0])
-    mine, shards = network.local_agents, []
-    for size in (30, 24, 30, 40):
-        x = torch.tensor(rng.normal(size=(size, 3)))
-        y = x.sum(1) + torch.tensor(rng.normal(size=size)) > 1
-        shards.append((x, y.double(), (x[:, 0] > 0).long()))
+    mine, shards = network.local_agents, draw_shards(rng)
     data = tp.AgentData([shards[k] for k in mine], batch_size, agents=mine)
     layers = [nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Tanh(), nn.Linear(4, 1)]
     template = (nn.Sequential(*layers) if deep else nn.Linear(3, 1)).double()

@@ -32,6 +32,9 @@ class ExactDiffusion(Diffusion):
     The Lagrange multipliers `lambda` remove the bias of a finite penalty, and the correction `u`
     that of agents with different data. Its convergence is measured, not proved.
 
+    On a small problem without noise, automatic steps also mix more strongly. On a thin network,
+    such as a long ring, the first 400 rounds then make four exchanges each.
+
     Args:
         agents: The agents whose parameters it trains.
         network: Who talks to whom. A matrix of your own must be symmetric.
@@ -100,9 +103,10 @@ class ExactDiffusion(Diffusion):
         if not exchange.is_due:
             return psi
         mu = step.mu if self.param_groups[0]["lr"] else None  # a scheduler may reach zero
-        w = self._mixer.mix(exchange, psi, mu, out=w)  # w = (psi + A psi) / 2; u += (psi - w) / lr
+        mixing = self._tuner.mixing(exchange)
+        w = self._mixer.mix(exchange, psi, mu, w, mixing)  # (psi + A psi) / 2; u += (psi - w) / lr
         for dual in self._duals:
-            dual.mix(exchange)  # pooled constraints only
+            dual.mix(exchange, mixing)  # pooled constraints only
         return w
 
     def round_parts(self) -> list[Part[Any]]:

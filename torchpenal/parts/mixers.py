@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpenal.parts.exchange import Exchange
+from torchpenal.parts.polynomials import HALF, Mixing
 from torchpenal.parts.state import Part, stored
 
 _WAVE_MARGIN = 0.8  # of the rate at which a wave would neither grow nor die
@@ -42,12 +43,14 @@ class ExactMixer(Part[CorrectionState]):
         """`gradient + u`, written over the gradient."""
         return gradient.add_(self.state.correction)
 
-    def mix(self, exchange: Exchange, psi: Tensor, mu: Tensor | None, out: Tensor) -> Tensor:
+    def mix(
+        self, exchange: Exchange, psi: Tensor, mu: Tensor | None, out: Tensor, mixing: Mixing = HALF
+    ) -> Tensor:
         """Write the new weights to `out`. `mu` is None if the step was zero."""
-        differences = exchange.differences(psi, "w")  # psi - A psi, link by link
+        differences = mixing.differences(exchange, psi, "w")  # psi - A psi, link by link
         fidelity = exchange.fidelity(psi)
         # A compressed difference is partly stale. It is mixed in gently, and trusted less still.
-        strength = 0.5 * fidelity**0.5
+        strength = mixing.strength * fidelity**0.5
         if mu is not None:
             gain = strength * fidelity * _correction_rate(exchange, strength)
             self.state.correction.addcdiv_(differences, mu, value=gain)

@@ -13,6 +13,7 @@ from torchpenal.backend.plans import Term
 from torchpenal.local_problem import LocalConstraint, shaped_like
 from torchpenal.parts.duals import DualRule
 from torchpenal.parts.exchange import Exchange
+from torchpenal.parts.polynomials import HALF, Mixing
 from torchpenal.parts.scalars import DeviceScalar
 from torchpenal.parts.state import stored
 
@@ -196,11 +197,12 @@ class Multipliers(DualRule[MultiplierState]):
             *changes,
         ]
 
-    def mix(self, exchange: Exchange) -> None:
+    def mix(self, exchange: Exchange, mixing: Mixing = HALF) -> None:
         """Average a pooled constraint's multipliers with the neighbours', and move its shares."""
         if self.pooled:
-            state, half = self.state, exchange.settled_differences(self.state.multiplier) / 2
-            state.multiplier -= half
+            state = self.state
+            change = mixing.strength * mixing.differences(exchange, state.multiplier)
+            state.multiplier -= change
             state.share += (1 / exchange.local_steps) * torch.where(
-                state.rho > 0, half / (self.step * state.rho), 0
+                state.rho > 0, change / (self.step * state.rho), 0
             )

@@ -69,6 +69,13 @@ def distance(variables: list[Variable], points: list[Tensor], world: World) -> f
     return float(world.sum(torch.stack(squares).sum())) ** 0.5
 
 
+def rounding_of(variables: list[Variable], world: World) -> float:
+    """The distance that the variables may move in a window by rounding alone."""
+    size = torch.stack([in_float64(v.value * v.metric).square().sum() for v in variables]).sum()
+    eps = torch.finfo(variables[0].value.dtype).eps
+    return CONSTANTS.converged_below * eps * float(world.sum(size)) ** 0.5
+
+
 @dataclass
 class ExtrapolationState:
     """How well the last extrapolations did."""
@@ -108,7 +115,6 @@ class Extrapolation(Part[ExtrapolationState]):
         state, depth = self.state, CONSTANTS.depth
         state.windows = count = min(state.windows + 1, depth + 1)
         products = in_float64(variables[0].value.new_zeros(count, count))
-        size = products.new_zeros(())
         for v in variables:
             v.past.ends = torch.cat([v.past.ends[:, -depth:], v.value[:, None]], 1)
             v.past.moves = torch.cat(
@@ -116,9 +122,8 @@ class Extrapolation(Part[ExtrapolationState]):
             )
             moves = in_float64((v.past.moves.movedim(1, 0) * v.metric).flatten(1))
             products += moves @ moves.T
-            size += in_float64(v.value * v.metric).square().sum()
         eps = torch.finfo(variables[0].value.dtype).eps
-        if count < 2 or residual <= CONSTANTS.converged_below * eps * float(world.sum(size)) ** 0.5:
+        if count < 2:
             return
         products = world.sum(products).cpu() / residual**2
         change = products.diff(dim=0).diff(dim=1)

@@ -175,14 +175,16 @@ class DiagonalStep:
         state: PolicyState,
         age: int,
         imbalance: float | None = None,
+        stiffness: float = 1.0,
     ) -> Steps:
         """`imbalance` is how far the duals have moved, divided by how far the weights have.
 
         As in PDLP (Applegate and others, 2021), `omega` goes halfway to where they would be equal.
+        It starts at `stiffness` times the cost's curvature.
         """
         if state.units is None or state.scale is None or state.omega is None:
             state.units = self._equilibrate(probe)
-            state.omega = state.first_omega = _cost_curvature(probe, state.units, state)
+            state.omega = state.first_omega = stiffness * _cost_curvature(probe, state.units, state)
             state.scale = state.units.clone()
         if (
             imbalance is not None

@@ -67,12 +67,12 @@ class Probe:
         batch: Batch,
         length: float,
     ) -> None:
-        self._oracle, self._w, self._batch = oracle, w, batch
+        self._oracle, self.w, self._batch = oracle, w, batch
         self.duals, self.world, self.length = duals, world, length
         self.size, self.one = w.shape[1], w.new_ones(())
         double = w.dtype == torch.float64
-        self._radius = length * (CONSTANTS.double_radius if double else CONSTANTS.single_radius)
-        self.values = self._values(w)
+        self.radius = length * (CONSTANTS.double_radius if double else CONSTANTS.single_radius)
+        self.values = self.values_at(w)
 
     def largest(self, values: Tensor) -> float:
         """The largest of the values in the whole network."""
@@ -88,18 +88,18 @@ class Probe:
         """The elementwise maximum over the agents of the whole network."""
         return self.world.max(rows.amax(0))
 
-    def _values(self, w: Tensor) -> list[Tensor]:
+    def values_at(self, w: Tensor) -> list[Tensor]:
         with randomness.keeping_random_state(w.device):  # the same dropout in every probe
             values = self._oracle.values(w, self._batch, smooth=True)
         return [dual.as_state(value) for dual, value in zip(self.duals, values, strict=True)]
 
     def gradient(self, terms: Sequence[Term], w: Tensor | None = None) -> Tensor:
-        with randomness.keeping_random_state(self._w.device):
-            return self._oracle.gradient(terms, self._w if w is None else w, self._batch)
+        with randomness.keeping_random_state(self.w.device):
+            return self._oracle.gradient(terms, self.w if w is None else w, self._batch)
 
     def _directions(self, count: int) -> Iterator[Tensor]:
         """Vectors whose mean outer product is near the identity, and is it for a small model."""
-        w, size, spread = self._w, self.size, CONSTANTS.unevenness
+        w, size, spread = self.w, self.size, CONSTANTS.unevenness
         if size <= count:
             yield from math.sqrt(size) * torch.eye(size, dtype=w.dtype, device=w.device)
             return
@@ -111,16 +111,16 @@ class Probe:
         """For each element, its gradient's squared norm at its bound, and whether it is linear."""
         slopes = [torch.zeros_like(value) for value in self.values]
         bends = [torch.zeros_like(value) for value in self.values]
-        norm = float((scale * torch.ones_like(self._w[0])).norm())
+        norm = float((scale * torch.ones_like(self.w[0])).norm())
         step, used = CONSTANTS.slope_radius * self.length / norm, 0
         for direction in self._directions(count) if self.duals else ():
             shift, used = step * scale * direction, used + 1
-            sides = self._values(self._w + shift), self._values(self._w - shift)
+            sides = self.values_at(self.w + shift), self.values_at(self.w - shift)
             for slope, bend, here, up, down in zip(slopes, bends, self.values, *sides, strict=True):
                 slope += finite((up - down) / (2 * step)).square()
                 bend += finite(up + down - 2 * here).abs() / step**2
         norms, linear = [], []
-        eps = torch.finfo(self._w.dtype).eps
+        eps = torch.finfo(self.w.dtype).eps
         for slope, bend, here in zip(slopes, bends, self.values, strict=True):
             slope, bend, gap = slope / used, bend / used, finite(here).abs()
             rounding = math.sqrt(eps) * step * slope.sqrt() + CONSTANTS.rounding * eps * gap
@@ -132,7 +132,7 @@ class Probe:
 
     def column_norms(self, weights: list[Tensor], count: int) -> Tensor:
         """`sum_i weights[i] * (dg_i / dw_j)**2` over the agents here, for each coordinate j."""
-        total = torch.zeros_like(self._w[0])
+        total = torch.zeros_like(self.w[0])
         for number in range(count):
             terms = []
             for place, (dual, weight) in enumerate(zip(self.duals, weights, strict=True)):
@@ -154,7 +154,7 @@ class Probe:
             terms.append(_augmented_term(dual, weight, rho, here))
         return terms
 
-    def _hessian(
+    def hessian_product(
         self, terms: Sequence[Term], scale: Tensor, radius: float
     ) -> Callable[[Tensor], Tensor]:
         base = self.gradient(terms)
@@ -165,7 +165,7 @@ class Probe:
                 vector.mul_(scale) if vector.ndim == 2 else (scale * vector).repeat(len(base), 1)
             )
             step = finite(radius / torch.linalg.vector_norm(point, dim=1, keepdim=True))
-            product = self.gradient(terms, point.mul_(step).add_(self._w)).sub_(base)
+            product = self.gradient(terms, point.mul_(step).add_(self.w)).sub_(base)
             return product.mul_(scale).div_(step).nan_to_num_(0, 0, 0)
 
         return times
@@ -173,11 +173,11 @@ class Probe:
     def curvature(self, terms: Sequence[Term], scale: Tensor, wide: bool = False) -> Tensor:
         """Each agent's largest Hessian eigenvalue in modulus, by power iteration."""
         if not terms:
-            return self._w.new_zeros(len(self._w))
-        radius = CONSTANTS.wide_radius * self.length if wide else self._radius
-        times = self._hessian(terms, scale, radius)
-        vector = _unit(randomness.random_normal(0, self._w.shape[1:], self._w))
-        for _ in range(min(CONSTANTS.power_steps, 2 * self._w.shape[1])):
+            return self.w.new_zeros(len(self.w))
+        radius = CONSTANTS.wide_radius * self.length if wide else self.radius
+        times = self.hessian_product(terms, scale, radius)
+        vector = _unit(randomness.random_normal(0, self.w.shape[1:], self.w))
+        for _ in range(min(CONSTANTS.power_steps, 2 * self.w.shape[1])):
             vector = times(vector)
             largest = torch.linalg.vector_norm(vector, dim=1)
             vector = vector.div_(largest[:, None]).nan_to_num_(0, 0, 0)
@@ -185,7 +185,7 @@ class Probe:
 
     def hessian_rows(self, terms: Sequence[Term], scale: Tensor, count: int) -> Tensor:
         """The norm of each row of the scaled Hessian, at the agent here where it is largest."""
-        times = self._hessian(terms, scale, self._radius)
+        times = self.hessian_product(terms, scale, self.radius)
         squares = [times(direction).square() for direction in self._directions(count)]
         return torch.stack(squares).mean(0).amax(0).sqrt()
 

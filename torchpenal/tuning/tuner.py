@@ -13,9 +13,11 @@ from torchpenal.parts.exchange import Exchange
 from torchpenal.parts.mixers import ExactMixer
 from torchpenal.parts.multipliers import Multipliers
 from torchpenal.parts.oracle import Oracle
+from torchpenal.parts.polynomials import HALF, Mixing, strongest_mixings
 from torchpenal.parts.scalars import DeviceScalar
 from torchpenal.parts.state import Part, stored
-from torchpenal.tuning.extrapolation import Extrapolation, History, Variable, distance
+from torchpenal.tuning.dense_probe import DenseProbe
+from torchpenal.tuning.extrapolation import Extrapolation, History, Variable, distance, rounding_of
 from torchpenal.tuning.noise import NoiseTest
 from torchpenal.tuning.policies import CurvatureStep, DeepStep, DiagonalStep, PolicyMemory, Steps
 from torchpenal.tuning.probes import Probe, finite
@@ -26,6 +28,8 @@ class TunerConstants:
     """When the steps are measured again, and how far one round may move."""
 
     window: int = 25  # exchanges between extrapolations: long enough for fast modes to die out
+    several_exchanges_until: int = 400  # so that a long run still sends about one vector a round
+    thin_stiffness: float = 3.0  # there a holder's pull takes long to reach those it must hold
     max_history: int = 2**17  # weights in the whole network, up to which a history is cheap
     second_measurement: int = 10  # a start of zeros says little, so the next one comes soon
     gap_tenths: int = 3  # of the run's age, between measurements, so their share of its cost falls
@@ -84,14 +88,15 @@ class TunerState:
     factor: float | None = stored("global", default=None)  # in the last window
     least_mu: float | None = stored("global", default=None)
     largest_eta: float | None = stored("global", default=None)
+    # While the run rests: how far the weights may stray from where they stopped.
+    rest_radius: float | None = stored("global", default=None)
 
 
 class _Moment(NamedTuple):
     """The round before which the tuner runs."""
 
     network: Network
-    is_fixed_map: bool
-    is_plain: bool
+    exchange: Exchange
     settings: Settings
     w: Tensor
     batch: Batch
@@ -102,7 +107,8 @@ class StepSizeTuner(Part[TunerState]):
     """Gives each round its step, and the multipliers their `rho`.
 
     It chooses among three policies. Under `DiagonalStep` the recursion is a fixed map, and so it
-    also extrapolates, once in each window.
+    also extrapolates, once in each window. When a window no longer moves the state, the run rests:
+    the tuner only watches the weights, until they move again.
     """
 
     State = TunerState
@@ -118,34 +124,65 @@ class StepSizeTuner(Part[TunerState]):
             for prefix in ["multiplier/", "share/"][: 1 + dual.pooled]
         ]
         self._factor_scalar, self._norm_scalar = DeviceScalar(), DeviceScalar()
+        self._mixed_network: Network | None = None
+        self._last: tuple[Settings, Step] | None = None  # while the next round's step is the same
 
     def start(self, w: Tensor) -> None:
         self.state = TunerState(torch.ones_like(w[0]), [False] * (1 + len(self._duals)))
         self.refresh()
 
     def refresh(self) -> None:
+        self._last = None
         if self.state is not None:
             for dual, noisy in zip(self._duals, self.state.noisy[1:], strict=True):
                 dual.set_noisy(noisy)
 
     def measure_in_next_round(self) -> None:
         if self.state is not None:
-            self.state.due = self.state.age
+            self.state.due, self.state.rest_radius = self.state.age, None
+
+    def mixing(self, exchange: Exchange) -> Mixing:
+        """How this round mixes. Only `DiagonalStep` mixes more strongly than by halves."""
+        state = self.state
+        if not state.diagonal:
+            return HALF
+        if exchange.network is not self._mixed_network:
+            self._mixed_network, self._mixings = exchange.network, strongest_mixings(exchange)
+        single, fastest = self._mixings
+        hurries = state.rest_radius is None and state.age <= CONSTANTS.several_exchanges_until
+        return fastest if hurries else single
 
     def step(self, exchange: Exchange, settings: Settings, w: Tensor, batch: Batch) -> Step:
         """Call before each round. It may move `w` and the duals, by extrapolation."""
         state, network = self.state, exchange.network
-        ends_window = state.diagonal and state.age % CONSTANTS.window == 0
-        is_due = state.age <= 1 or state.age >= state.due - 1 or ends_window
-        if is_due and (exchange.opens or not state.age) and not w.is_meta:
-            point, precise = exchange.with_server_copy(w, "w"), _in_full_precision(batch, w)
-            center = network.world.sum(point.sum(0)) / network.num_agents
-            moment = _Moment(
-                network, exchange.is_fixed_map, exchange.is_plain, settings, point, precise, center
-            )
-            with torch.autocast(w.device.type, enabled=False):  # differences need every digit
-                self._tune(moment)
-        state.age += exchange.opens or not state.age
+        opens = exchange.opens or not state.age
+        if opens and self._is_due() and not w.is_meta:
+            point = exchange.with_server_copy(w, "w")
+            if self._still_rests(point, network):
+                self._put_off_measuring()
+            else:
+                center = network.world.sum(point.sum(0)) / network.num_agents
+                precise, self._last = _in_full_precision(batch, w), None
+                with torch.autocast(w.device.type, enabled=False):  # differences need every digit
+                    self._tune(_Moment(network, exchange, settings, point, precise, center))
+        state.age += opens
+        if self._last is not None and self._last[0] == settings:
+            return self._last[1]
+        step = self._prepare(settings, w)
+        self._last = None if any(dual.noisy for dual in self._duals) else (settings, step)
+        return step
+
+    def _is_due(self) -> bool:
+        state, age = self.state, self.state.age
+        ends_window = state.diagonal and age % CONSTANTS.window == 0
+        return age <= 1 or age >= state.due - 1 or ends_window
+
+    def _put_off_measuring(self) -> None:
+        """Until a window after the next look at the weights, which may find them moving."""
+        self.state.due = max(self.state.due, self.state.age + 2 * CONSTANTS.window)
+
+    def _prepare(self, settings: Settings, w: Tensor) -> Step:
+        state = self.state
         if settings.eta != state.given_eta:
             state.given_eta = settings.eta
             if settings.eta is not None:
@@ -161,6 +198,13 @@ class StepSizeTuner(Part[TunerState]):
             # The form that was compiled while the step was measured.
             return Step(factor.repeat(w.shape[1]), self._norm_scalar(_NO_LIMIT, w))
         return Step(factor, None)
+
+    def _still_rests(self, w: Tensor, network: Network) -> bool:
+        radius, history = self.state.rest_radius, self._histories[0]
+        if radius is None:
+            return False
+        weights = Variable(w, self.state.mu.rsqrt(), history)
+        return distance([weights], [history.state.start], network.world) <= radius
 
     def _tune(self, now: _Moment) -> None:
         state = self.state
@@ -187,7 +231,7 @@ class StepSizeTuner(Part[TunerState]):
         return (
             now.settings.lr is None
             and now.settings.eta is None
-            and (now.is_fixed_map or now.is_plain)  # its uneven steps rely on quick mixing
+            and (now.exchange.is_fixed_map or now.exchange.is_plain)  # it relies on quick mixing
             and not any(self.state.noisy)
             and not any(dual.filtered for dual in self._duals)
             and not is_deep(self._oracle)
@@ -201,10 +245,12 @@ class StepSizeTuner(Part[TunerState]):
         lr, eta, _ = now.settings
         if lr is not None and eta is not None:
             return False
-        probe = Probe(self._oracle, duals, world, now.w, now.batch, self._limit_moves(now))
+        kind = DenseProbe if state.diagonal else Probe
+        probe = kind(self._oracle, duals, world, now.w, now.batch, self._limit_moves(now))
         common = (probe, duals, self._memory.state, state.age)
         if state.diagonal:
-            steps = DiagonalStep()(*common, imbalance)
+            is_thin = duals and self._is_thin(now)
+            steps = DiagonalStep()(*common, imbalance, CONSTANTS.thin_stiffness if is_thin else 1.0)
             if state.age and not world.max(self._has_changed(steps)):
                 return False
         elif is_deep(self._oracle) and lr is None and eta is None:
@@ -246,14 +292,15 @@ class StepSizeTuner(Part[TunerState]):
     def _forget_history(self) -> None:
         for history in self._histories:
             history.reset()
-        self._memory.state.units = self._memory.state.scale = None
+        self._memory.state.units = self._memory.state.scale = self.state.rest_radius = None
         self._extrapolation.state.residual = math.inf
 
     def _end_window(self, now: _Moment, measure: bool) -> None:
         extrapolation, world = self._extrapolation, now.network.world
         variables = self._variables(now.w)
         residual = distance(variables, [v.past.start for v in variables], world)
-        before = extrapolation.state.residual
+        before, woke = extrapolation.state.residual, self.state.rest_radius is not None
+        self.state.rest_radius = None
         undone = extrapolation.undo_if_worse(variables, residual)
         extrapolation.state.residual = before if undone else residual
         same_factor, self.state.factor = (
@@ -271,7 +318,14 @@ class StepSizeTuner(Part[TunerState]):
                 return
         if undone:
             return
-        if not same_factor or not now.is_fixed_map or not 0 < residual < math.inf:
+        if residual <= (rounding := rounding_of(variables, world)) < math.inf:
+            self.state.rest_radius = rounding
+            self._put_off_measuring()
+            extrapolation.restart(variables)
+            return
+        slows = self.state.age == CONSTANTS.several_exchanges_until
+        same_map = same_factor and not woke and not (slows and self._is_thin(now))
+        if not same_map or not now.exchange.is_fixed_map or not residual < math.inf:
             extrapolation.restart(variables)  # successive windows are not the same map
             return
         extrapolation.extrapolate(variables, residual, world)
@@ -279,6 +333,9 @@ class StepSizeTuner(Part[TunerState]):
         for v in variables:
             v.past.start = v.value.clone()
         self._limit_moves(now)
+
+    def _is_thin(self, now: _Moment) -> bool:
+        return self.mixing(now.exchange).exchanges > 1
 
     def _size(self, now: _Moment) -> float:
         return float(now.network.world.sum((now.w.square() / self.state.mu).sum())) ** 0.5
