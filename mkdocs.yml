@@ -89,6 +89,7 @@ nav:
       - Fairness: gallery/fairness.md
       - Physics: gallery/physics.md
       - Label skew: gallery/label_skew.md
+      - Graphs: gallery/graphs.md
       - Sensors: gallery/sensors.md
       - deep-models.md
       - communication.md
