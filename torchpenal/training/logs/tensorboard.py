@@ -130,7 +130,8 @@ class TensorBoardLog:
         if self._writer is not None and len(values):
             low, high = map(float, values.aminmax())
             bins = 30 if high > low else 1
-            counts = values.histc(bins, low, high).tolist()
+            # torch 2.8 refuses equal ends, if they are too large for it to widen them by 1.
+            counts = values.histc(bins, low, high).tolist() if bins > 1 else [len(values)]
             limits = [low + (high - low) * edge / bins for edge in range(bins + 1)]
             moments = (len(values), float(values.sum()), float(values.square().sum()))
             self._writer.add_histogram_raw(
