@@ -79,6 +79,9 @@ def for_all_agents(
         return vectorised(grad(tracked, tuple(range(trainable)), has_aux=True), *tensors)
 
     def evaluate(*own: Tensor) -> Any:
+        if not trainable:  # vjp needs a parameter
+            return fn(*own)[1]
+
         # Under plain vmap the parameters would lose requires_grad, which callables read.
         def forward(*parameters: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
             return parameters[0], fn(*parameters, *own[trainable:])[1]
