@@ -90,6 +90,7 @@ nav:
       - Physics: gallery/physics.md
       - Label skew: gallery/label_skew.md
       - Graphs: gallery/graphs.md
+      - LoRA: gallery/lora.md
       - Sensors: gallery/sensors.md
       - deep-models.md
       - communication.md
