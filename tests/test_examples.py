@@ -97,7 +97,8 @@ def test_an_example_uses_the_public_names_and_has_a_page(name):
     source = (ROOT / "examples" / f"{name}.py").read_text(encoding="utf-8")
     assert re.findall(r".*torchpenal.*", source) == ["import torchpenal as tp"]
     assert not re.search(r"\._[a-z]", source)
-    assert f'"examples/{name}.py"' in (ROOT / "docs/gallery" / f"{name}.md").read_text("utf-8")
+    page = (ROOT / "docs/gallery" / f"{name}.md").read_text(encoding="utf-8")
+    assert f'--8<-- "examples/{name}.py"' in page
 
 
 def test_the_physics_cost_is_the_squared_error_of_the_laplacian():
