@@ -96,7 +96,10 @@ def test_the_barrier_follows_its_recursion_with_backtracking():
     assert_close(run(method, 6), [w] * N)
 
 
-@pytest.mark.parametrize("name", tp.baselines.__all__)
+THE_PAPERS = sorted(set(tp.baselines.__all__) - {"FedAvg"})  # which tests/federations covers
+
+
+@pytest.mark.parametrize("name", THE_PAPERS)
 def test_a_baseline_restored_from_its_state_goes_on_under_fit(name):
     first, second = build(name), build(name, lr=1.0)
     run(first, 3)
@@ -108,7 +111,7 @@ def test_a_baseline_restored_from_its_state_goes_on_under_fit(name):
 
 @pytest.mark.parametrize(
     "name, option",
-    [(name, "pooled") for name in tp.baselines.__all__]
+    [(name, "pooled") for name in THE_PAPERS]
     + [
         (name, option)
         for name in ("ProjectedConsensus", "ProjectedDiffusion", "LogBarrier")

@@ -27,8 +27,8 @@ def pairs_within(points, radius):
     return {(a, b) for a, b in pairs if math.dist(points[a], points[b]) <= radius}
 
 
-@pytest.mark.parametrize("name", topologies.__all__)
-def test_every_topology_is_simple_symmetric_and_connected(name):
+@pytest.mark.parametrize("name", sorted(set(topologies.__all__) - {"one_peer_exponential"}))
+def test_every_fixed_topology_is_simple_symmetric_and_connected(name):
     for n in SIZES:
         graph = getattr(topologies, name)(n)
         assert graph.num_nodes == n

@@ -119,7 +119,7 @@ REFUSED = {
     "training mode": lambda odd: fit_on_a_ring(nn.Linear(2, 1).train(not odd)),
     "uses dropout": lambda odd: fit_on_a_ring(nn.Sequential(nn.Linear(2, 1), nn.Dropout(odd / 2))),
     "the model's buffers": lambda odd: fit_on_a_ring(nn.BatchNorm1d(2, track_running_stats=odd)),
-    "bound of constraint 'recall': rank 0 has 0.5, but rank 2 has 0.75": lambda odd: fit_on_a_ring(
+    "bound of constraint 'recall': rank 0 has (0.5, 1, None), but rank 2 has (0.75, 1, None)": lambda odd: fit_on_a_ring(
         data=labelled, constraints=[tp.constraints.recall(0.5 + odd / 4)]
     ),
     "a pooled constraint": lambda odd: tp.constraints.class_loss(
@@ -159,13 +159,14 @@ def test_a_run_that_cannot_work_is_refused_at_every_rank_with_the_cause(words, r
 def with_misnumbered_data():
     network = shard(ring(4), ranks=[1, 1, 0, 0])
     mine = network.local_agents
-    data = labelled(mine) if rank() else labelled(mine[::-1])
+    # Not rank 0, which holds the store: its exit could come before the other reads the reason.
+    data = labelled(mine[::-1]) if rank() else labelled(mine)
     tp.fit(method_on(network), data, steps=1)
 
 
 def test_shards_in_another_order_than_the_agents_are_refused():
     for outcome in launch(2, with_misnumbered_data):
-        assert "is for agents 3 and 2, but this process holds agents 2 and 3" in outcome.error
+        assert "is for agents 1 and 0, but this process holds agents 0 and 1" in outcome.error
 
 
 def warnings_of_starts():

@@ -143,7 +143,7 @@ class AgentData(ReadOnlyAttributes):
 
     @sizes.setter
     def sizes(self, sizes: Tensor) -> None:
-        raise AttributeError("sizes is read-only. Build a new AgentData for other shards.")
+        raise AttributeError("sizes cannot be changed. Build a new AgentData for other shards.")
 
     @property
     def layout(self) -> Layout:
