@@ -375,12 +375,12 @@ class Network(ReadOnlyAttributes, MessagePassing):
         return self.world.sum(x.sum(0)) / self.num_agents
 
     def _count(self, x: Tensor, rows: Tensor) -> None:
-        messages: Tensor | int = self.global_links.incoming.nnz
+        messages: Tensor | int = len(self.global_links.incoming.data)
         if self.varies and self.world.size == 1:
             messages = self._operators_for(rows).num_working() * (2 if self.symmetric else 1)
         elif self.varies:
             messages = self.this_round().num_messages(x.device)
-        self.traffic.add(messages, x.nbytes // len(x))
+        self.traffic.add(messages, x.nbytes // x.shape[0])
 
     def this_round(self) -> Round:
         """The draws of the round that began last."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -80,7 +81,7 @@ class Oracle(LocalProblem):
             compiler.give_up(f"{min(runner.looped)} runs in a loop")
         if compiler is None or compiler.failed or runner.tracing or not self._can_compile:
             return self.replayed(fn, *arguments)
-        return compiler(fn, self, *arguments)
+        return self.replayed(fn, *arguments, compiler=compiler)
 
     def plan_ahead(self, w: Tensor, batch: Batch) -> None:
         """Plan the calls that a round may make, since compiled code cannot plan."""
@@ -121,15 +122,18 @@ class Oracle(LocalProblem):
             for local, held in zip(self.constraints, everyone, strict=True):
                 local.rows, local.numbers, local.args = held
 
-    def replayed(self, fn: Callable[..., T], *arguments: Any) -> T:
+    def replayed(
+        self, fn: Callable[..., T], *arguments: Any, compiler: Compiler | None = None
+    ) -> T:
         """`fn(self, *arguments)`, from a recording while nothing that it reads has changed."""
         runner = self.runner
+        run = fn if compiler is None else partial(compiler, fn)
         if runner.tracing or runner.looped or self._is_narrowed:
-            return fn(self, *arguments)
+            return run(self, *arguments)
         before = self.latest_costs
 
         def call() -> tuple[T, Tensor | None]:
-            result = fn(self, *arguments)
+            result = run(self, *arguments)
             return result, None if self.latest_costs is before else self.latest_costs
 
         constraints = [
@@ -137,6 +141,8 @@ class Oracle(LocalProblem):
         ]
         state = (runner.epoch, runner.template.training, runner.frozen, runner.buffers)
         roots = (arguments, state, self.problem.cost, self.cost_weights, constraints)
-        result, costs = self.replayer(fn, call, roots, runner.fixed_objects)
+        result, costs = self.replayer(
+            (fn, compiler), call, roots, runner.fixed_objects, compiler is not None
+        )
         self.latest_costs = before if costs is None else costs
         return result

@@ -6,7 +6,7 @@ slower, and cannot warn of hooks that have no effect.
 """
 
 from torchpenal.backend.compat.beneath import beneath_vmap
-from torchpenal.backend.compat.compiler import compile_failure, compile_function
+from torchpenal.backend.compat.compiler import compile_failure, compile_function, watching_graphs
 from torchpenal.backend.compat.dispatch import (
     below_autograd,
     can_record,
@@ -67,5 +67,6 @@ __all__ = [
     "tree_flatten",
     "tree_map_only",
     "tree_unflatten",
+    "watching_graphs",
     "watching_operations",
 ]

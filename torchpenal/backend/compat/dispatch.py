@@ -67,7 +67,7 @@ def schema_of(operation: Any) -> Schema:
 
 def direct_call(operation: Any) -> Callable[..., Any]:
     """The operation, without its Python wrapper."""
-    return operation._op
+    return getattr(operation, "_op", operation)
 
 
 def below_autograd() -> AbstractContextManager[Any]:

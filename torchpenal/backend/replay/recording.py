@@ -105,6 +105,16 @@ class Recording:
             self._add(operation, args, kwargs, result)
         return result
 
+    def add_graph(self, graph: Any, inputs: tuple[Any, ...], outputs: Any) -> None:
+        """Record a compiled graph's call as one operation."""
+        given = self.values_of(inputs)
+
+        def value(tensor: Tensor) -> Value:
+            return self._values.setdefault(tensor, Value.of(tensor))
+
+        self.is_sound &= all(isinstance(x, Tensor) for x in (*inputs, *outputs))
+        self.nodes.append(Node(graph, "graph", given, {}, mapped(value, outputs, Tensor), True))
+
     def _add(self, operation: Any, args: Any, kwargs: Any, result: Any) -> None:
         schema = compat.schema_of(operation)
         space, _, name = schema.name.partition("::")

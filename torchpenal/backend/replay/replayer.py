@@ -42,6 +42,7 @@ class Replayer:
         call: Callable[[], tuple[Any, ...]],
         roots: tuple[Any, ...],
         fixed: Callable[[], Any],
+        is_compiled: bool = False,
     ) -> tuple[Any, ...]:
         """`call()`, which returns tensors and Nones in tuples and lists.
 
@@ -50,6 +51,8 @@ class Replayer:
             call: It may read only what `roots` and `fixed()` lead to, and write only to tensors.
             roots: What may differ between calls.
             fixed: Gives what cannot.
+            is_compiled: Whether `call` runs one compiled graph. A replay then skips Dynamo's
+                wrappers, which take a third of a small round.
         """
         if not (compat.can_record() and compat.is_plain_eager()):
             return call()
@@ -72,10 +75,14 @@ class Replayer:
         except (Unrecordable, RecursionError, ValueError):  # the last is a closure's empty cell
             return call()
         recording = Recording(guards)
-        with compat.watching_operations(recording.run):
+        with (
+            compat.watching_graphs(recording.add_graph)
+            if is_compiled
+            else compat.watching_operations(recording.run)
+        ):
             result = call()
         outputs = recording.values_of(result)
-        if recording.is_sound:
+        if recording.is_sound and (recording.nodes or not is_compiled):
             replay = build(guards, recording.nodes, outputs)
             if replay(roots, only_check=True):  # else the call changed what it reads
                 history.replays = [replay, *history.replays[: _MOST_REPLAYS - 1]]
