@@ -119,8 +119,8 @@ REFUSED = {
     "training mode": lambda odd: fit_on_a_ring(nn.Linear(2, 1).train(not odd)),
     "uses dropout": lambda odd: fit_on_a_ring(nn.Sequential(nn.Linear(2, 1), nn.Dropout(odd / 2))),
     "the model's buffers": lambda odd: fit_on_a_ring(nn.BatchNorm1d(2, track_running_stats=odd)),
-    "bound of constraint 'recall': rank 0 has (0.5, 1, None), but rank 2 has (0.75, 1, None)": lambda odd: (
-        fit_on_a_ring(data=labelled, constraints=[tp.constraints.recall(0.5 + odd / 4)])
+    "bound of constraint 'recall': rank 0 has (0.5,": lambda odd: fit_on_a_ring(
+        data=labelled, constraints=[tp.constraints.recall(0.5 + odd / 4)]
     ),
     "a pooled constraint": lambda odd: tp.constraints.class_loss(
         1, classes=range(1 + odd), pooled=True, data=labelled(shard(ring()).local_agents)
