@@ -97,7 +97,7 @@ def _save(rates: dict[str, dict[int, float]], options: Options) -> None:
     for (name, points), marker in zip(rates.items(), "os^Dv", strict=False):
         label = f"torchpenal, {name}" if name in options.modes else name
         axes.loglog(list(points), list(points.values()), marker=marker, label=label)
-    title = f"Least squares with a half-plane an agent, on a ring ({options.device})"
+    title = f"Least squares with a half-plane per agent, on a ring ({options.device})"
     axes.set(xlabel="Agents", ylabel="Rounds a second", title=title)
     axes.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
