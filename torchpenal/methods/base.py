@@ -176,9 +176,7 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
 
     def check_federation(self, network: Network) -> None:
         """Refuse sampling and personal parameters, which `update` would know nothing of."""
-        samples = network.cohort_size < network.num_agents or (
-            network.has_server and network.varies
-        )
+        samples = network.samples_agents or (network.has_server and network.varies)
         if samples or self._agents.personal:
             what = "the network samples its agents" if samples else "the agents have personal="
             raise ValueError(

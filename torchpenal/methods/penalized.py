@@ -201,7 +201,7 @@ class PenalizedDiffusion(Diffusion):
 
     def check_federation(self, network: Network) -> None:
         super().check_federation(network)
-        samples = network.cohort_size < network.num_agents
+        samples = network.samples_agents
         if samples and self._has_optimizer:
             raise ValueError(
                 "optimizer is given, but it counts one number of steps for all agents, and here "

@@ -282,6 +282,11 @@ class Network(ReadOnlyAttributes, MessagePassing):
         """The number of agents that take part in each exchange."""
         return self.faults.cohort_size(self.num_agents) if self.faults else self.num_agents
 
+    @property
+    def samples_agents(self) -> bool:
+        """Whether only some of the agents take part in each exchange."""
+        return self.cohort_size < self.num_agents
+
     def matrix(self) -> Tensor:
         """The dense `A`, `[N, N]` in float64: `A[l, k]` is the weight that k gives to l.
 

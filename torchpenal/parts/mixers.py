@@ -88,7 +88,7 @@ def gossip_momentum(exchange: Exchange, steps: int, x: Tensor) -> float:
     compression's errors, so a coarse compressor lowers it.
     """
     network = exchange.network
-    samples = network.cohort_size < network.num_agents
+    samples = network.samples_agents
     if samples or network.has_server or not network.symmetric:
         return 0.0
     gap = 1 - (1 - network.mixing_rate) ** steps

@@ -102,7 +102,7 @@ class TrainingLoop:
         source, round = self.source, self.method.round
         if source.stream is None:
             network = self.method.network
-            return True, source.draw(round, lazily=network.cohort_size < network.num_agents)
+            return True, source.draw(round, lazily=network.samples_agents)
         more, batch = True, None
         try:
             # A stream that saves its state must not be left in the middle of a draw.
