@@ -199,7 +199,7 @@ def test_a_discarded_attempt_draws_no_random_numbers():
     assert torch.equal(*found)
 
 
-def test_replayed_rounds_agree_with_a_loop():
+def test_rounds_agree_with_a_loop():
     model, x = two_layers(pool="MaxPool"), torch.randn(5, 2, 8, 8)
     agents, optimizer = tp.Agents(model, AGENTS), torch.optim.SGD(model.parameters(), lr=0.05)
     method = tp.PenalizedDiffusion(agents, ring(AGENTS), tp.Problem(plain), lr=0.05)
@@ -209,5 +209,4 @@ def test_replayed_rounds_agree_with_a_loop():
         optimizer.zero_grad()
         plain(model, x).backward()
         optimizer.step()
-    assert method.oracle.replayer.replayed
     torch.testing.assert_close(agents[0].state_dict(), model.state_dict())

@@ -29,7 +29,6 @@ def test_a_run_at_rest_is_not_probed_until_new_data_moves_it():
 
     agents, cap = tp.Agents(torch.zeros(()), 4), tp.Inequality(lambda w, _: w - 1, agents=[0])
     method = tp.ExactDiffusion(agents, ring(4), tp.Problem(cost, [cap]))
-    method.oracle.replayed = lambda fn, *arguments: fn(method.oracle, *arguments)
     run(200, 1.0, 2.0)
     run(200, 1.0, 2.0)
     assert len(calls) == 200

@@ -17,6 +17,10 @@ IDLE = -1
 Batch = Any
 """None, a tensor, a tuple or dict of tensors, or what an `AgentData` yields."""
 
+Columns = tuple[Tensor | None, ...]
+ReadColumns = Callable[[Batch], Columns]
+"""Picks tensors, such as the labels and the groups, from one agent's batch."""
+
 
 class Layout:
     """Which agents have equally many rows, and so share a vectorised call."""
@@ -97,8 +101,10 @@ class PassSource(Protocol):
     def sizes(self) -> Tensor:
         """Each agent's samples."""
 
-    def labels(self) -> list[tuple[Tensor, Batch]]:
-        """As `parts_of`, for all agents, without the inputs."""
+    def labels(self) -> list[tuple[Tensor, Batch]]: ...
+
+    def columns(self, read: ReadColumns) -> dict[int, list[Columns]]:
+        """What `read` gives on each agent's batches, by the agent's row."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,7 @@ from torchpenal.backend.batches import (
     take,
     tensors_in,
 )
+from torchpenal.backend.buffers import write_back
 from torchpenal.backend.calls import (
     Inputs,
     NotFinite,
@@ -84,11 +85,6 @@ class Runner:
         self.kinked.add(label)
         self.forget_plans()
 
-    def fixed_objects(self) -> list[Any]:
-        """What calls read, and what stays as it is until `epoch` or the training mode changes."""
-        calls = [call for planned in self._plans.values() for call in planned]
-        return [*self.template.modules(), *((c.agents, c.in_part, c.in_holders) for c in calls)]
-
     def forget_plans(self) -> None:
         """Drop the cached plans, as is needed when terms or their holders change."""
         self._plans.clear()
@@ -128,9 +124,7 @@ class Runner:
                 gradient = accumulate(gradient, outputs.gradient, call.agents, w)
             if outputs.buffers:
                 written.append((call.agents, outputs.buffers))
-        for agents, buffers in written:
-            for old, new in zip(self.buffers, buffers, strict=True):
-                old[slice(None) if agents is None else agents] = new
+        write_back(self.buffers, written)
         return gradient, [assemble(t, p, len(w)) for t, p in zip(terms, pieces, strict=True)]
 
     def _run_pass(

@@ -9,7 +9,16 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from torchpenal.backend.batches import IDLE, Batch, Layout, Pass, RaggedBatch, gathered
+from torchpenal.backend.batches import (
+    IDLE,
+    Batch,
+    Columns,
+    Layout,
+    Pass,
+    RaggedBatch,
+    ReadColumns,
+    gathered,
+)
 from torchpenal.backend.packing import Packed, count_samples, is_graph, pack
 from torchpenal.data.readers import RandomStates, Reader, saves_state
 from torchpenal.errors import agents_in_words, warn
@@ -101,6 +110,7 @@ class Loaders:
         self.device: torch.device | None = None
         self._random = RandomStates(loaders)
         self._sizes: Tensor | None = None
+        self._columns: dict[ReadColumns, dict[int, list[Columns]]] = {}
         self._labels: list[tuple[Tensor, Batch]] | None = None
 
     def __len__(self) -> int:
@@ -197,6 +207,17 @@ class Loaders:
                 for key, same in found.items()
             ]
         return self._labels
+
+    def columns(self, read: ReadColumns) -> dict[int, list[Columns]]:
+        """What `read` gives on each agent's batches. The loaders are read once for each `read`."""
+        if read not in self._columns:
+            found: dict[int, list[Columns]] = {}
+            for batches, _ in self._read(range(len(self))):
+                for row, packed in enumerate(batches):
+                    if packed is not None:
+                        found.setdefault(row, []).append(read(packed.unpack()))
+            self._columns[read] = found
+        return self._columns[read]
 
     def state_dict(self) -> dict[int, Any]:
         """The states of the loaders that have one, by their agents' global numbers."""

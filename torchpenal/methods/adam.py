@@ -127,8 +127,8 @@ class AdamDiffusion(Diffusion):
         (beta1, beta2), (lr, scales, pace) = group["betas"], self._pace(w)
         adam.download(exchange)
         g, values = self.oracle.run(self._gradient, self._duals, pace, w, batch)
-        values = [dual.mix(exchange, c) for dual, c in zip(self._duals, values, strict=True)]
-        self.oracle.replayed(self._update_duals, self._duals, values, pace)
+        for dual, c in zip(self._duals, values, strict=True):
+            dual.update(dual.mix(exchange, c), pace)
         g = clip_norm(adam.corrected(g), group["max_grad_norm"])  # g + u
         m = adam.accumulate(g, beta1)  # beta1 m + (1 - beta1) g
         if exchange.is_due:
@@ -150,13 +150,6 @@ class AdamDiffusion(Diffusion):
     ) -> tuple[Tensor, list[Tensor | None]]:
         """`q grad J + s . grad c`, and the constraints' values."""
         return oracle.lagrangian_gradient([dual.term(pace) for dual in duals], w, batch)
-
-    @staticmethod
-    def _update_duals(
-        oracle: Oracle, duals: list[NormalisedMultipliers], values: list[Tensor], pace: Pace
-    ) -> None:
-        for dual, value in zip(duals, values, strict=True):
-            dual.update(value, pace)
 
     def _start(self, w: Tensor, batch: Batch) -> None:
         start_duals(self._duals, self.oracle, self.network.world, w, batch)

@@ -2,19 +2,16 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchpenal.backend.batches import Batch, Layout, can_compile, differing_objects, layout_key
+from torchpenal.backend.batches import Batch, can_compile, differing_objects, layout_key
 from torchpenal.backend.compiling import Compiler
 from torchpenal.backend.plans import Term
-from torchpenal.backend.replay import Replayer
 from torchpenal.backend.runner import Runner
-from torchpenal.local_problem import LocalConstraint, LocalProblem
-from torchpenal.parts.scalars import DeviceScalar
+from torchpenal.local_problem import LocalProblem
 from torchpenal.problem import Problem
 
 T = TypeVar("T")
@@ -40,7 +37,6 @@ class Oracle(LocalProblem):
         self._run_eagerly: set[tuple[int, ...]] = {()}
         self._planned: tuple[str, int] | None = None
         self._is_narrowed = False
-        self.replayer = Replayer(opaque=(Layout, LocalConstraint, DeviceScalar))
 
     def gradient(self, terms: Sequence[Term], w: Tensor, batch: Batch) -> Tensor:
         """The gradient of the terms' sum, `[N, M]`."""
@@ -80,8 +76,8 @@ class Oracle(LocalProblem):
         if compiler is not None and runner.looped:
             compiler.give_up(f"{min(runner.looped)} runs in a loop")
         if compiler is None or compiler.failed or runner.tracing or not self._can_compile:
-            return self.replayed(fn, *arguments)
-        return self.replayed(fn, *arguments, compiler=compiler)
+            return fn(self, *arguments)
+        return compiler(fn, self, *arguments)
 
     def plan_ahead(self, w: Tensor, batch: Batch) -> None:
         """Plan the calls that a round may make, since compiled code cannot plan."""
@@ -121,28 +117,3 @@ class Oracle(LocalProblem):
             self._is_narrowed = False
             for local, held in zip(self.constraints, everyone, strict=True):
                 local.rows, local.numbers, local.args = held
-
-    def replayed(
-        self, fn: Callable[..., T], *arguments: Any, compiler: Compiler | None = None
-    ) -> T:
-        """`fn(self, *arguments)`, from a recording while nothing that it reads has changed."""
-        runner = self.runner
-        run = fn if compiler is None else partial(compiler, fn)
-        if runner.tracing or runner.looped or self._is_narrowed:
-            return run(self, *arguments)
-        before = self.latest_costs
-
-        def call() -> tuple[T, Tensor | None]:
-            result = run(self, *arguments)
-            return result, None if self.latest_costs is before else self.latest_costs
-
-        constraints = [
-            (c.args, c.adapted.fn, c.adapted.strict, c.constraint.penalty) for c in self.constraints
-        ]
-        state = (runner.epoch, runner.template.training, runner.frozen, runner.buffers)
-        roots = (arguments, state, self.problem.cost, self.cost_weights, constraints)
-        result, costs = self.replayer(
-            (fn, compiler), call, roots, runner.fixed_objects, compiler is not None
-        )
-        self.latest_costs = before if costs is None else costs
-        return result

@@ -6,15 +6,7 @@ slower, and cannot warn of hooks that have no effect.
 """
 
 from torchpenal.backend.compat.beneath import beneath_vmap
-from torchpenal.backend.compat.compiler import compile_failure, compile_function, watching_graphs
-from torchpenal.backend.compat.dispatch import (
-    below_autograd,
-    can_record,
-    direct_call,
-    is_plain_eager,
-    schema_of,
-    watching_operations,
-)
+from torchpenal.backend.compat.compiler import compile_failure, compile_function
 from torchpenal.backend.compat.functorch import direct_vmap_grad, quiet_vmap, refusing_checkpoints
 from torchpenal.backend.compat.hooks import (
     has_call_hooks,
@@ -41,32 +33,25 @@ from torchpenal.backend.compat.trees import tree_flatten, tree_map_only, tree_un
 __all__ = [
     "MODULE_BOOKKEEPING",
     "TensorSwap",
-    "below_autograd",
     "beneath_vmap",
     "buffers_of",
-    "can_record",
     "compile_failure",
     "compile_function",
     "default_store",
-    "direct_call",
     "direct_vmap_grad",
     "has_call_hooks",
     "has_filled_cache",
     "has_gradient_hooks",
     "has_message_hooks",
     "has_step_listeners",
-    "is_plain_eager",
     "loader_batch_size",
     "parameter_of",
     "quiet_vmap",
     "refusing_checkpoints",
-    "schema_of",
     "set_grad_enabled",
     "submodule_of",
     "tensor_version",
     "tree_flatten",
     "tree_map_only",
     "tree_unflatten",
-    "watching_graphs",
-    "watching_operations",
 ]

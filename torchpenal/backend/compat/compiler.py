@@ -2,8 +2,8 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 from unittest import mock
 
@@ -17,7 +17,6 @@ _LIBRARY = re.compile(
     r"(\w+\()*G\['(__import_torch(penal)?(_dot_\w+)?|__builtins_dict_\w+)'\]"
     r"|(\w+\()*__import__\('torch'\)"
 )
-_watchers: list[Callable[..., None]] = []
 
 
 def _worth_checking(guards: Sequence[Any]) -> list[bool]:
@@ -62,25 +61,7 @@ def _inductor(graph: torch.fx.GraphModule, inputs: Any, **_: Any) -> Any:
         options["post_grad_custom_pre_pass"] = rewrites.EarlySkips()
         options["post_grad_custom_post_pass"] = rewrites.Rewrites()
     with _threads_over_agents():
-        compiled = torch._inductor.compile(graph, inputs, options)
-
-    def run(*tensors: Any) -> Any:
-        outputs = compiled(*tensors)
-        for watcher in _watchers:
-            watcher(compiled, tensors, outputs)
-        return outputs
-
-    return run
-
-
-@contextmanager
-def watching_graphs(watcher: Callable[..., None]) -> Iterator[None]:
-    """A block in which `watcher(graph, inputs, outputs)` follows each call of a compiled graph."""
-    _watchers.append(watcher)
-    try:
-        yield
-    finally:
-        _watchers.pop()
+        return torch._inductor.compile(graph, inputs, options)
 
 
 def compile_function(fn: Callable[..., Any]) -> Callable[..., Any]:
