@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpenal.backend.batches import Batch, checked
+from torchpenal.backend.packing import with_copies
 from torchpenal.backend.plans import Term
 from torchpenal.backend.runner import Runner
 from torchpenal.devices import has_float64
@@ -131,7 +132,7 @@ class LocalConstraint:
         if isinstance(self.adapted, BatchReadingInequality):
             smooth, true = self.adapted.smooth_and_strict(model, batch, *args)
         else:
-            smooth = self.adapted.fn(model, batch, *args)
+            smooth = self.adapted.fn(model, with_copies(batch), *args)
             true = self.adapted.strict(model, batch, *args)
         smooth = _require_tensor(self.label, smooth)
         true = _require_tensor(f"{self.label}: strict", true)

@@ -1,12 +1,14 @@
 """The optimisation problem: a cost, and the constraints that agents hold."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from torchpenal.errors import ReadOnlyAttributes, flag, listing
+
+OverBatches = Literal["mean", "max"] | Callable[[Any], Any] | None
 
 
 def name_of(fn: Any, fallback: str) -> str:
@@ -23,13 +25,14 @@ def _require_callable(role: str, value: Any, signature: str) -> None:
 class Constraint(ReadOnlyAttributes):
     """The base class of `Inequality` and `Equality`."""
 
-    __read_only__ = ("fn", "agents", "penalty", "strict", "pooled", "name")
+    __read_only__ = ("fn", "agents", "penalty", "strict", "pooled", "name", "over_batches")
     fn: Callable[..., Tensor]
     agents: list[int] | None
     penalty: Callable[[Tensor], Tensor] | None
     pooled: bool
     name: str
     strict: Callable[..., Tensor] | None = None
+    over_batches: OverBatches = None
 
     def __init__(
         self,
@@ -40,6 +43,7 @@ class Constraint(ReadOnlyAttributes):
         penalty: Callable[[Tensor], Tensor] | None = None,
         pooled: bool = False,
         name: str | None = None,
+        over_batches: OverBatches = None,
     ) -> None:
         _require_callable("the constraint", fn, "fn(model, batch, *args)")
         if name is not None and not (isinstance(name, str) and name):
@@ -47,6 +51,13 @@ class Constraint(ReadOnlyAttributes):
         vars(self).update(fn=fn, name=name or name_of(fn, type(self).__name__.lower()))
         if penalty is not None:
             _require_callable("penalty", penalty, "of the violation, like tp.penalties.Cubic()")
+        if not (over_batches in (None, "mean", "max") or callable(over_batches)):
+            raise ValueError(
+                f"constraint {self.name!r}: over_batches is {over_batches!r}. Give 'mean', 'max', "
+                "or a function count(batch) for a mean over some of the samples. Write a sum as a "
+                "mean, by dividing it and its bound by the number of samples."
+            )
+        vars(self).update(over_batches=over_batches)
         holders = None if agents is None else self._holders(agents)
         vars(self).update(penalty=penalty, pooled=flag("pooled", pooled), agents=holders)
         self.args = tuple(args) if isinstance(args, list) else args  # type: ignore[assignment]
@@ -109,6 +120,9 @@ class Inequality(Constraint):
             `fn` is then its smooth surrogate, and gives only the gradient.
         pooled: Whether it is enough for the holders' values to meet the bound on average.
         name: For logs, reports and errors. The default is the function's name.
+        over_batches: How a report gets the value from a loader's batches, if the samples do not
+            fit in one. `"mean"` is for a mean over all the samples, and a function `count(batch)`
+            for a mean over that many of them. `"max"` takes the worst batch.
 
     Examples:
         >>> import torch, torchpenal as tp
@@ -127,8 +141,10 @@ class Inequality(Constraint):
         strict: Callable[..., Tensor] | None = None,
         pooled: bool = False,
         name: str | None = None,
+        over_batches: OverBatches = None,
     ) -> None:
-        super().__init__(fn, args=args, agents=agents, penalty=penalty, pooled=pooled, name=name)
+        options: dict[str, Any] = dict(pooled=pooled, name=name, over_batches=over_batches)
+        super().__init__(fn, args=args, agents=agents, penalty=penalty, **options)
         if strict is not None:
             _require_callable("strict", strict, "strict(model, batch, *args)")
         vars(self).update(strict=strict)

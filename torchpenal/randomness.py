@@ -4,9 +4,11 @@ Minibatches and link faults are drawn from (seed, round, agent). So they need no
 leave the global generator alone, and do not depend on which process holds the agent.
 """
 
+import random
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,17 +48,28 @@ def random_normal(stream: int, shape: tuple[int, ...], like: Tensor) -> Tensor:
     return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(like)
 
 
-def keeping_random_state(device: torch.device) -> AbstractContextManager[None]:
-    """A block that leaves the global generators as it found them."""
+def _forked(device: torch.device) -> AbstractContextManager[None]:
     if device.type in ("cpu", "meta"):
         return torch.random.fork_rng(devices=[])
     return torch.random.fork_rng(devices=[device], device_type=device.type)
 
 
 @contextmanager
+def keeping_random_state(device: torch.device) -> Iterator[None]:
+    """A block that leaves the global generators of torch, NumPy and Python as it found them."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    try:
+        with _forked(device):
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
+
+
+@contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """A block with its own random numbers on `device`. The global state comes back after it."""
-    with keeping_random_state(device):
+    with _forked(device):
         torch.default_generator.manual_seed(seed)
         if device.type not in ("cpu", "meta"):
             torch.get_device_module(device).manual_seed(seed)

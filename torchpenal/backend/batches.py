@@ -92,6 +92,16 @@ def gathered(batches: list[Packed]) -> Packed | MixedBatch:
     return stack(batches) if len(mixed.groups()) == 1 else mixed
 
 
+def as_batch(batches: Sequence[Packed | None], absent: Sequence[int] = ()) -> Batch:
+    """The agents' own batches as one. Those who have none get their size in `absent`, or 0."""
+    present = gathered([batch for batch in batches if batch is not None])
+    if all(batch is not None for batch in batches):
+        return present
+    pairs = zip(batches, absent or [0] * len(batches), strict=True)
+    sizes = [size if batch is None else 1 for batch, size in pairs]
+    return RaggedBatch(Layout(torch.tensor(sizes, device="cpu")), [present] if 1 in sizes else [])
+
+
 class PassSource(Protocol):
     """What a `Pass` reads."""
 

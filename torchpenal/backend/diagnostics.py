@@ -74,6 +74,14 @@ def warn_of_changed_weights(label: str) -> None:
     )
 
 
+def warn_of_late_write(labels: list[str]) -> None:
+    warn(
+        f"{' or '.join(labels)} has begun to write into its inputs in place, which has changed the "
+        "weights, args or stored samples this once. From now on it gets copies. Write `x = x / 2` "
+        "for `x /= 2`, and run it again."
+    )
+
+
 @contextmanager
 def naming_the_agent(label: str, agent: int) -> Iterator[None]:
     """A block whose errors say where they arose."""

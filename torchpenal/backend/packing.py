@@ -6,6 +6,7 @@ import sys
 from collections import Counter, UserDict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from types import SimpleNamespace
 from typing import Any, NoReturn
 
@@ -177,6 +178,14 @@ def pack(batch: Any) -> Packed:
     return Packed(form, tuple(tensors), tuple(objects))
 
 
+def with_copies(batch: Any) -> Any:
+    """One agent's batch with copies of its tensors, which a callable is free to write into."""
+    if type(batch) is Withheld:
+        return batch
+    packed = pack(batch)
+    return packed.holding([tensor.clone() for tensor in packed.tensors]).unpack()
+
+
 def _same(first: Any, second: Any) -> bool:
     if first is second or type(first) is not type(second):
         return first is second
@@ -209,11 +218,14 @@ def holds_graph_or_encoding(batch: Packed) -> bool:
 
 
 def count_samples(batch: Packed) -> int:
-    """The samples in a batch: its graphs, its seed nodes, or its tensors' usual length."""
+    """The samples in a batch: its tensors' usual length; or its seeds, labelled nodes or graphs."""
     for graph in filter(is_graph, _examples(batch.form)):
-        seeds = [store.get("batch_size", None) for store in graph.stores]
-        count = next(filter(None, seeds), None) or getattr(graph, "num_graphs", None)
-        return int(count or graph.num_nodes or 1)
+        counts = [store.get("batch_size", None) for store in graph.stores]
+        for store in graph.node_stores:
+            y = store.get("y", None)
+            counts += [len(y)] if _is_tensor(y) and y.shape[:1] == (store.num_nodes,) else []
+        count = next(filter(None, counts), None) or getattr(graph, "num_graphs", graph.num_nodes)
+        return 1 if count is None else int(count)
     # In a tie the labels decide, which have the fewest dimensions and tend to come last.
     tensors = sorted(reversed(batch.tensors), key=lambda tensor: tensor.ndim)
     lengths = [len(tensor) for tensor in tensors if tensor.ndim]
@@ -222,27 +234,33 @@ def count_samples(batch: Packed) -> int:
     return Counter(lengths).most_common(1)[0][0] if lengths else 1
 
 
-def halves(batch: Any) -> list[tuple[Any, float]]:
-    """One agent's batch in two, each with its share of the samples; or none, if it won't divide."""
-    if is_graph(batch):
-        count, graphs = getattr(batch, "num_graphs", 1), batch
+def is_empty(batch: Packed) -> bool:
+    """Whether a batch has no samples, as when a `collate_fn` has filtered out all of them."""
+    if not batch.tensors and batch.form.kind in (type(None), dict):
+        return not batch.objects[0]
+    return not count_samples(batch) and not (batch.tensors and batch.tensors[0].numel())
 
-        def cut(rows: slice) -> Any:
-            return type(graphs).from_data_list(graphs[rows])
-    else:
-        packed = pack(batch)
-        lengths = {len(tensor) for tensor in packed.tensors if tensor.ndim}
-        count = lengths.pop() if len(lengths) == 1 else 1
 
-        def cut(rows: slice) -> Any:
-            tensors = [tensor[rows] if tensor.ndim else tensor for tensor in packed.tensors]
-            objects = [
-                x[rows] if type(x) in (list, tuple) and len(x) == count else x
-                for x in packed.objects
-            ]
-            return _built(packed.form, iter(tensors), iter(objects))
+def concatenated(batches: Sequence[Packed]) -> Packed | None:
+    """One agent's batches as one. It raises unless all that differs has an entry per sample."""
+    if len(batches) < 2:
+        return batches[0] if batches else None
+    first, counts = batches[0], list(map(count_samples, batches))
+    if hasattr(first.form.kind, "from_data_list"):  # PyG's batches of graphs
+        graphs = [graph for batch in batches for graph in batch.unpack().to_data_list()]
+        return pack(first.unpack().from_data_list(graphs))
 
-    if count < 2:
-        return []
-    middle = count // 2
-    return [(cut(slice(middle)), middle / count), (cut(slice(middle, None)), 1 - middle / count)]
+    def joined(*parts: Any) -> Any:
+        if all(type(x) in (list, tuple) or _is_tensor(x) for x in parts):
+            if [len(x) for x in parts] == counts:
+                is_tensor = _is_tensor(parts[0])
+                return torch.cat(parts) if is_tensor else type(parts[0])(chain(*parts))
+        if all(_same(parts[0], x) for x in parts):
+            return parts[0]
+        raise ValueError("the batches hold something that has no entry for each sample")
+
+    has_graph = any(map(is_graph, _examples(first.form)))
+    if has_graph or any(batch.form != first.form for batch in batches):
+        raise ValueError("the batches are graphs, or differ in form")
+    tensors = map(joined, *(batch.tensors for batch in batches))
+    return Packed(first.form, tuple(tensors), tuple(map(joined, *(b.objects for b in batches))))

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpenal.backend import contents, diagnostics
+from torchpenal.backend import contents, diagnostics, writes
 from torchpenal.backend.attributes import Values
 from torchpenal.backend.batches import (
     Batch,
@@ -64,6 +64,7 @@ class Runner:
         self.epoch = 0  # counts the times that the plans were dropped
         self.warned: set[str] = set()
         self.kinked: set[str] = set()
+        self._writers: set[str] = set()  # the terms that write into their inputs
         self._observed: set[tuple[Any, ...]] = set()  # a term's label, and the mode
         self._compared: set[tuple[Any, ...]] = set()  # the same, and the shapes of a batch
         self._attributes: dict[int, Values] = {}  # the carried ones, by agent
@@ -109,7 +110,7 @@ class Runner:
         gradient = None
         pieces: list[list[tuple[Index, Tensor]]] = [[] for _ in terms]
         written = []
-        if self.template.is_module and not torch.compiler.is_compiling():
+        if not torch.compiler.is_compiling():
             self._observe(terms, w, batch)
         for call in self.plan(terms, w, batch):
             term_group = [terms[i] for i in call.terms]
@@ -193,13 +194,16 @@ class Runner:
 
         def run(pieces: Sequence[Tensor], *rest: Any) -> Any:
             nonlocal is_first
+            copies = map_tensors(torch.clone, rest)
             if not is_first:  # vmap may make this call, and it allows no new leaves
-                return self._one_agent([term], [piece.clone() for piece in pieces], *rest)[:2]
+                return self._one_agent([term], [piece.clone() for piece in pieces], *copies)[:2]
             is_first, parameters = False, _leaves(pieces)
-            result = self._one_agent([term], parameters, *rest)[:2]
-            pairs = zip(parameters, pieces, strict=True)
-            kept = all(new.isclose(old, 0, 0, equal_nan=True).all() for new, old in pairs)
-            if not kept and _CHANGED not in self.warned:
+            given = [*parameters, *tensors_in(copies)]
+            watch = writes.Watch(given)
+            result = self._one_agent([term], parameters, *copies)[:2]
+            if watch.written() or writes.differ(given, [*pieces, *tensors_in(rest)]):
+                self._note_writers([term])
+            if writes.differ(parameters, pieces) and _CHANGED not in self.warned:
                 self.warned.add(_CHANGED)
                 diagnostics.warn_of_changed_weights(term.label)
             return result
@@ -207,6 +211,11 @@ class Runner:
         tracked = [piece.detach().requires_grad_() for piece in inputs.parameters]
         with diagnostics.naming_the_agent(term.label, self._agents(call)[row]), torch.enable_grad():
             return self.template.attributes.observe(run, (tracked, *inputs[1:]), device)
+
+    def _note_writers(self, terms: Sequence[Term]) -> None:
+        if not self._writers.issuperset(labels := [term.label for term in terms]):
+            self._writers.update(labels)
+            self.forget_plans()
 
     def _agents(self, call: PlannedCall) -> list[int]:
         return take(self._numbers, _on_cpu(call.agents)).tolist()
@@ -217,7 +226,7 @@ class Runner:
         if key not in self._plans:
             if len(self._plans) > _MAX_PLANS:
                 self.forget_plans()
-            alone = self.looped | self.kinked
+            alone = self.looped | self.kinked | self._writers
 
             def runs_without_data(term: Term, agent: int, holder: int) -> bool:
                 call = PlannedCall(
@@ -336,7 +345,9 @@ class Runner:
     ) -> tuple[Any, list[Tensor], list[Tensor]]:
         total, values, written = None, [], []
         for term, own in zip(term_group, rows, strict=True):
-            given = (batch.unpack() if isinstance(batch, Packed) else batch, *own)
+            # In the loop a callable may write through NumPy, which nothing would notice.
+            data, own = (batch, own) if agent is None else map_tensors(torch.clone, (batch, own))
+            given = (data.unpack() if isinstance(data, Packed) else data, *own)
             fn = term.fn if slopes is None else with_backward(term.fn, parameters, slopes)
             with (
                 nullcontext() if agent is None else diagnostics.naming_the_agent(term.label, agent)
@@ -369,9 +380,19 @@ class Runner:
         fn: PerAgent = objective
         if self._has_norm and torch.is_autocast_enabled("cpu"):
             fn = with_norms_in(flat[0].dtype, objective)
-        pieces, rest = self._layouts.run(
-            term_group, fn, flat, len(inputs.parameters), differentiate
-        )
+        trainable = len(inputs.parameters)
+        is_writer = any(term.label in self._writers for term in term_group)
+        given = writes.protected(flat, trainable, is_writer)
+        watch = writes.Watch(given)
+        try:
+            pieces, rest = self._layouts.run(term_group, fn, given, trainable, differentiate)
+        finally:
+            if changed := watch.written():
+                self._note_writers(term_group)
+                if any(given[i] is flat[i] for i in changed):
+                    diagnostics.warn_of_late_write([term.label for term in term_group])
+        if changed and len(term_group) > 1:
+            raise writes.WroteToInputs  # so they run again, apart
         if not differentiate:
             return Outputs(None, [value.detach() for value in rest], [], None)
         values, written = rest[: len(term_group)], rest[len(term_group) : len(rest) - has_kink]

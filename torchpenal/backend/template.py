@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -39,6 +40,10 @@ def _without_history(model: nn.Module) -> dict[int, Tensor]:
     """
     found = contents.tensors([vars(module) for module in model.modules()])
     return {id(tensor): tensor.detach().clone() for tensor in found if not tensor.is_leaf}
+
+
+def _keep_mode(module: nn.Module, mode: bool = True) -> nn.Module:
+    return module
 
 
 class Template:
@@ -82,15 +87,24 @@ class Template:
         self.attributes = PlainAttributes(
             *(nn.Module() if m is None else m for m in (self._working_copy, self._skeleton))
         )
+        self._note_modes()
         self._swap = None
         if self._working_copy is not None:
             self._swap = compat.TensorSwap(self._working_copy, self._names())
+
+    def _note_modes(self) -> None:
+        self._modes = [(module, module.training) for module in self.modules()]
+
+    def _restore_modes(self) -> None:
+        for module, training in self._modes:
+            if module.training != training:
+                module.training = training
 
     def _names(self) -> list[list[str]]:
         return [*self.trainable, *self.frozen, *self.buffers]
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("_working_copy", "_swap", "attributes")
+        derived = ("_working_copy", "_swap", "_modes", "attributes")
         return {name: value for name, value in vars(self).items() if name not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -136,7 +150,10 @@ class Template:
         buffers: Sequence[Tensor],
         arguments: Sequence[Any],
     ) -> tuple[Any, list[Tensor]]:
-        """`fn(model, *arguments)` for one agent, and the buffers as that call leaves them."""
+        """`fn(model, *arguments)` for one agent, and the buffers as that call leaves them.
+
+        A mode that it sets, as with `model.eval()`, lasts for that call.
+        """
         if self._swap is None:
             return fn(parameters[0], *arguments), []
         tensors = [*parameters, *frozen, *(buffer.clone() for buffer in buffers)]
@@ -144,6 +161,7 @@ class Template:
             return self._swap.call(fn, tensors, arguments, len(buffers))
         finally:
             self.attributes.reset()
+            self._restore_modes()
 
     def build(
         self, row: Tensor, frozen: Sequence[Tensor], buffers: Sequence[Tensor]
@@ -176,15 +194,22 @@ class Template:
         for module in (self._skeleton, self._working_copy):
             if module is not None:
                 module.train(mode)
+        self._note_modes()
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
-        """Evaluation mode for a while. Each submodule then gets its own mode back."""
-        modes = [(module, module.training) for module in self.modules()]
+        """Evaluation mode for a while, which no `model.train()` in a callable can leave."""
+        modes = self._modes
         if self._working_copy is not None:
             self._working_copy.eval()
+        self._note_modes()
+        pinned = [module for module, _ in modes if "train" not in vars(module)]
+        for module in pinned:
+            vars(module)["train"] = partial(_keep_mode, module)
         try:
             yield
         finally:
-            for module, training in modes:
-                module.training = training
+            for module in pinned:
+                del vars(module)["train"]
+            self._modes = modes
+            self._restore_modes()

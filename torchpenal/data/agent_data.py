@@ -186,14 +186,14 @@ class AgentData(ReadOnlyAttributes):
         Without loaders, `fit` goes by the method's round instead.
         """
         if isinstance(self._store, Loaders):
-            return {"round": self._round, "loaders": self._store.state_dict()}
+            return {"round": self._round} | self._store.state_dict()
         return {"round": self._round}
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Go on from where `state_dict` was taken. It warns of loaders that cannot."""
         self._round = state_dict["round"]
         if isinstance(self._store, Loaders):
-            self._store.load_state_dict(state_dict.get("loaders", {}))
+            self._store.load_state_dict(state_dict)
 
 
 def loaders_of(data: Any) -> Loaders | None:

@@ -1,29 +1,21 @@
-"""A loader for each agent: their batches for training, and passes over them for reports."""
+"""A loader for each agent, whose batches training draws epoch after epoch."""
 
 import copy
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain, islice
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from torchpenal.backend.batches import (
-    IDLE,
-    Batch,
-    Columns,
-    Layout,
-    Pass,
-    RaggedBatch,
-    ReadColumns,
-    gathered,
-)
-from torchpenal.backend.packing import Packed, count_samples, is_graph, pack
-from torchpenal.data.readers import RandomStates, Reader, saves_state
+from torchpenal.backend.batches import Batch, Pass, as_batch
+from torchpenal.backend.packing import Packed, is_graph
+from torchpenal.data.passes import Passes, require_samples
+from torchpenal.data.readers import Reader, one_shot, with_samples
+from torchpenal.data.samplers import takers_of_epochs
 from torchpenal.errors import agents_in_words, warn
-
-_END = object()
 
 
 def is_loader(shard: Any) -> bool:
@@ -33,12 +25,9 @@ def is_loader(shard: Any) -> bool:
     return isinstance(shard, Iterable) and not holds_samples and not is_one_batch
 
 
-def _one_shot(loader: Any, agent: int) -> str:
-    return (
-        f"the data of agent {agent} is a {type(loader).__name__}, which can be read only once, but "
-        "it is read in every epoch and for reports. Give the DataLoader itself, or an object whose "
-        "__iter__ starts afresh."
-    )
+def saves_state(loader: Any) -> bool:
+    """Whether it can say where it is, and go on from there."""
+    return hasattr(loader, "state_dict") and hasattr(loader, "load_state_dict")
 
 
 def _keeps_position(loader: Any) -> bool:
@@ -46,44 +35,44 @@ def _keeps_position(loader: Any) -> bool:
     return has_workers or saves_state(loader) or isinstance(loader, Iterator)
 
 
-def as_batch(batches: Sequence[Packed | None], absent: int = 0) -> Batch:
-    """The agents' own batches as one. Those who have none get the size `absent` in its layout."""
-    present = gathered([batch for batch in batches if batch is not None])
-    if all(batch is not None for batch in batches):
-        return present
-    sizes = [absent if batch is None else 1 for batch in batches]
-    return RaggedBatch(Layout(torch.tensor(sizes, device="cpu")), [present] if 1 in sizes else [])
-
-
 class _Cycle:
-    """One loader's batches, epoch after epoch."""
+    """One loader's batches, epoch after epoch.
 
-    def __init__(self, loader: Any, agent: int) -> None:
-        is_built_in = not hasattr(loader, "__dict__") or type(loader).__module__.startswith(
-            "torch."
-        )
-        if isinstance(loader, Iterator) and is_built_in:
-            raise TypeError(_one_shot(loader, agent))
-        self.loader, self.agent, self.reader = loader, agent, Reader(loader)
-        self.has_rows = False
+    Attributes:
+        epoch: The number of the epoch in progress. The first is the sampler's own, or else 0.
+    """
+
+    def __init__(self, loader: Any, agent: int, reader: Reader) -> None:
+        self.loader, self.agent, self._reader = loader, agent, reader
+        self._takers = takers_of_epochs(loader)
+        epochs = [getattr(taker, "epoch", None) for taker in self._takers]
+        self.epoch = next((epoch for epoch in epochs if isinstance(epoch, int)), 0)
+        self.is_repeated = self._has_batches = False
         self._iterator: Iterator[Any] | None = None
 
-    def draw(self) -> Any:
-        """The next batch, or `_END` if the loader is empty."""
-        batch = _END if self._iterator is None else next(self._iterator, _END)
-        # A loader that was restored at the end of an epoch first finishes that one.
-        for _ in range(1 + (self._iterator is None and saves_state(self.loader))):
-            if batch is _END:
-                self._iterator = iter(self.loader)
-                batch = next(self._iterator, _END)
-        return self.checked(batch)
+    def _begin_epoch(self) -> Iterator[Any]:
+        self.epoch += self._iterator is not None
+        for taker in self._takers:
+            taker.set_epoch(self.epoch)
+        self._iterator = iter(self.loader)
+        return self._iterator
 
-    def checked(self, first: Any) -> Any:
-        """An epoch's batch. Refuses a loader that has run dry for good."""
-        if first is _END and self.has_rows:
-            raise ValueError(_one_shot(self.loader, self.agent))
-        self.has_rows = first is not _END
-        return first
+    def draw(self) -> Packed | None:
+        """The next batch that has samples, if a whole epoch has one."""
+        self._reader.was_trained_on = True
+        if self._iterator is not None and (batch := next(with_samples(self._iterator), None)):
+            return batch
+        # A loader that the user restored at the end of an epoch first finishes that one.
+        for _ in range(1 + (self._iterator is None and saves_state(self.loader))):
+            epoch = self._begin_epoch()
+            if first := list(islice(epoch, 1)):
+                self._has_batches = self._reader.has_batches = True
+                return next(with_samples(chain(first, epoch)), None)
+        if self._has_batches:
+            raise ValueError(one_shot(self.loader, self.agent))
+        batch = self._reader.repeated(self.epoch)
+        self.is_repeated = batch is not None
+        return batch
 
     def state(self) -> Any:
         # Asking a loader that has not begun would begin it, and draw random numbers.
@@ -92,84 +81,62 @@ class _Cycle:
     def restore(self, state: Any) -> None:
         if state is not None:
             self.loader.load_state_dict(copy.deepcopy(state))
-            self._iterator = iter(self.loader)  # now, since it draws from the global generator
+            self._iterator = None
+            self._begin_epoch()  # now, since it draws from the global generator
 
 
 class Loaders:
     """Each agent's loader. `numbers` holds the agents' global numbers."""
 
     def __init__(self, loaders: Sequence[Any], numbers: Sequence[int]) -> None:
-        self._cycles = [_Cycle(*pair) for pair in zip(loaders, numbers, strict=True)]
         uses = Counter(map(id, loaders))
         for loader, number in zip(loaders, numbers, strict=True):
+            is_own = hasattr(loader, "__dict__") and not type(loader).__module__.startswith(
+                "torch."
+            )
+            if isinstance(loader, Iterator) and not is_own:
+                raise TypeError(one_shot(loader, number))
             if uses[id(loader)] > 1 and _keeps_position(loader):
                 raise ValueError(
                     f"agent {number} shares its {type(loader).__name__} with another agent, but it "
                     "keeps one position for all its readers. Build one for each agent."
                 )
         self.device: torch.device | None = None
-        self._random = RandomStates(loaders)
-        self._sizes: Tensor | None = None
-        self._columns: dict[ReadColumns, dict[int, list[Columns]]] = {}
-        self._labels: list[tuple[Tensor, Batch]] | None = None
-
-    def __len__(self) -> int:
-        return len(self._cycles)
-
-    def _packed(self, batch: Any) -> Packed | None:
-        if batch is _END:
-            return None
-        return pack(batch) if self.device is None else pack(batch).to(self.device)
-
-    def _require_rows(self) -> None:
-        if not any(cycle.has_rows for cycle in self._cycles):
-            raise ValueError(
-                f"none of the {len(self)} loaders gave a batch. Check that they have data, and "
-                "that drop_last=True does not drop it all."
-            )
+        self._passes = Passes(loaders, numbers)
+        self._cycles = list(map(_Cycle, loaders, numbers, self._passes.readers))
+        self._has_drawn = False
 
     def draw(self) -> Batch:
         """Every agent's next batch."""
-        batches = [self._packed(cycle.draw()) for cycle in self._cycles]
-        self._require_rows()
+        batches = [cycle.draw() for cycle in self._cycles]
+        if not self._has_drawn:
+            self._check_first(batches)
+        if self.device is not None:
+            batches = [batch and batch.to(self.device) for batch in batches]
         return as_batch(batches)
 
-    def _read(self, rows: Sequence[int]) -> Iterator[tuple[list[Packed | None], Tensor]]:
-        """Some agents' batches side by side, with their samples. Every pass draws alike."""
-        cycles, random = [self._cycles[row] for row in rows], copy.copy(self._random)
-        iterators = [iter(cycle.reader) for cycle in cycles]
-        total = None
-        while True:
-            with random.in_use():
-                drawn = [next(iterator, _END) for iterator in iterators]
-            if total is None:
-                drawn = list(map(_Cycle.checked, cycles, drawn))
-            elif all(batch is _END for batch in drawn):
-                break
-            batches = list(map(self._packed, drawn))
-            counts = [0 if batch is None else count_samples(batch) for batch in batches]
-            samples = torch.tensor(counts, device="cpu")
-            total = samples if total is None else total + samples
-            yield batches, samples
-        if list(rows) == list(range(len(self))):
-            self._require_rows()
-            self._sizes = total
-
-    def steps(self, rows: Sequence[int]) -> Iterator[tuple[Batch, Tensor]]:
-        for step, (batches, samples) in enumerate(self._read(rows)):
-            # An agent without rows runs what needs no data, once.
-            yield as_batch(batches, IDLE if step else 0), samples if step else samples.clamp(min=1)
+    def _check_first(self, batches: list[Packed | None]) -> None:
+        require_samples(len(batches), any(batches))
+        self._has_drawn = True
+        if small := [cycle.agent for cycle in self._cycles if cycle.is_repeated]:
+            warn(
+                f"drop_last=True leaves {agents_in_words(small)} no batch, for lack of samples, so "
+                "training repeats them to fill one. A smaller batch_size there avoids that."
+            )
+        rows = [row for row, batch in enumerate(batches) if batch is None]
+        readers = self._passes.readers
+        hidden = self._passes.isolated(row for row in rows if next(iter(readers[row]), None))
+        if agents := [self._cycles[row].agent for row in hidden]:
+            warn(
+                f"the loaders of {agents_in_words(agents)} have samples, but give no batch to "
+                "train on. Set drop_last=False there, or a smaller batch_size."
+            )
 
     def whole(self) -> Pass:
-        return Pass(self, range(len(self)))
+        return Pass(self._passes, range(len(self._cycles)))
 
     def sizes(self) -> Tensor:
-        """Each loader's samples in a pass, which is made if there has been none."""
-        if self._sizes is None:
-            for _ in self._read(range(len(self))):
-                pass
-        assert self._sizes is not None
-        return self._sizes
+        return self._passes.sizes()
 
     def lengths(self) -> list[int | None]:
         """Each loader's batches in an epoch, if it says."""
@@ -182,50 +149,18 @@ class Loaders:
 
         return [length(cycle.loader) for cycle in self._cycles]
 
-    def labels(self) -> list[tuple[Tensor, Batch]]:
-        """An agent's row, and what follows the inputs in its batches. They are read only once."""
-        if self._labels is None:
-            found: dict[tuple[Any, ...], list[tuple[Any, ...]]] = {}
-            for batches, _ in self._read(range(len(self))):
-                for row, packed in enumerate(batches):
-                    if packed is None:
-                        continue
-                    batch = packed.unpack()
-                    if not isinstance(batch, (list, tuple)):
-                        return [(torch.tensor([row], device="cpu"), batch)]  # for the error
-                    rest = [x if isinstance(x, Tensor) and x.ndim else None for x in batch[1:]]
-                    shapes = [x if x is None else x.shape[1:] for x in rest]
-                    found.setdefault((row, *shapes), []).append((None, *rest))
-            self._labels = [
-                (
-                    torch.tensor(key[:1], device="cpu"),
-                    tuple(
-                        None if x[0] is None else torch.cat(x)[None]
-                        for x in zip(*same, strict=True)
-                    ),
-                )
-                for key, same in found.items()
-            ]
-        return self._labels
+    def state_dict(self) -> dict[str, dict[int, Any]]:
+        """The epochs, and the states of the loaders that have one, by the agents' numbers."""
+        return {
+            "loaders": {c.agent: c.state() for c in self._cycles if saves_state(c.loader)},
+            "epochs": {c.agent: c.epoch for c in self._cycles},
+        }
 
-    def columns(self, read: ReadColumns) -> dict[int, list[Columns]]:
-        """What `read` gives on each agent's batches. The loaders are read once for each `read`."""
-        if read not in self._columns:
-            found: dict[int, list[Columns]] = {}
-            for batches, _ in self._read(range(len(self))):
-                for row, packed in enumerate(batches):
-                    if packed is not None:
-                        found.setdefault(row, []).append(read(packed.unpack()))
-            self._columns[read] = found
-        return self._columns[read]
-
-    def state_dict(self) -> dict[int, Any]:
-        """The states of the loaders that have one, by their agents' global numbers."""
-        return {c.agent: c.state() for c in self._cycles if saves_state(c.loader)}
-
-    def load_state_dict(self, states: Mapping[int, Any]) -> None:
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        states, epochs = state_dict.get("loaders", {}), state_dict.get("epochs", {})
         lost = []
         for cycle in self._cycles:
+            cycle.epoch = epochs.get(cycle.agent, cycle.epoch)
             if cycle.agent in states and saves_state(cycle.loader):
                 cycle.restore(states[cycle.agent])
             elif not isinstance(cycle.loader, list):  # one fixed batch

@@ -1,127 +1,125 @@
-"""Lets reports read a loader without changing what it gives to training."""
+"""Reads all of a loader's samples for a report, without changing what it gives to training."""
 
-import copy
-import random
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 from typing import Any
 
-import numpy as np
-import torch
-from torch.utils.data import DataLoader, Dataset, IterableDataset
+from torch.utils.data import DataLoader, IterableDataset, default_collate
 
-from torchpenal.backend import contents
-
-_GENERATORS = (torch.Generator, random.Random, np.random.RandomState, np.random.Generator)
-_DEPTH = 6  # reaches the generator of a transform, in a list, in a data set, in a subset
-_MOST_PARTS = 64  # a longer list holds samples
+from torchpenal.backend.packing import Packed, concatenated, is_empty, pack
+from torchpenal.data.samplers import EverySample
+from torchpenal.data.twins import twin
+from torchpenal.errors import warn
 
 
-def saves_state(loader: Any) -> bool:
-    """Whether it can say where it is, and go on from there."""
-    return hasattr(loader, "state_dict") and hasattr(loader, "load_state_dict")
-
-
-def _generators_in(value: Any, depth: int, seen: set[int]) -> Iterator[Any]:
-    if id(value) in seen or isinstance(value, (str, int, float, torch.Tensor)):
-        return
-    seen.add(id(value))
-    if isinstance(value, _GENERATORS):
-        yield from () if isinstance(value, random.SystemRandom) else (value,)
-    elif depth:
-        parts = [*getattr(value, "__dict__", {}).values()]
-        if isinstance(value, (list, tuple, dict)) and len(value) <= _MOST_PARTS:
-            parts += value.values() if isinstance(value, dict) else value
-        for part in parts:
-            yield from _generators_in(part, depth - 1, seen)
-
-
-def _exchange(generator: Any, state: Any = None) -> Any:
-    """Return the generator's state, and give it `state` if there is one."""
-    if isinstance(generator, np.random.Generator):
-        old = generator.bit_generator.state
-        generator.bit_generator.state = state or old
-        return old
-    get, put = (
-        ("getstate", "setstate") if hasattr(generator, "getstate") else ("get_state", "set_state")
+def one_shot(loader: Any, agent: int) -> str:
+    return (
+        f"the data of agent {agent} is a {type(loader).__name__}, which can be read only once, but "
+        "it is read in every epoch and for reports. Give the DataLoader itself, or an object whose "
+        "__iter__ starts afresh."
     )
-    old = getattr(generator, get)()
-    if state is not None:
-        getattr(generator, put)(state)
-    return old
 
 
-class RandomStates:
-    """Other states for the global generators, and for those that some loaders or data sets hold."""
-
-    def __init__(self, owners: Iterable[Any]) -> None:
-        seen = {id(torch.default_generator)}
-        own = [found for owner in owners for found in _generators_in(owner, _DEPTH, seen)]
-        seeded = [torch.Generator().manual_seed(0), random.Random(0), np.random.RandomState(0)]
-        self._own, self._states = own, [_exchange(generator) for generator in (*seeded, *own)]
-
-    @contextmanager
-    def in_use(self) -> Iterator[None]:
-        """A block that draws from these states, and leaves the generators as it found them."""
-        generators = [torch.default_generator, random, np.random, *self._own]
-        outer = list(map(_exchange, generators, self._states))
-        try:
-            yield
-        finally:
-            self._states = list(map(_exchange, generators, outer))
-
-
-def _twin(value: Any, memo: dict[int, Any]) -> Any:
-    """A copy of all that may hold a position, such as loaders and samplers. The data is shared."""
-    if id(value) in memo:
-        return memo[id(value)]
-    if isinstance(value, (np.ndarray, torch.Tensor)) and value.ndim == 1:  # may be an order
-        return value.copy() if isinstance(value, np.ndarray) else value.clone()
-    if type(value) in (list, tuple, dict):
-        if len(value) > _MOST_PARTS:
-            return copy.copy(value)
-        if isinstance(value, dict):
-            return {key: _twin(item, memo) for key, item in value.items()}
-        return type(value)(_twin(item, memo) for item in value)
-    is_data = isinstance(value, (Mapping, Sequence, Dataset)) and not isinstance(
-        value, IterableDataset
-    )
-    attributes = {} if is_data or not isinstance(value, Iterable) else contents.fields(value)
-    if not attributes or hasattr(value, "fileno") or hasattr(value, "__array__"):
-        return value
-    new = memo[id(value)] = (
-        object.__new__(type(value)) if isinstance(value, DataLoader) else copy.copy(value)
-    )
-    if isinstance(value, DataLoader):
-        # Persistent workers, and a stateful loader's position, are in the iterator that it keeps.
-        dropped = [
-            k for k, v in attributes.items() if hasattr(v, "__next__") or k == "next_iter_state"
-        ]
-        attributes |= {**dict.fromkeys(dropped), "persistent_workers": False}
-    for name, item in attributes.items():
-        if hasattr(new, "__dict__") and name in vars(value):
-            vars(new)[name] = _twin(item, memo)
-        else:
-            object.__setattr__(new, name, _twin(item, memo))
-    return new
+def with_samples(batches: Iterable[Any]) -> Iterator[Packed]:
+    """The batches that are not empty, taken apart."""
+    return (batch for batch in map(pack, batches) if not is_empty(batch))
 
 
 class Reader:
-    """Goes through a loader from its start, with a position of its own."""
+    """Goes through an agent's samples, each once, whatever its loader's sampler and `drop_last`.
 
-    def __init__(self, loader: Iterable[Any]) -> None:
-        self._loader = loader
-        # Any other loader may keep its position anywhere, so it is copied before training moves it.
-        self._twin = None if isinstance(loader, DataLoader) else _twin(loader, {})
-        self._may_be_midway = self._twin is not None and saves_state(loader)
+    Args:
+        as_trained: Leave the sampler and `drop_last` as they are.
 
-    def __iter__(self) -> Iterator[Any]:
-        if self._twin is None:
-            yield from _twin(self._loader, {})
-            return
-        if self._may_be_midway:
-            for _ in self._twin:
-                pass
-        self._may_be_midway = saves_state(self._loader)
-        yield from self._twin
+    Attributes:
+        samplers: What stands in for the sampler of each `DataLoader` in the loader.
+        has_batches: Whether the loader has ever given a batch.
+        was_trained_on: Whether training has drawn from the loader since the latest pass.
+    """
+
+    def __init__(self, loader: Iterable[Any], agent: int, as_trained: bool = False) -> None:
+        self._agent, self.samplers = agent, list[EverySample]()
+        # The copy is kept, and so are its persistent workers.
+        self._loader = twin(loader) if as_trained else twin(loader, self._include_all)
+        self._by_keys = isinstance(loader, DataLoader) and bool(self.samplers)
+        self.has_batches = self.was_trained_on = self._has_warned = False
+        self._may_be_midway = True
+
+    def _include_all(self, loader: DataLoader[Any], copy: DataLoader[Any]) -> None:
+        vars(copy)["drop_last"] = False
+        if not isinstance(loader.dataset, IterableDataset):
+            self.samplers.append(EverySample(loader))
+            name = "sampler" if loader.batch_sampler is None else "batch_sampler"
+            vars(copy)[name] = self.samplers[-1]
+
+    def __iter__(self) -> Iterator[Packed]:
+        # Only a sampler surely starts afresh. Any other loader first finishes its epoch.
+        left, is_moved_by_training = None, not self._may_be_midway
+        if not self._by_keys and (self._may_be_midway or self.was_trained_on):
+            left = sum(1 for _ in self._loader)
+            self.has_batches |= bool(left)
+        self._may_be_midway, self.was_trained_on, length = True, False, 0
+        for batch in self._loader:
+            length += 1
+            yield from with_samples([batch])
         self._may_be_midway = False
+        if self.has_batches and not length and not self._by_keys:
+            raise ValueError(one_shot(self._loader, self._agent))
+        self.has_batches |= bool(length)
+        if is_moved_by_training and left is not None and left < length and not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"the loader of agent {self._agent} seems to keep one position for all its "
+                "readers, so each report makes training skip the rest of an epoch. Start afresh "
+                "in __iter__, or give fit other loaders as eval_data."
+            )
+
+    @property
+    def batch_size(self) -> int | None:
+        return getattr(self._loader, "batch_size", None)
+
+    @property
+    def joins_safely(self) -> bool:
+        """Whether `joined` is surely a batch. The first axis of others may be time, for example."""
+        if self._by_keys:
+            return self.samplers[0].takes_lists
+        collate = getattr(self._loader, "collate_fn", None)
+        return isinstance(self._loader, list) or collate is default_collate
+
+    def _pieces(self) -> tuple[Iterable[Any], Any]:
+        """The batches, as keys if the loader can collate any number, and what joins them."""
+        if self._by_keys and self.joins_safely:
+            return self.samplers[0].batches(), self._collated
+        return self, concatenated
+
+    def _collated(self, batches: list[list[Any]]) -> Packed | None:
+        sampler = self.samplers[0]
+        sampler.chosen = [list(chain(*batches))] if batches else []
+        try:
+            return concatenated(list(self))
+        finally:
+            sampler.chosen = None
+
+    def joined(self) -> Packed | None:
+        """All the samples as one batch, if there are any. It raises if they make none."""
+        pieces, join = self._pieces()
+        return join(list(pieces))
+
+    def prefixes(self) -> Iterator[tuple[Packed | None, bool]]:
+        """The first batch, the first two as one, the first four...; and whether that is all."""
+        pieces, join = self._pieces()
+        rest = iter(pieces)
+        taken, count = list(islice(rest, 2)), 1
+        while True:
+            yield join(taken[:count]), len(taken) <= count
+            if len(taken) <= count:
+                return
+            taken += islice(rest, count)
+            count *= 2
+
+    def repeated(self, number: int) -> Packed | None:
+        """A full batch from too few samples. Batches of consecutive numbers take them in turn."""
+        size = self.samplers[0].batch_size if self._by_keys else None
+        if size is None or not (keys := list(chain(*self.samplers[0].batches()))):
+            return None
+        return self._collated([[keys[(number * size + i) % len(keys)] for i in range(size)]])

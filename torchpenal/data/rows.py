@@ -13,13 +13,13 @@ from torchpenal.backend.batches import (
     Layout,
     LazyBatch,
     RaggedBatch,
+    as_batch,
     checked,
     map_tensors,
     take,
     tensors_in,
 )
 from torchpenal.backend.packing import count_samples, pack
-from torchpenal.data.loaders import as_batch
 from torchpenal.data.shards import require_dense
 
 _MINIBATCH_STREAM = 1  # keeps these draws apart from others with the same seed

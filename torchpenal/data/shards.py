@@ -11,7 +11,7 @@ from torch.utils.data import Dataset, IterableDataset, default_collate
 from torchpenal.backend.batches import Batch, tensors_in
 from torchpenal.backend.packing import holds_graph_or_encoding, pack
 from torchpenal.data.loaders import is_loader
-from torchpenal.data.readers import RandomStates
+from torchpenal.data.twins import RandomStates
 from torchpenal.errors import agents_in_words, warn
 
 _MOST_COLUMNS = 4  # of one shape, such as a transformer's tokens, mask, segments and labels

@@ -27,6 +27,7 @@ from torchpenal.backend.compat.runtime import (
     loader_batch_size,
     set_grad_enabled,
     tensor_version,
+    write_counts,
 )
 from torchpenal.backend.compat.trees import tree_flatten, tree_map_only, tree_unflatten
 
@@ -54,4 +55,5 @@ __all__ = [
     "tree_flatten",
     "tree_map_only",
     "tree_unflatten",
+    "write_counts",
 ]

@@ -1,5 +1,6 @@
 """The gradient mode, a tensor's version, a loader's batch size and the process group's store."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -27,6 +28,14 @@ def tensor_version(tensor: Tensor) -> int:
         return tensor._version
     values = tensor.detach().cpu().to_dense().flatten().contiguous()
     return hash(values.view(torch.uint8).numpy().tobytes())
+
+
+def write_counts(tensors: Sequence[Tensor]) -> list[int]:
+    """How often each tensor has been written into, without reading it. Empty if that is unknown."""
+    try:
+        return [tensor._version for tensor in tensors] if switch.use_private else []
+    except (AttributeError, RuntimeError):  # inference mode counts none
+        return []
 
 
 def default_store() -> "dist.Store":

@@ -1,108 +1,232 @@
-"""Judges a user's own constraint on data that is only seen in batches.
+"""Measures terms on loaders: on each agent's samples at once if they fit, or else in batches.
 
-Its value on all the rows cannot be computed, so it is also called on the halves of each batch.
-If a batch's value is always the mean of its halves', it is an average over rows, and the mean of
-the batches is exact. If it never exceeds the worse half's, as with a maximum or a ratio, the worst
-batch bounds it. Otherwise, as with a sum or with batches too small to halve, its value is NaN.
+No test on a function's values can show how they add up over batches. So a user's own constraint
+that is only seen in batches is judged as its `over_batches` says, and otherwise not at all.
 """
 
-import math
-from typing import Any
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
-from torchpenal.backend.batches import Batch
-from torchpenal.backend.folds import Fold
-from torchpenal.backend.packing import halves
+from torchpenal.backend.batches import Batch, Pass, checked
+from torchpenal.backend.folds import Max, Sum
+from torchpenal.backend.packing import ObjectWasRead, Withheld
 from torchpenal.backend.plans import Term
-from torchpenal.local_problem import LocalConstraint
+from torchpenal.constraints.averages import Averages
+from torchpenal.data.passes import JoinedPasses, Passes, some_agents
+from torchpenal.local_problem import LocalConstraint, LocalProblem
 
-_RELATIVE, _ABSOLUTE = 1e-4, 1e-6  # differences that count as rounding
-# What the halves of a batch show. The largest finding over a holder's batches counts.
-_UNTESTED, AVERAGE, BOUNDED, UNBOUNDED = 0, 1, 2, 3
+MEMORY = 2**30
+"""The bytes of samples and activations that one call of a report may take."""
+
+_NOT_JOINED = (
+    "the loaders' samples do not fit in one batch, and it does not say how its values on batches "
+    "add up. Give it over_batches='mean', 'max' or a function that counts its samples"
+)
+_NOT_ALL_READ = (
+    "your functions fail on some batches, such as the shorter last one that drop_last=True drops. "
+    "Let them take any batch size"
+)
+# What a report says of samplers. {} stands for their agents.
+PARTIAL = (
+    "The samplers of {} were seen to draw only a part of their data sets, so the figures describe "
+    "that part."
+)
+UNEVEN = (
+    "The samplers of {} draw some samples more often than others. Training follows what they draw, "
+    "but the figures count each sample once, so training may have seen other rates."
+)
+_AS_TRAINED = (
+    "At {}, the figures describe only the batches that training gets, since " + _NOT_ALL_READ + "."
+)
 
 
-def _finding(local: LocalConstraint, value: Tensor, parts: list[tuple[Tensor, float]]) -> Tensor:
-    """What the values on a batch's halves show of each element."""
-    (first, share), (second, _) = parts
-    same_elements = first.shape == second.shape == value.shape
-    if not local.is_inequality and not same_elements:
-        value, first, second = value.abs(), first.abs(), second.abs()
-    if not same_elements:  # one for each row, say
-        value, first, second = value.max(), first.max(), second.max()
-    size = sum(x.nan_to_num(0, 0, 0).abs() for x in (value, first, second))
-    slack = _ABSOLUTE + max(_RELATIVE, torch.finfo(value.dtype).eps) * size
-    mean = share * first + (1 - share) * second
-    is_mean = (((value - mean).abs() <= slack) | (value == mean)) & same_elements
-    if not local.is_inequality:
-        value, first, second = value.abs(), first.abs(), second.abs()
-    both_apply = first.isfinite() & second.isfinite()
-    grows = both_apply & (value > first.maximum(second) + slack)
-    return torch.where(is_mean, AVERAGE, torch.where(grows, UNBOUNDED, BOUNDED))
-
-
-class Batchwise(Fold):
-    """One constraint's values in one pass. Each element comes as a pair: value and finding.
+class Measured(NamedTuple):
+    """The cost's and the constraints' values in one process.
 
     Attributes:
-        finding: The least favourable one on which a value rests.
+        unknown: By a constraint's name, why its value on all the samples is not known.
+        inexact: The names of the constraints whose mean over batches need not be their value.
+        notes: The agents that each note is about.
     """
 
-    def __init__(self, local: LocalConstraint) -> None:
-        super().__init__(local.missing)
-        self._local, self.finding = local, AVERAGE
+    values: list[Tensor | None]
+    unknown: dict[str, str]
+    inexact: set[str]
+    notes: dict[str, list[int]]
 
-    def term(self) -> Term:
-        term = self._local.term(self._measure)
-        term.fold = lambda _: self
-        return term
 
-    def _measure(self, model: Any, batch: Batch, *args: Tensor) -> tuple[None, Tensor]:
-        local = self._local
-        try:
-            parts = [(local.true(model, half, args), share) for half, share in halves(batch)]
-        except Exception:  # it needs whole batches; a real fault shows on the next line
-            parts = []
-        value = local.true(model, batch, args)
-        finding = _finding(local, value, parts) if parts else torch.full_like(value, _UNTESTED)
-        return None, torch.stack([value, finding.to(value).expand_as(value)], -1)
+class _Meter(TorchFunctionMode):
+    """Adds up the bytes of the tensors that torch's functions return."""
 
-    def starts(self) -> list[float]:
-        return [0.0, 0.0, 0.0, -math.inf, -math.inf]
+    bytes = 0
 
-    def updated(self, totals: list[Tensor], rows: Tensor, samples: Tensor) -> list[Tensor]:
-        sums, weights, batches, highest, negated_lowest = totals
-        present = samples > 0
-        counts = samples * ~rows.isneginf()
-        return [
-            sums + torch.where(counts > 0, counts * rows, 0),
-            weights + counts,
-            batches + present,
-            highest.maximum(rows.where(present, -math.inf)),
-            negated_lowest.maximum((-rows).where(present, -math.inf)),
-        ]
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        for x in result if isinstance(result, tuple | list) else [result]:
+            if isinstance(x, Tensor) and x.layout == torch.strided:
+                self.bytes += x.numel() * x.element_size()
+        return result
+
+
+class _WeightedMean(Sum):
+    """For values that come as pairs: the value times its weight, and the weight."""
 
     def finished(self, totals: list[Tensor], like: Tensor) -> Tensor:
-        sums, weights, batches, highest, negated_lowest = (total[:, ::2] for total in totals)
-        findings = totals[3][:, 1::2]
-        is_constant = highest == -negated_lowest  # such as a bound on the weights
-        findings = findings.where(
-            findings > _UNTESTED, torch.where(is_constant, AVERAGE, UNBOUNDED)
+        sums, weights = super().finished(totals, like).unbind(-1)
+        return torch.where(weights > 0, sums / weights, self.missing)
+
+
+def _declared(local: LocalConstraint, term: Term) -> list[Term]:
+    """The constraint's term, with the fold that its `over_batches` names; or none."""
+    rule = local.constraint.over_batches
+
+    def worst(*given: Any) -> tuple[None, Tensor]:
+        value = term.fn(*given)[1]
+        return None, value if local.is_inequality else value.abs()
+
+    def weighted(model: Any, batch: Batch, *args: Tensor) -> tuple[None, Tensor]:
+        assert callable(rule)
+        count = 1 if batch is None else rule(batch)
+        value = term.fn(model, batch, *args)[1]
+        weight = torch.as_tensor(count, device=value.device) * ~value.isneginf()
+        value = value.to(torch.promote_types(value.dtype, torch.float32))
+        return None, torch.stack([(weight * value).where(weight > 0, 0), weight.to(value)], -1)
+
+    if rule in (None, "mean"):
+        return [term] if rule else []
+    folded = local.term(worst if rule == "max" else weighted)
+    folded.fold = Max if rule == "max" else _WeightedMean
+    return [folded]
+
+
+class LoaderReader:
+    """Runs a problem's terms on one pass. It remembers how each could be read.
+
+    Attributes:
+        for_cost: The pass on which the cost was last measured.
+    """
+
+    def __init__(self, local_problem: LocalProblem, data: Pass) -> None:
+        assert isinstance(data.source, Passes)
+        self.data = self.for_cost = data
+        self._passes, self._constraints = data.source, local_problem.constraints
+        self._sizes = self._passes.sizes().tolist()  # a loader's own faults surface here
+        self._runner, self._cost = local_problem.runner, local_problem.cost_term
+        self._ways: dict[tuple[str, ...], list[Pass | None]] = {}  # None is as training reads
+        self._as_trained: Pass | None = None
+        self._reading_data: set[str] = set()
+
+    def measure(self, terms: Sequence[Term], w: Tensor) -> Measured:
+        """The values of the terms, which are the cost's and then each constraint's."""
+        by_constraint = dict(zip(self._constraints, terms[1:], strict=True))
+        rates = [local for local in by_constraint if isinstance(local.constraint, Averages)]
+        (cost, *tallies), self.for_cost = self.values(
+            [terms[0], *(by_constraint[local] for local in rates)], w
         )
-        findings = findings.where(batches > 1, AVERAGE)  # one batch is all the data
-        self.finding = int(findings.max())
-        mean = torch.where(weights > 0, sums / weights, self.missing)
-        worst = highest if self._local.is_inequality else highest.maximum(negated_lowest)
-        return mean.where(findings == AVERAGE, worst).where(findings < UNBOUNDED, math.nan)
+        measured = Measured([cost], {}, set(), self._notes())
+        used: Pass | None
+        for local, term in by_constraint.items():
+            if local in rates:
+                value, used = tallies[rates.index(local)], self.for_cost
+            else:
+                value, used = self._own_constraint(local, term, w)
+            measured.values.append(value)
+            rule = local.constraint.over_batches
+            if used is None:
+                continue
+            if used is self._as_trained:
+                measured.unknown[local.name] = _NOT_ALL_READ
+            elif not (is_joined(used) or rule or local in rates):
+                measured.unknown[local.name] = _NOT_JOINED
+            if not (is_joined(used) and is_joined(self.for_cost)) and rule != "mean":
+                measured.inexact.add(local.name)
+        return measured
+
+    def _own_constraint(
+        self, local: LocalConstraint, term: Term, w: Tensor
+    ) -> tuple[Tensor | None, Pass | None]:
+        """A constraint's values, and the pass that gave them. One that reads no data needs none."""
+        if local.label not in self._reading_data:
+            blind = local.term(lambda model, _, *args: term.fn(model, Withheld(), *args))
+            with suppress(Exception, ObjectWasRead):  # a real fault comes again below
+                return self._runner.values([blind], w, None)[0], None
+            self._reading_data.add(local.label)
+        values, used = self.values([term], w, _declared(local, term))
+        return next(iter(values), None), used
+
+    def values(
+        self, terms: Sequence[Term], w: Tensor, in_batches: Sequence[Term] | None = None
+    ) -> tuple[list[Tensor | None], Pass]:
+        """The terms' values, and the pass that gave them.
+
+        Args:
+            in_batches: What to run instead if the samples cannot be joined. Since that is second
+                best, batches are then also joined where that is not sure to make a batch.
+        """
+        key = tuple(term.label for term in terms)
+        if key not in self._ways:
+            self._ways[key] = [self.data, None]
+            with suppress(Exception):  # they make no batch, or the functions refuse it
+                self._ways[key][:0] = self._joined(terms, w, must=in_batches is not None)
+        ways, failure = self._ways[key], None
+        for place, way in enumerate(ways):
+            data = way or self._trained()
+            chosen = terms if in_batches is None or is_joined(data) else in_batches
+            try:
+                values = self._runner.values(chosen, w, data) if chosen else []
+            except Exception as error:
+                failure = error if way is self.data else failure or error
+            else:
+                del ways[:place]
+                return values, data
+        assert failure is not None
+        raise failure
+
+    def _trained(self) -> Pass:
+        if self._as_trained is None:
+            passes = Passes(self._passes.loaders, self._passes.numbers, as_trained=True)
+            self._as_trained = Pass(passes, self.data.rows)
+        return self._as_trained
+
+    def _joined(self, terms: Sequence[Term], w: Tensor, must: bool) -> list[Pass]:
+        """The pass that joins each holder's samples, if those of the largest fit in `MEMORY`."""
+        passes, rows, holders = self._passes, list(self.data.rows), terms[0].holders
+        needed = rows if holders is None else [rows[holder] for holder in holders.tolist()]
+        if not (must or all(passes.readers[row].joins_safely for row in needed)):
+            return []
+        used, results = [], []
+        for row in sorted(needed, key=self._sizes.__getitem__)[-1:]:
+            for batch, is_all in passes.isolated(passes.readers[row].prefixes()):
+                alone = checked(some_agents({row: batch}, rows), len(w), w.device)
+                with _Meter() as meter:
+                    results.append(self._runner.values([self._cost(), *terms], w, alone))
+                used.append(meter.bytes)
+                if not is_all and 2 * (used[-1] - used[0]) > MEMORY:
+                    return []
+            # Code for batches of one sample may take `batch[0]`, and would ignore the rest.
+            if passes.readers[row].batch_size == 1 < len(results):
+                pairs = zip(results[0], results[-1], strict=True)
+                if all(a is None or b is None or torch.equal(a, b) for a, b in pairs):
+                    return []
+        together = max(MEMORY // max([1, *used]), 1)
+        groups = [needed[start : start + together] for start in range(0, len(needed), together)]
+        return [Pass(JoinedPasses(passes, groups), rows)]
+
+    def _notes(self) -> dict[str, list[int]]:
+        pairs = zip(self._passes.numbers, self._passes.readers, strict=True)
+        samplers = [(agent, sampler) for agent, own in pairs for sampler in own.samplers]
+        if self.for_cost is self._as_trained:
+            return {_AS_TRAINED: list(self._passes.numbers)}
+        return {
+            PARTIAL: [agent for agent, sampler in samplers if sampler.is_partial],
+            UNEVEN: [agent for agent, sampler in samplers if sampler.is_uneven],
+        }
 
 
-def note_on(local: LocalConstraint, finding: int) -> str:
-    """What a report says of a constraint that was not shown to be an average over rows."""
-    outcome = "its figure is that of its worst batch, which may overstate the violation"
-    if finding == UNBOUNDED:
-        outcome = "it may be larger on all the rows than on any batch, so its value is unknown"
-    return (
-        f"Loaders are read in batches, and {local.label} was not found to be an average over rows: "
-        f"{outcome}. For its exact value, evaluate on shards in memory."
-    )
+def is_joined(data: Pass) -> bool:
+    return isinstance(data.source, JoinedPasses)

@@ -85,7 +85,7 @@ class _ConflictSearch:
         self.local = [
             local
             for local in evaluator.local_problem.constraints
-            if not local.constraint.strict and local not in evaluator.inexact_in_batches
+            if not local.constraint.strict and local.name not in evaluator.inexact_in_batches
         ]
 
     def _broadcast(self, row: Tensor) -> Tensor:
@@ -256,8 +256,7 @@ def find_conflict(evaluator: Evaluator, point: Point, batch: Batch, budget: int)
     search = _ConflictSearch(evaluator, point, batch)
     if not search.local:
         return None
-    template = evaluator.local_problem.runner.template
-    with template.evaluating(), randomness.keeping_random_state(point.row.device):
+    with evaluator.measuring(point.row.device):
         search.measure_units()
         found = search.minimise(budget)
         if found is None or not search.looks_convex(*found[:2]):

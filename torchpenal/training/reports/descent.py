@@ -1,6 +1,5 @@
 """Searches for a better model nearby, since a step that is too small also stops a model."""
 
-from torchpenal import randomness
 from torchpenal.backend.batches import Batch
 from torchpenal.training.reports.evaluator import Evaluator
 from torchpenal.training.reports.results import Evaluation
@@ -13,7 +12,7 @@ def can_improve(evaluator: Evaluator, evaluation: Evaluation, batch: Batch) -> b
     """Whether a move down the cost's gradient is clearly cheaper, and violates nothing more."""
     point, local_problem = evaluation.point, evaluator.local_problem
     w, checked = evaluator.broadcast(point, batch)
-    with local_problem.runner.template.evaluating(), randomness.keeping_random_state(w.device):
+    with evaluator.measuring(w.device):
         gradient = local_problem.runner.gradient([local_problem.cost_term()], w, checked)[0]
     gradient = point.total_gradient(gradient, local_problem.numbers, evaluator.world)
     if not gradient.any():

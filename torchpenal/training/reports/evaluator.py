@@ -1,8 +1,10 @@
 """Measures one model against every agent's cost and constraints."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -12,12 +14,13 @@ from torch import Tensor
 from torchpenal import randomness
 from torchpenal.backend.batches import Batch, Pass, empty_agents
 from torchpenal.backend.folds import Sum
+from torchpenal.backend.packing import with_copies
 from torchpenal.backend.plans import Term
 from torchpenal.constraints.averages import Averages, Tallies
-from torchpenal.errors import number
+from torchpenal.errors import agents_in_words, number
 from torchpenal.local_problem import LocalConstraint, LocalProblem
 from torchpenal.network.world import World
-from torchpenal.training.reports.batchwise import AVERAGE, Batchwise, note_on
+from torchpenal.training.reports.batchwise import UNEVEN, LoaderReader, Measured
 from torchpenal.training.reports.rates import check_groups, rate_result
 from torchpenal.training.reports.results import ConstraintResult, Evaluation, Point
 
@@ -26,11 +29,22 @@ def _as_cpu_float64(tensor: Tensor) -> Tensor:
     return tensor.detach().cpu().double()
 
 
+def _own_value(
+    local: LocalConstraint, model: Any, batch: Batch, *args: Tensor
+) -> tuple[None, Tensor]:
+    """A constraint's value. A comparison hides a NaN from a count, but not from its surrogate."""
+    if local.constraint.strict is None:
+        return None, local.smooth(model, batch, args)
+    smooth, true = local.smooth(model, with_copies(batch), args), local.true(model, batch, args)
+    is_nan = smooth.isnan() if smooth.shape == true.shape else smooth.isnan().any()
+    return None, true.masked_fill(is_nan & ~true.isneginf(), math.nan)
+
+
 def _term(local: LocalConstraint) -> Term:
     """The term that measures a constraint. A rate gives sums and counts, which pool exactly."""
     constraint = local.adapted
     if not isinstance(constraint, Averages):
-        return local.value_term()
+        return local.term(partial(_own_value, local))
     return Term(
         local.label, lambda *given: (None, constraint.tallies(*given)), (), local.rows, fold=Sum
     )
@@ -69,86 +83,90 @@ class Evaluator:
         world.require_same(facts)
         self._checked_groups = False
         # The constraints whose mean over batches was not their value, in the latest evaluation.
-        self.inexact_in_batches: list[LocalConstraint] = []
+        self.inexact_in_batches: set[str] = set()
+        self._loaders: LoaderReader | None = None
 
     def broadcast(self, point: Point, batch: Batch) -> tuple[Tensor, Batch]:
         """The weights that each agent here is judged on, and the checked batch."""
         numbers = self.local_problem.numbers
         w, buffers = point.rows_of(numbers), point.buffers_of(numbers)
+        if self._loaders is not None and batch is self._loaders.data:
+            batch = self._loaders.for_cost
         return w, self.local_problem.prepare(w, point.frozen, buffers, batch)
 
+    @contextmanager
+    def measuring(self, device: torch.device) -> Iterator[None]:
+        """A block in evaluation mode, whose random numbers are not taken from the run."""
+        template = self.local_problem.runner.template
+        with template.evaluating(), randomness.keeping_random_state(device):
+            yield
+
+    def _reader_of(self, data: Pass) -> LoaderReader:
+        if self._loaders is None or self._loaders.data is not data:
+            self._loaders = LoaderReader(self.local_problem, data)
+        return self._loaders
+
     @torch.no_grad()
-    def __call__(self, point: Point, batch: Batch) -> Evaluation:
-        local_problem = self.local_problem
-        w, batch = self.broadcast(point, batch)
-        for local in local_problem.constraints:
-            local.adapt_to(batch, w)
-        if not self._checked_groups:
-            check_groups(local_problem.constraints, self.world)
-            self._checked_groups = True
-        own = {
-            local: Batchwise(local)
-            for local in local_problem.constraints
-            if isinstance(batch, Pass) and not isinstance(local.constraint, Averages)
-        }
-        terms = [local_problem.cost_term()]
-        terms += [own[c].term() if c in own else _term(c) for c in local_problem.constraints]
-        with local_problem.runner.template.evaluating(), randomness.keeping_random_state(w.device):
-            found = local_problem.runner.values(terms, w, batch)
-        costs, *values = (None if value is None else _as_cpu_float64(value) for value in found)
+    def __call__(self, point: Point, data: Batch) -> Evaluation:
+        local_problem, constraints = self.local_problem, self.local_problem.constraints
+        w, batch = self.broadcast(point, data)
+        with self.measuring(w.device):
+            for local in constraints:
+                local.adapt_to(batch, w)
+            if not self._checked_groups:
+                check_groups(constraints, self.world)
+                self._checked_groups = True
+            terms = [local_problem.cost_term(), *map(_term, constraints)]
+            if isinstance(data, Pass):
+                measured = self._reader_of(data).measure(terms, w)
+            else:
+                measured = Measured(local_problem.runner.values(terms, w, batch), {}, set(), {})
+        costs, *values = (None if x is None else _as_cpu_float64(x) for x in measured.values)
         costs = _as_cpu_float64(w.new_zeros(len(w))) if costs is None else costs
         q = local_problem.exact_weights
-        shares = [
-            (local.numbers, v) for local, v in zip(local_problem.constraints, values, strict=True)
-        ]
         total = float((costs if q is None else q * costs).sum())
+        shares = [(local.numbers, v) for local, v in zip(constraints, values, strict=True)]
         empty = local_problem.numbers[empty_agents(batch)].tolist()
-        findings = [own[c].finding if c in own else AVERAGE for c in local_problem.constraints]
-        everyone = self.world.gather(
-            (total, costs, empty, shares, findings, isinstance(batch, Pass))
-        )
-        findings = [max(column) for column in zip(*(part[4] for part in everyone), strict=True)]
-        pairs = list(zip(local_problem.constraints, findings, strict=True))
-        in_batches = any(part[5] for part in everyone)
-        self.inexact_in_batches = [
-            local
-            for local, finding in pairs
-            if in_batches and (finding != AVERAGE or isinstance(local.constraint, Averages))
-        ]
-        return Evaluation(
-            point,
-            sum(part[0] for part in everyone),
-            torch.cat([part[1] for part in everyone]),
-            [
-                self._result(local, [part[3][i] for part in everyone])
-                for i, local in enumerate(local_problem.constraints)
-            ],
-            sorted(agent for part in everyone for agent in part[2]),
-            tuple(note_on(local, finding) for local, finding in pairs if finding != AVERAGE),
-        )
+        everyone = self.world.gather((total, costs, empty, shares, measured._replace(values=[])))
+        totals, all_costs, empties, all_shares, findings = zip(*everyone, strict=True)
+        unknown = {name: why for found in findings for name, why in found.unknown.items()}
+        self.inexact_in_batches = set(unknown).union(*(found.inexact for found in findings))
+        results = list(map(self._result, constraints, zip(*all_shares, strict=True)))
+        has_nan = bool(point.row.isnan().any())
+        for result in results:
+            why = "the model's weights hold a NaN" if has_nan else unknown.get(result.local.name)
+            if why is not None:
+                result.violations = torch.full_like(result.violations, math.nan)
+                result.unknown, result.excess, result.skipped = why, math.nan, []
+        notes = _notes([found.notes for found in findings], all(r.met for r in results))
+        empty = sorted(chain(*empties))
+        return Evaluation(point, sum(totals), torch.cat(all_costs), results, empty, notes)
 
     @torch.no_grad()
     def per_agent(
-        self, point: Point, batch: Batch, fns: dict[str, Callable[..., Any]]
+        self, point: Point, data: Batch, fns: dict[str, Callable[..., Any]]
     ) -> dict[str, Tensor]:
         """Each local agent's value of each `fn(model, batch)` on all its data, in float64.
 
         An agent without rows has NaN. A name stands for one function as long as this object lives.
         """
-        w, batch = self.broadcast(point, batch)
-        runner, values = self.local_problem.runner, {}
+        w, batch = self.broadcast(point, data)
+        values = {}
         for name, fn in fns.items():
             label = f"the metric {name!r}"
             term = Term(label, partial(_scalar, label, fn), missing=math.nan, is_cost=True)
-            with runner.template.evaluating(), randomness.keeping_random_state(w.device):
-                (found,) = runner.values([term], w, batch)
+            with self.measuring(w.device):
+                if isinstance(data, Pass):
+                    (found,), _ = self._reader_of(data).values([term], w)
+                else:
+                    (found,) = self.local_problem.runner.values([term], w, batch)
             values[name] = _as_cpu_float64(
                 w.new_full((len(w),), math.nan) if found is None else found
             )
         return values
 
     def _result(
-        self, local: LocalConstraint, shares: list[tuple[Tensor, Tensor | None]]
+        self, local: LocalConstraint, shares: Sequence[tuple[Tensor, Tensor | None]]
     ) -> ConstraintResult:
         """A constraint's result, from each process's holders and their values."""
         constraint = local.constraint
@@ -166,8 +184,17 @@ class Evaluator:
         return ConstraintResult(local, holders, violations, skipped, tolerance, excess=excess)
 
 
+def _notes(by_process: list[dict[str, list[int]]], feasible: bool) -> tuple[str, ...]:
+    """The notes on the loaders, with their agents. Uneven draws matter only if a bound fails."""
+    agents: dict[str, set[int]] = {}
+    for note, some in chain(*(notes.items() for notes in by_process)):
+        if some and not (feasible and note == UNEVEN):
+            agents.setdefault(note, set()).update(some)
+    return tuple(note.format(agents_in_words(sorted(some))) for note, some in agents.items())
+
+
 def _by_holder(
-    local: LocalConstraint, shares: list[tuple[Tensor, Tensor | None]]
+    local: LocalConstraint, shares: Sequence[tuple[Tensor, Tensor | None]]
 ) -> tuple[Tensor, Tensor]:
     """The processes' shares as one table, in the order of the constraint's `agents`."""
     holders = torch.cat([numbers for numbers, _ in shares])

@@ -1,17 +1,16 @@
 """Measures models on test data: one set for all agents, or one set for each."""
 
 import copy
-import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchpenal import randomness
 from torchpenal.backend.batches import is_from_shards, map_tensors, tensors_in
+from torchpenal.backend.packing import with_copies
 from torchpenal.backend.runner import Runner
 from torchpenal.constraints.averages import Averages
 from torchpenal.data import AgentData
@@ -24,18 +23,6 @@ from torchpenal.training.reports.evaluator import Evaluator
 from torchpenal.training.reports.figures import Metrics, measure
 from torchpenal.training.reports.results import Figures, Point
 from torchpenal.training.source import as_one_batch, require_own_shards
-
-
-@contextmanager
-def _keeping_all_random_states(device: torch.device) -> Iterator[None]:
-    """A block that leaves the generators of torch, NumPy and Python, which loaders use, alone."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
-    try:
-        with randomness.keeping_random_state(device):
-            yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)  # noqa: NPY002
 
 
 @contextmanager
@@ -54,7 +41,7 @@ def _for_all_holders(fn: Callable[..., Tensor], constraint: Constraint) -> Calla
 
     def values(model: Any, batch: Any, *args: Tensor) -> Tensor:
         def one(*own: Tensor) -> Tensor:
-            return fn(model, batch, *own).flatten()
+            return fn(model, with_copies(batch), *own).flatten()
 
         try:
             # Only `args` are mapped, so the model runs once however many holders there are.
@@ -116,7 +103,7 @@ class HeldOutData:
         network, trained = method.network, method.oracle.runner
         problem, numbers, world = method.problem, method.oracle.numbers, network.world
         num_agents = network.num_agents
-        with _naming_test_data(), _keeping_all_random_states(self._device):
+        with _naming_test_data(), randomness.keeping_random_state(self._device):
             if self._is_one_set:
                 _require_same_set(data, world)
                 num_agents, world = 1, World()
@@ -143,7 +130,7 @@ class HeldOutData:
         """A model's figures on the test data."""
         if self._is_one_set:
             self._collect_args()
-        with _naming_test_data(), _keeping_all_random_states(self._device):
+        with _naming_test_data(), randomness.keeping_random_state(self._device):
             evaluation = self._evaluator(point, self._batch)
             figures = measure(self._evaluator, evaluation, self._batch, self._metrics)
         for result in evaluation.results:

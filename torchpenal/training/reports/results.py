@@ -54,6 +54,7 @@ class ConstraintResult:
     tolerance: float
     ambiguous_output: bool = False  # logits and probabilities would give different results
     excess: float = -math.inf  # the largest value, with its sign: below 0, there is room to spare
+    unknown: str | None = None  # why its value could not be found
     is_one_set: bool = False  # one entry stands for all holders, on a test set that they share
 
     @property

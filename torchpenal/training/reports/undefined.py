@@ -11,6 +11,12 @@ CAUSES = (
 
 def undefined_message(evaluation: Evaluation) -> str | None:
     """The constraints that are NaN and their agents, if there are any."""
+    for result in evaluation.results:
+        if result.unknown:
+            return (
+                f"The value of {result.local.name!r} is unknown, so it does not count as met: "
+                f"{result.unknown}."
+            )
     places = [
         f"{result.local.name!r}{result.place(result.holders[undefined].tolist())}"
         for result in evaluation.results

@@ -1,0 +1,121 @@
+"""Which samples of a data set are an agent's: those that its sampler can draw, each once."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sized
+from typing import Any
+
+import torch
+from torch.utils import data
+
+from torchpenal.data.twins import twin
+
+# An unknown sampler is run until even its rarest sample has come this often, which leaves little
+# chance that another has not come at all; or until it has drawn so many times the data set.
+_LEAST_DRAWS, _MOST_PASSES = 8, 200
+
+
+def takers_of_epochs(owner: Any) -> list[Any]:
+    """The parts of a loader or a sampler that have `set_epoch`."""
+    parts = {id(owner): owner}
+    for names in (("batch_sampler", "sampler", "dataset"), ("sampler",)):
+        inner = [getattr(part, name, None) for part in parts.values() for name in names]
+        parts |= {id(part): part for part in inner}
+    return [part for part in parts.values() if callable(getattr(part, "set_epoch", None))]
+
+
+def _plain(keys: Any) -> Any:
+    """A key, or several, as Python's own numbers, which can be counted and sorted."""
+    return keys.tolist() if hasattr(keys, "tolist") else keys
+
+
+def _stated_keys(sampler: Any) -> list[Any] | None:
+    """The keys of a sampler whose class tells them."""
+    iterate = getattr(type(sampler), "__iter__", None)
+    if iterate in (data.SequentialSampler.__iter__, data.RandomSampler.__iter__):
+        return list(range(len(sampler.data_source)))
+    if iterate is data.WeightedRandomSampler.__iter__:
+        return torch.as_tensor(sampler.weights).nonzero().flatten().tolist()
+    if iterate is data.DistributedSampler.__iter__:  # shuffling deals the samples anew each epoch
+        return list(range(len(sampler.dataset)) if sampler.shuffle else sampler)
+    keys = _plain(sampler.indices if iterate is data.SubsetRandomSampler.__iter__ else sampler)
+    if isinstance(keys, (list, tuple, range)):
+        keys = list(map(_plain, keys))
+        return None if any(isinstance(key, list) for key in keys) else list(dict.fromkeys(keys))
+    return None
+
+
+class EverySample:
+    """Takes the place of a `DataLoader`'s sampler, and gives each of its samples once.
+
+    Attributes:
+        chosen: Batches of keys to give instead.
+        is_partial: Whether an unknown sampler was seen to draw only a part of the data set.
+        is_uneven: Whether the sampler draws some samples more often than others.
+    """
+
+    def __init__(self, loader: data.DataLoader[Any]) -> None:
+        self._dataset, self._collates = loader.dataset, loader.batch_sampler is not None
+        self._sampler: Any = loader.batch_sampler if self._collates else loader.sampler
+        self.batch_size: int | None = None
+        is_standard = type(self._sampler).__module__.startswith(("torch.", "torchdata."))
+        if isinstance(self._sampler, data.BatchSampler) and is_standard:
+            self._sampler, self.batch_size = self._sampler.sampler, self._sampler.batch_size
+        self.takes_lists = self._collates or self.batch_size is not None
+        self.chosen: list[list[Any]] | None = None
+        self.is_partial = self.is_uneven = False
+        self._length = 0
+
+    def __iter__(self) -> Iterator[Any]:
+        batches = self.batches() if self.chosen is None else self.chosen
+        self._length = len(batches)
+        yield from batches if self.takes_lists else [key for (key,) in batches]
+
+    def __len__(self) -> int:
+        return self._length or len(self.batches())
+
+    def batches(self) -> list[list[Any]]:
+        """The keys, in batches no larger than the loader's."""
+        sampler, size = self._sampler, self.batch_size or 1
+        if (keys := _stated_keys(sampler)) is not None:
+            weights = getattr(sampler, "weights", None)
+            self.is_uneven = weights is not None and len(weights[keys].unique()) > 1
+        elif self.batch_size is None:
+            return self._drawn()  # its own batches, whose samples may have to be of one shape
+        else:
+            keys = [key for batch in self._drawn() for key in batch]
+        return [keys[start : start + size] for start in range(0, len(keys), size)]
+
+    def _drawn(self) -> list[list[Any]]:
+        """Run a copy of the sampler, and keep of each batch the keys that are new."""
+        sampler, draws, batches = twin(self._sampler), Counter[Any](), []
+        if self.batch_size is None and hasattr(sampler, "drop_last") and self._collates:
+            vars(sampler)["drop_last"] = False
+        takers = [part for part in takers_of_epochs(sampler) if part is not self._dataset]
+        total = len(self._dataset if isinstance(self._dataset, Sized) else sampler)
+        budget, epochs, known = _MOST_PASSES * total, range(1), 0
+        while budget > 0:
+            for keys in self._epochs(sampler, takers, epochs):
+                if new := [key for key in dict.fromkeys(keys) if key not in draws]:
+                    batches.append(new)
+                draws.update(keys)
+                if (budget := budget - len(keys)) <= 0:
+                    break
+            least = min(draws.values(), default=epochs.stop)
+            if epochs.stop == 1:
+                self.is_uneven = max(draws.values(), default=least) > least
+            has_settled = len(draws) == known and min(least, epochs.stop) >= _LEAST_DRAWS
+            if has_settled or len(draws) >= total:
+                break
+            epochs, known = range(epochs.stop, 2 * epochs.stop), len(draws)
+        self.is_partial = len(draws) < total
+        return batches
+
+    def _epochs(self, sampler: Any, takers: list[Any], epochs: range) -> Iterable[list[Any]]:
+        gives_batches = self._collates and self.batch_size is None
+        for epoch in epochs:
+            for taker in takers:
+                taker.set_epoch(epoch)
+            for drawn in map(_plain, sampler):
+                is_batch = gives_batches or isinstance(drawn, list)
+                self.takes_lists |= is_batch
+                yield list(map(_plain, drawn)) if is_batch else [drawn]
