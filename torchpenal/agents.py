@@ -113,6 +113,7 @@ class Agents(nn.Module):
             [buffer.expand(num_agents, *buffer.shape).clone() for buffer in buffers],
         )
         self.training = getattr(template, "training", True)
+        self._given_mode: bool | None = None
 
     @property
     def num_agents(self) -> int:
@@ -167,10 +168,16 @@ class Agents(nn.Module):
     def train(self, mode: bool = True) -> "Agents":
         """Set every agent's model to training or evaluation mode."""
         self.template.train(mode)
+        self._given_mode = mode
         return super().train(mode)
 
     def extra_repr(self) -> str:
         return f"num_agents={len(self)}, parameters={self.weight.shape[1]}"
+
+
+def given_mode(agents: Agents) -> bool | None:
+    """The argument of the last `train`; or None, while each layer has its mode in the template."""
+    return agents._given_mode
 
 
 def frozen_and_buffers(agents: Agents) -> tuple[list[Any], list[Any]]:

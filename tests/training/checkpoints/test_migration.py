@@ -6,6 +6,7 @@ import torch
 
 import torchpenal as tp
 from tests.support import assert_close
+from tests.training.runs import build
 from torchpenal.training.checkpoints import storage
 from torchpenal.training.checkpoints.migration import migrate
 
@@ -32,7 +33,20 @@ def test_a_checkpoint_of_format_1_is_finished(tmp_path):
     assert rounds == list(range(12, 300))
     assert report.status == "converged"
     assert_close(report.model, [1, 4], atol=1e-5)
-    assert storage.read(tmp_path / "checkpoints/round-000000300.pt")["format"] == 2
+    assert storage.read(tmp_path / "checkpoints/round-000000300.pt")["format"] == 3
+
+
+def test_a_checkpoint_of_format_2_goes_on_as_an_unbroken_run(tmp_path):
+    # Saved after 12 rounds. Never write it again: users hold such files.
+    shutil.copytree(FORMAT_1.with_name("format_2"), tmp_path / "checkpoints")
+    features, rounds = ("minibatches", "dropout", "batchnorm"), []
+    resumed, usual = build(*features, seed=1)
+    usual["callback"] = rounds.append
+    tp.fit(resumed, steps=20, log_dir=tmp_path, resume=True, **usual)
+    unbroken, usual = build(*features)
+    tp.fit(unbroken, steps=20, **usual)
+    assert rounds == list(range(12, 20))
+    torch.testing.assert_close(resumed.agents.state_dict(), unbroken.agents.state_dict())
 
 
 def test_a_checkpoint_of_format_1_is_still_compared_with_the_run(tmp_path):
@@ -75,9 +89,10 @@ def test_options_of_format_1_keep_only_what_is_not_a_default(old, new):
         "start": {"network": old},
     }
     assert migrate(content) == {
-        "format": 2,
+        "format": 3,
+        "mode": None,
         "identity": new,
         "inputs": new,
         "network": new,
-        "start": {"network": new},
+        "start": {"network": new, "mode": None},
     }

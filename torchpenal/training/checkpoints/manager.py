@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpenal.agents import frozen_and_buffers
+from torchpenal.agents import frozen_and_buffers, given_mode
 from torchpenal.distributed.shards import spread_like
 from torchpenal.errors import listing, warn
 from torchpenal.local_problem import LocalConstraint
@@ -44,6 +44,7 @@ class _InitialValues:
     scheduler: str | None
     network: dict[str, Any]
     settings: dict[str, Any]
+    mode: bool | None
     args: dict[str, int | None]  # checksums; None once they are known to have moved
 
 
@@ -80,6 +81,7 @@ class CheckpointManager:
                 kind,
                 identity.describe_network(method.network),
                 self._settings(),
+                given_mode(method.agents),
                 {name: checksum(args) for name, args in self._args().items()},
             )
         elif start.scheduler != kind:
@@ -115,11 +117,12 @@ class CheckpointManager:
             "round": method.round,
             "identity": self._identity,
             "inputs": self._inputs,
-            "start": {"network": start.network, "settings": start.settings},
+            "start": {"network": start.network, "settings": start.settings, "mode": start.mode},
             "agents": oracle.numbers,
             "holders": {local.name: local.numbers for local in oracle.constraints},
             "weight": method.agents.weight,
             "buffers": frozen_and_buffers(method.agents)[1],
+            "mode": given_mode(method.agents),
             "method": method.live_state(),
             "guarded": sorted(oracle.runner.kinked),  # found at the first weights, so not again
             "moved_args": {name: args for name, args in self._args().items() if name in moved},
@@ -243,6 +246,10 @@ class CheckpointManager:
             states = [part["source"].get("loaders", {}) for part in parts]
             loaders = {agent: state for own in states for agent, state in own.items()}
             saved = saved | {"source": saved["source"] | {"loaders": loaders}}
+        # A mode that the user has set since, and that the run did not begin with, is kept.
+        is_new = given_mode(agents) not in (None, saved["start"]["mode"])
+        if saved["mode"] is not None and not is_new and method.round != saved["round"]:
+            agents.train(saved["mode"])
         self._restore_method(parts)
         agents.weight.detach().copy_(resharding.select_rows(parts, numbers, ("weight",)))
         for i, buffer in enumerate(frozen_and_buffers(agents)[1]):

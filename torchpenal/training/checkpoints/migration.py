@@ -2,7 +2,7 @@
 
 from typing import Any
 
-FORMAT = 2
+FORMAT = 3
 """The format that is written. Each earlier one has a step in `_STEPS`."""
 
 Content = dict[str, Any]
@@ -58,7 +58,11 @@ def _from_1(content: Content) -> Content:
     }
 
 
-_STEPS = {1: _from_1}
+def _from_2(content: Content) -> Content:
+    return content | {"format": 3, "mode": None, "start": content["start"] | {"mode": None}}
+
+
+_STEPS = {1: _from_1, 2: _from_2}
 
 
 def migrate(content: Content) -> Content:
