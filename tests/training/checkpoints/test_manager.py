@@ -221,8 +221,8 @@ def test_another_optimiser_is_refused(tmp_path):
 
 
 def test_a_newer_format_is_refused(unbroken, tmp_path):
-    torch.save({"format": 3}, newest(tmp_path))
-    with pytest.raises(ValueError, match=r"format 3, which is newer .* Upgrade"):
+    torch.save({"format": 4}, newest(tmp_path))
+    with pytest.raises(ValueError, match=r"format 4, which is newer .* Upgrade"):
         run("exact", log_dir=tmp_path, resume=True)
     assert saved_rounds(tmp_path) == [10, 20]
 
@@ -251,7 +251,7 @@ def test_a_checkpoint_loads_with_weights_only(tmp_path):
     built = build("milestones", "stream", "new network", optimizer=torch.optim.Adam)
     run(built=built, steps=5, log_dir=tmp_path)
     content = torch.load(newest(tmp_path), weights_only=True)
-    assert (content["format"], content["round"]) == (2, 5)
+    assert (content["format"], content["round"]) == (3, 5)
     assert torch.equal(content["weight"], built[0].agents.weight)
     manual = (Path(__file__).parents[3] / "docs/formats.md").read_text(encoding="utf-8")
     assert [key for key in content if f"`{key}`" not in manual] == []
