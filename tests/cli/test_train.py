@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pandas as pd
@@ -15,6 +16,7 @@ from sklearn import metrics
 import torchpenal as tp
 from tests.cli.commands import TASK, command, patients, predictions, saved, sites, train
 from torchpenal.cli.main import main
+from torchpenal.files import locked
 
 RECALL = ("--constraint", "recall>=0.9")
 
@@ -270,6 +272,28 @@ def test_an_earlier_run_survives_a_refused_command(words, message):
     status, _, error = train(*files, *words)
     assert status == 2 and message in error
     assert snapshot() == before
+
+
+@pytest.mark.parametrize("words", [[], ["--resume"], ["--overwrite"]])
+def test_a_folder_that_a_live_run_holds_is_refused(words):
+    files = sites()
+    with locked(Path("run")), ThreadPoolExecutor(1) as pool:
+        status, _, error = pool.submit(train, *files, *words).result()
+    assert status == 2 and "in use by a run that is still going" in error
+    assert not Path("run").exists()
+
+
+def test_a_run_that_came_while_the_files_were_read_survives():
+    files = sites()
+
+    def meanwhile(*_):
+        monkeypatch.undo()
+        train(*files, steps=3)
+
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        monkeypatch.setattr("torchpenal.tables.training.rates.check_measurable", meanwhile)
+        status, _, error = train(*files)
+    assert status == 2 and "holds an earlier run" in error and saved("report")["rounds"] == 3
 
 
 def test_overwrite_replaces_the_run_and_nothing_else():

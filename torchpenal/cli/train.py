@@ -15,6 +15,7 @@ from torchpenal.cli.shell import (
     table,
     tensorboard_hint,
 )
+from torchpenal.files import locked
 from torchpenal.tables.options import ReadOptions
 from torchpenal.tables.training import folder, rates
 from torchpenal.tables.training.bounds import Bound, parse
@@ -85,10 +86,11 @@ def run(arguments: argparse.Namespace) -> int:
     from torchpenal.tables.training.trainer import Trainer  # Bad files need not wait for torch.
 
     trainer = Trainer(options, data, device_named(arguments.device), notify)
-    folder.open_folder(options, data, notify)  # Only good input may touch an earlier run.
-    _print_columns(data)
-    layers, rounds = trainer.run(_print_progress)
-    # A shorter run needs more rounds, not another threshold.
-    report = save_results(options, data, layers, rounds, may_shift=rounds >= trainer.default_steps)
+    with locked(options.out):
+        folder.open_folder(options, data, notify)  # Only good input may touch an earlier run.
+        _print_columns(data)
+        layers, rounds = trainer.run(_print_progress)
+        may_shift = rounds >= trainer.default_steps  # a shorter run needs more rounds instead
+        report = save_results(options, data, layers, rounds, may_shift=may_shift)
     _print_report(report, options)
     return 0 if report["feasible"] else NOT_MET

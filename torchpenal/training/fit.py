@@ -18,7 +18,7 @@ from torchpenal.training.checkpoints import identity
 from torchpenal.training.checkpoints.manager import CheckpointManager
 from torchpenal.training.checksums import checksum
 from torchpenal.training.logs.contents import settings
-from torchpenal.training.logs.folders import choose_folder, remember_folder
+from torchpenal.training.logs.folders import claimed_folder
 from torchpenal.training.logs.tensorboard import TensorBoardLog
 from torchpenal.training.loop import TrainingLoop
 from torchpenal.training.report import Report
@@ -66,7 +66,7 @@ def fit(
         checkpoint_every: The rounds between checkpoints in `log_dir`. One is also saved at the
             end, and on Ctrl-C or SIGTERM.
         resume: Go on from the latest checkpoint in `log_dir`, if there is one. `steps` then counts
-            from the start of the run.
+            from the start of the run. A folder whose run is still going is refused.
         stop_early: End the run before `steps` once it has converged.
         progress: Whether to show a progress bar. The default shows one on a terminal.
         metrics: Functions `fn(model, batch)` by name, for the report and the log. Each gives one
@@ -92,7 +92,7 @@ def fit(
             f"method is a {type(method).__name__}. Give one such as tp.PenalizedDiffusion(...)."
         )
     world = method.network.world
-    with world.failing_together(), ExitStack() as stack:
+    with world.failing_together(), ExitStack() as stack, ExitStack() as saving:
         steps = integer("steps", steps)
         _check_logging(log_dir, log_every, checkpoint_every, resume)
         _check_scheduler(scheduler, method)
@@ -122,10 +122,9 @@ def fit(
         monitor = ConvergenceMonitor(method, source, tolerance, metrics)
         test = None if test_data is None else HeldOutData(method, test_data, metrics, tolerance)
         hook = Callback(callback, world, has_log=log_dir is not None)
-        # The first process names the folder, so that a resume looks where the run wrote.
-        asked = None if log_dir is None else world.gather(Path(log_dir))[0]
-        folder = None if asked is None else choose_folder(method, asked, resume)
-        if folder is not None:
+        folder = None
+        if log_dir is not None:
+            folder = stack.enter_context(claimed_folder(method, Path(log_dir), resume))
             checkpoints = CheckpointManager(folder, method, monitor, scheduler, source)
             if resume or checkpoint_every:
                 checkpoints.require_storable()
@@ -139,9 +138,9 @@ def fit(
             loop.try_figures()
             method.plan_run(loop.end if scheduler is None else None)
         if folder is not None:
-            stack.enter_context(loop.signals)
+            saving.enter_context(loop.signals)
             loop.start_saving(checkpoints, checkpoint_every)
-            log = stack.enter_context(closing(TensorBoardLog(method, folder)))
+            log = saving.enter_context(closing(TensorBoardLog(method, folder)))
             schedule = None if scheduler is None else type(scheduler).__name__
             log.write_settings(
                 settings(method, source, steps=end, tolerance=tolerance, scheduler=schedule)
@@ -156,12 +155,9 @@ def fit(
                 bar.update()
         loop.save()
         if loop.share_signal():
-            stack.close()  # delivers the signal, which usually ends the process here
+            saving.close()  # delivers the signal, which usually ends the process here
             loop.log = None
-        report = loop.finish(folder)
-    if asked is not None and folder is not None:
-        remember_folder(method, asked, folder)
-    return report
+        return loop.finish(folder)
 
 
 def _check_logging(

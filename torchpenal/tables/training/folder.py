@@ -59,6 +59,7 @@ def method_name(options: TrainOptions) -> str:
 
 def open_folder(options: TrainOptions, data: Federation, notify: Notify) -> None:
     """Check that a resumed run is the same, or else clear the folder and record the settings."""
+    check_folder(options)  # again, since another run may have come while the files were read
     digest = hashlib.sha256()
     for array in (data.x, data.y, *data.groups.values(), *data.train):
         digest.update(np.ascontiguousarray(array).data)
