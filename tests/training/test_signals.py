@@ -14,20 +14,26 @@ from tests.training.forked import INTERRUPTED, KILLS, STEPS
 from tests.training.runs import saved_rounds
 
 
-@pytest.fixture(scope="module")
-def outcomes(tmp_path_factory):
+def printed_by(module, *arguments):
     if sys.platform != "linux":
         pytest.skip("forking after importing torch is safe on Linux only")
     result = subprocess.run(
-        [sys.executable, "-m", "tests.training.forked", tmp_path_factory.mktemp("runs")],
+        [sys.executable, "-m", f"tests.training.{module}", *arguments],
         cwd=Path(__file__).parents[2],
         env=os.environ | {"OMP_NUM_THREADS": "1", "CUDA_VISIBLE_DEVICES": ""},
         capture_output=True,
         text=True,
         timeout=600,
     )
-    assert result.returncode == 0 and "Traceback" not in result.stderr, result.stderr
-    return json.loads(result.stdout)
+    assert result.returncode == 0, result.stderr
+    return json.loads(result.stdout), result.stderr
+
+
+@pytest.fixture(scope="module")
+def outcomes(tmp_path_factory):
+    found, errors = printed_by("forked", tmp_path_factory.mktemp("runs"))
+    assert "Traceback" not in errors, errors
+    return found
 
 
 def assert_ends_as_unbroken(outcome, outcomes):
@@ -75,6 +81,46 @@ def test_an_ignored_signal_stays_ignored(outcomes):
 
 def test_a_signal_breaks_a_wait_for_data(outcomes):
     assert (outcomes["waiting"]["code"], outcomes["waiting"]["saved"]) == (-signal.SIGTERM, [7])
+
+
+TERM = -signal.SIGTERM
+# The exit code, and the round that is saved. The signal comes after 3 rounds.
+WITH_WORKERS = {
+    "fork-stateful-term-round": (TERM, 4),
+    "fork-stateful-term-callback": (TERM, 3),
+    "fork-stateful-term-log": (TERM, 3),
+    "fork-stateful-term-report": (TERM, 3),
+    "fork-stateful-singly-callback": (TERM, 3),
+    "fork-stateful-handled-round": (0, 4),
+    "fork-persistent-term-callback": (TERM, 3),
+    "fork-plain-term-round": (TERM, 4),
+    "fork-stream-term-callback": (TERM, 3),
+    "spawn-loader-int-round": (INTERRUPTED, 4),
+    "forkserver-loader-alone-round": (TERM, 4),
+}
+ONE_DIES = "fork-plain-worker-round"
+
+
+@pytest.fixture(scope="module")
+def with_workers(tmp_path_factory):
+    pytest.importorskip("torchdata")
+    return printed_by("with_workers", tmp_path_factory.mktemp("runs"), *WITH_WORKERS, ONE_DIES)
+
+
+@pytest.mark.parametrize("case", WITH_WORKERS)
+def test_a_signal_that_ends_the_workers_still_saves_whole_rounds(case, with_workers):
+    outcome, (code, round) = with_workers[0][case], WITH_WORKERS[case]
+    assert outcome["code"] == code and outcome["ended"], with_workers[1]
+    # A worker that is slow to die may still serve the round.
+    assert outcome["saved"] in ([[round], [round + 1]] if "callback" in case else [[round]])
+    if "unbroken" in outcome:
+        assert outcome["resumed"] == outcome["unbroken"] is not None
+
+
+def test_a_worker_that_dies_alone_still_raises(with_workers):
+    outcome = with_workers[0][ONE_DIES]
+    assert (outcome["code"], outcome["saved"]) == (1, [])
+    assert "RuntimeError: DataLoader worker" in with_workers[1]
 
 
 def handlers():

@@ -149,15 +149,8 @@ def fit(
         hidden = True if world.rank else None if progress is None else not progress
         done = method.round if resume else 0
         with tqdm(total=steps, initial=done, unit="round", leave=False, disable=hidden) as bar:
-            while method.round < loop.end and not (stop_early and loop.has_converged()):
-                if not loop.advance(scheduler):
-                    break
-                bar.update()
-        loop.save()
-        if loop.share_signal():
-            saving.close()  # delivers the signal, which usually ends the process here
-            loop.log = None
-        return loop.finish(folder)
+            loop.run(scheduler, stop_early, bar.update)
+        return loop.finish(folder, deliver=saving.close)
 
 
 def _check_logging(

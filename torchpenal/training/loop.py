@@ -1,7 +1,9 @@
 """The rounds of one `fit`, and what happens between them."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch.optim.lr_scheduler import ReduceLROnPlateau
@@ -19,6 +21,8 @@ from torchpenal.training.reports.monitor import CHECK_EVERY, ConvergenceMonitor
 from torchpenal.training.reports.results import Figures
 from torchpenal.training.signals import DeferredSignals, Interrupted
 from torchpenal.training.source import KEPT_ROUNDS, BatchSource
+
+T = TypeVar("T")
 
 _SHARE_SIGNALS_EVERY = 10  # each time, the processes wait for each other
 _EARLY_LOG_ROUNDS = (5, 10, 20)  # where curves are steepest
@@ -46,23 +50,40 @@ class TrainingLoop:
         self._checkpoint_every: int | None = None
         self._check_every = KEPT_ROUNDS if source.draws_once else CHECK_EVERY
         self._unchecked: dict[int, Batch] = {}
+        self._position: dict[str, Any] | None = None  # of the data, after the last whole round
         self._stream_ended = self._stopped = False
         self._world = method.network.world
 
     def start_saving(self, checkpoints: CheckpointManager, every: int | None) -> None:
         """Save at the end, and after every `every` rounds if that is given."""
         self.checkpoints, self._checkpoint_every = checkpoints, every
+        if self.source.loaders is not None or self.signals.has_workers:
+            self._position = checkpoints.position()
 
     def start_log(self, log: TensorBoardLog, every: int | None) -> None:
-        """Log now, and then after every `every` rounds or at a default interval."""
+        """Log at the start, and then after every `every` rounds or at a default interval."""
         monitor = self.monitor
         self.log, self._log_every_is_given = log, every is not None
         spacing = (self.end - monitor.first_round) // _LOG_ENTRIES // CHECK_EVERY * CHECK_EVERY
         self._log_every = every or max(monitor.min_interval, spacing)
-        if self.source.can_evaluate and self.method.round < self.end:
-            self._write_log(histograms=False)  # the start would squash all later ones
 
-    def advance(self, scheduler: Any) -> bool:
+    def run(self, scheduler: Any, stop_early: bool, on_round: Callable[[], Any]) -> None:
+        """Run the rounds until something ends them, and save."""
+        try:
+            self._read(self.monitor.finish_check)
+            if self.log is not None and self.source.can_evaluate and self.method.round < self.end:
+                # Histograms of the start would squash all later ones.
+                self._read(lambda: self._write_log(histograms=False))
+            while self.method.round < self.end and not (stop_early and self._has_converged()):
+                if not self._advance(scheduler):
+                    break
+                on_round()
+            self._position = None
+        except Interrupted:
+            pass
+        self.save(self._position)
+
+    def _advance(self, scheduler: Any) -> bool:
         """Run one round. False if the stream has ended, or the callback or a signal stops it."""
         try:
             return self._round(scheduler)
@@ -77,7 +98,9 @@ class TrainingLoop:
     def _round(self, scheduler: Any) -> bool:
         method = self.method
         try:
-            self._stopped = self.callback.stops(method.round, self.log)
+            self._stopped = self._read(
+                lambda: self.callback.stops(method.round, self.log), interruptible=False
+            )
         except KeyboardInterrupt:
             if self._world.size == 1:
                 self.save()
@@ -95,28 +118,35 @@ class TrainingLoop:
             scheduler.step(float(self._world.sum(costs.sum())))
         elif scheduler is not None:
             scheduler.step()
+        # A signal may end the workers when only some of the agents have drawn their next batch.
+        checkpoints = self.checkpoints if self.signals.has_workers else None
+        self._position = None if checkpoints is None else checkpoints.position()
         return self._between_rounds()
 
     def _draw(self) -> tuple[bool, Batch]:
         """Whether every process has a batch for this round, and the batch of this one."""
-        source, round = self.source, self.method.round
-        if source.stream is None:
-            network = self.method.network
-            return True, source.draw(round, lazily=network.samples_agents)
+        source, round, signals = self.source, self.method.round, self.signals
+        if source.stream is None and (source.loaders is None or self.checkpoints is None):
+            return True, source.draw(round, lazily=self.method.network.samples_agents)
         more, batch = True, None
         try:
-            # A stream that saves its state must not be left in the middle of a draw.
-            self.signals.interruptible = self._world.size == 1 and not source.can_resume
-            if self.signals.interruptible and self.signals.received:
-                raise Interrupted
-            batch = self._unchecked[round] = source.draw(round)
-            self.signals.interruptible = False
+            interruptible = self._position is not None or not source.can_resume
+            batch = self._unchecked[round] = signals.read(lambda: source.draw(round), interruptible)
         except (StopIteration, Interrupted):
-            more = self.signals.interruptible = False
-        states = self._world.gather((more, bool(self.signals.received)))
-        more, signalled = all(state[0] for state in states), any(state[1] for state in states)
-        self._stream_ended = not more and not signalled
-        return more, batch
+            more = False
+        states = self._world.gather((more, bool(signals.received), signals.has_workers))
+        mores, signalled, workers = zip(*states, strict=True)
+        signals.has_workers = any(workers)
+        if not all(mores) and any(signalled):
+            raise Interrupted
+        self._stream_ended = not all(mores)
+        return all(mores), batch
+
+    def _read(self, fn: Callable[[], T], interruptible: bool = True) -> T:
+        """`fn()`, which a signal may cut short unless other processes would wait in it."""
+        if self._world.size > 1:
+            return fn()
+        return self.signals.read(fn, interruptible and self._position is not None)
 
     def _between_rounds(self) -> bool:
         """Do the checks, the logging and the saving that are due. False if a signal has come."""
@@ -133,18 +163,22 @@ class TrainingLoop:
             self._check_divergence()
         if checks_progress:
             self.monitor.check_progress()
+        has_workers = self.signals.has_workers and self.source.draws_once
+        if (checks_progress or logs) and has_workers and self._share_signal():
+            return False
+        if checks_progress:
+            self._read(self.monitor.finish_check)
         if logs:
-            self._write_log(
-                histograms=self._log_every_is_given or method.round % (2 * self._log_every) == 0
-            )
+            histograms = self._log_every_is_given or method.round % (2 * self._log_every) == 0
+            self._read(lambda: self._write_log(histograms))
         if saves:
             self.save()
         if self._world.size > 1:
             if self.checkpoints is None or method.round % _SHARE_SIGNALS_EVERY:
                 return True
-        return not self.share_signal()
+        return not self._share_signal()
 
-    def share_signal(self) -> bool:
+    def _share_signal(self) -> bool:
         """Whether any process holds a signal. Then they all do, and so stop in the same round."""
         number = self.signals.received or 0
         if self._world.size > 1:
@@ -153,8 +187,8 @@ class TrainingLoop:
             self.signals.received = self.signals.received or number
         return bool(number)
 
-    def has_converged(self) -> bool:
-        return self.monitor.has_just_checked() and self.monitor.has_converged()
+    def _has_converged(self) -> bool:
+        return self.monitor.has_just_checked() and self._read(self.monitor.has_converged)
 
     def _check_divergence(self) -> None:
         is_stream = self.source.stream is not None
@@ -177,15 +211,25 @@ class TrainingLoop:
         elif self.test is not None:
             self.test(self.monitor.average())
 
-    def save(self) -> None:
+    def save(self, position: dict[str, Any] | None = None) -> None:
         """Check that the run has not diverged, and then save it if it has a folder."""
         if self.divergence.round != self.method.round:
             self._check_divergence()
         if self.checkpoints is not None and self.log is not None:
             self.log.flush()
-            self.checkpoints.save()
+            self.checkpoints.save(position)
 
-    def finish(self, folder: Path | None) -> Report:
+    def finish(self, folder: Path | None, deliver: Callable[[], Any]) -> Report:
+        """Report on the run. If a signal has come, `deliver` usually ends the process instead."""
+        if not self._share_signal():
+            with suppress(Interrupted):
+                interruptible = self._world.size == 1 and self.signals.has_workers
+                return self.signals.read(lambda: self._report(folder), interruptible)
+        deliver()
+        self.log = None
+        return self._report(folder)
+
+    def _report(self, folder: Path | None) -> Report:
         """Report on the run, and write the last log entry."""
         if not self.source.can_evaluate:
             raise ValueError(

@@ -32,12 +32,12 @@ def no_locks(*_):
 def test_runs_that_start_together_resume_their_own_models(has_locks, tmp_path, monkeypatch):
     if not has_locks:
         monkeypatch.setattr(files.fcntl, "flock", no_locks)
-    reports = {}
+    reports, other = {}, towards(2)
 
     def start_the_other(model, batch):
         """`fit` tries a metric when it has chosen its folder, and has written nothing."""
         if not reports:
-            reports[2] = in_thread(tp.fit, towards(2), steps=20, log_dir=tmp_path / "run")
+            reports[2] = in_thread(tp.fit, other, steps=20, log_dir=tmp_path / "run")
         return model
 
     metrics = {"other": start_the_other}

@@ -23,6 +23,18 @@ from torchpenal.training.reports.monitor import ConvergenceMonitor
 from torchpenal.training.source import BatchSource
 
 
+def _copied(state: Any) -> Any:
+    """A copy, unless the state holds what no checkpoint could, which a save warns of."""
+    try:
+        return copy.deepcopy(storage.plain(state))
+    except storage.UnstorableError:
+        return state
+
+
+def _state_of(owner: Any) -> Any:
+    return None if owner is None else owner.state_dict()
+
+
 def _random_state(device: torch.device) -> dict[str, Tensor]:
     state = {"cpu": torch.get_rng_state()}
     if device.type not in ("cpu", "meta"):
@@ -96,17 +108,20 @@ class CheckpointManager:
         """Each constraint's `args`, by its name."""
         return {local.name: local.constraint.args for local in self._method.oracle.constraints}
 
-    def _user_states(self) -> Content:
-        """The states of the scheduler and the stream, which are the user's own objects."""
-        owners = {"scheduler": self._scheduler, "stream": self._stream}
-        return {key: None if owner is None else owner.state_dict() for key, owner in owners.items()}
+    def position(self) -> Content:
+        """A copy of all that reading data may move."""
+        return {
+            "stream": _copied(_state_of(self._stream)),
+            "source": self._source.state_dict(),
+            "random": _random_state(self._method.agents.weight.device),
+        }
 
     def require_storable(self) -> None:
         """Refuse now what would fail at the first save."""
-        storage.plain(self._user_states())
+        storage.plain([_state_of(self._scheduler), _state_of(self._stream)])
 
     def _content(self) -> Content:
-        """This process's part of a checkpoint."""
+        """This process's part of a checkpoint, apart from its `position`."""
         method, oracle, start = self._method, self._method.oracle, self._start
         moved = [n for n, args in self._args().items() if checksum(args) != start.args[n]]
         moved = [name for names in self._world.gather(moved) for name in names]
@@ -129,20 +144,21 @@ class CheckpointManager:
             "network": network,
             "new_network": to_tensors(method.network) if network != start.network else None,
             "scheduler_type": start.scheduler,
-            **self._user_states(),
-            "source": self._source.state_dict(),
+            "scheduler": _state_of(self._scheduler),
             "monitor": self._monitor.state_dict(),
-            "random": _random_state(method.agents.weight.device),
         }
 
-    def save(self) -> None:
-        """Write a checkpoint. A failure is a warning, and spares the run and the earlier ones."""
+    def save(self, position: Content | None = None) -> None:
+        """Write a checkpoint. A failure is a warning, and spares the run and the earlier ones.
+
+        `position` is that of the round's end, if a read since then was cut short.
+        """
         round, world = self._method.round, self._world
         if round == self._last_round:
             return
         path, failure = storage.path_of(self._folder, round, world.rank, world.size), None
         try:
-            storage.write(self._content(), path)
+            storage.write(self._content() | (position or self.position()), path)
         except OSError as error:
             failure = f"{error}. Free some space there."
         except storage.UnstorableError as error:

@@ -111,16 +111,18 @@ class ConvergenceMonitor:
         return elapsed >= self._next_check
 
     def check_progress(self) -> None:
-        """Record the average, keep it if it is the best feasible one, and set the next check."""
-        elapsed = self._elapsed
-        self._trajectory.record(elapsed, self._mean(), self._row_before)
+        """Record the average. `finish_check` must follow, in this run or in a resumed one."""
+        self._trajectory.record(self._elapsed, self._mean(), self._row_before)
         self._row_before = None
+
+    def finish_check(self) -> None:
+        """Keep the best feasible average, and set the next check. It is safe to cut short."""
+        elapsed = self._elapsed
+        if elapsed < self._next_check:
+            return
         if elapsed < CHECK_EVERY:
             self._next_check = min(2 * elapsed, CHECK_EVERY)
             return
-        self._next_check = elapsed + max(
-            self.min_interval, elapsed // CONSTANTS.checks_per_age // CHECK_EVERY * CHECK_EVERY
-        )
         if self._selects_model and self._source.stream is None:
             best = min(self._candidates(), key=_rank)
             earlier = self._best_earlier
@@ -128,6 +130,9 @@ class ConvergenceMonitor:
             if best.feasible and (stale or earlier is None or best.cost <= earlier["cost"]):
                 row, buffers = best.point.row, best.point.buffers
                 self._best_earlier = dict(row=row, buffers=buffers, cost=best.cost, elapsed=elapsed)
+        self._next_check = elapsed + max(
+            self.min_interval, elapsed // CONSTANTS.checks_per_age // CHECK_EVERY * CHECK_EVERY
+        )
 
     def has_just_checked(self) -> bool:
         return self._elapsed == self._trajectory.rounds[-1] >= CHECK_EVERY
