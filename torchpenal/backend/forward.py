@@ -65,6 +65,7 @@ def forward_all(
 
     def alone(agent: int) -> list[Tensor]:
         parameters, own_buffers, own = take(stacked, agent)
+        own_buffers = template.first_buffers.of_one_agent(own_buffers)
         # An error that is not a checkpoint's comes again below.
         with suppress(RuntimeError), refusing_checkpoints():
             outputs = one_agent(parameters, own_buffers, own)
@@ -73,11 +74,12 @@ def forward_all(
         return one_agent(parameters, own_buffers, own, lasting=True)
 
     attributes, cause = template.attributes, None
-    if template.training not in attributes.observed_modes:
+    is_ragged = template.first_buffers.any_blank(buffers)
+    if not is_ragged and template.training not in attributes.observed_modes:
         with naming_the_agent(_LABEL, 0):
             attributes.observe(one_agent, stacked, w.device)
         attributes.observed_modes.add(template.training)
-    if not attributes.carried and not any(_needs_loop(module) for module in template.modules()):
+    if not (is_ragged or attributes.carried or any(map(_needs_loop, template.modules()))):
         try:
             with refusing_checkpoints():
                 return rebuilt(vectorised(one_agent, *stacked))

@@ -22,7 +22,6 @@ from torchpenal.backend.batches import (
     take,
     tensors_in,
 )
-from torchpenal.backend.buffers import write_back
 from torchpenal.backend.calls import (
     Inputs,
     NotFinite,
@@ -61,6 +60,7 @@ class Runner:
         self.tracing = False  # run each term alone, and note the first NaN in `fault`
         self.fault: NotFinite | None = None
         self.looped: set[str] = set()
+        self.resizes = False  # whether the last eager cost did, which compiled code cannot
         self.epoch = 0  # counts the times that the plans were dropped
         self.warned: set[str] = set()
         self.kinked: set[str] = set()
@@ -124,7 +124,7 @@ class Runner:
                 gradient = accumulate(gradient, outputs.gradient, call.agents, w)
             if outputs.buffers:
                 written.append((call.agents, outputs.buffers))
-        write_back(self.buffers, written)
+        self.template.first_buffers.write_back(self.buffers, written)
         return gradient, [assemble(t, p, len(w)) for t, p in zip(terms, pieces, strict=True)]
 
     def _run_pass(
@@ -187,6 +187,8 @@ class Runner:
     ) -> Values:
         """Watch a term at one agent of the call. Returns the constants that the model builds."""
         inputs = Inputs(*take(tuple(inputs), slice(row, row + 1)))
+        own = self.template.first_buffers.of_one_agent(take(inputs.buffers, 0))
+        inputs = inputs._replace(buffers=[buffer[None] for buffer in own])
         if isinstance(inputs.batch, MixedBatch):
             inputs = inputs._replace(batch=stack(inputs.batch.batches))
         is_first = True
@@ -255,6 +257,8 @@ class Runner:
             outputs = self._loop(call, term_group, inputs, differentiate)
         elif torch.compiler.is_compiling():
             outputs = self._vectorise(term_group, inputs, differentiate)
+        elif self.template.first_buffers.any_blank(inputs.buffers):
+            outputs = self._loop(call, term_group, inputs, differentiate)
         elif isinstance(batch, Packed) and count_agents(batch) == 1:
             outputs = self._loop(call, term_group, inputs, differentiate)
         elif isinstance(batch, MixedBatch):
@@ -289,6 +293,8 @@ class Runner:
             part = part._replace(batch=stack(part.batch.batches))
             some = PlannedCall(call.terms, call.part, agents[index], by_chance=True)
             results.append(self._execute(some, term_group, part, differentiate))
+        alike = self.template.first_buffers.alike([outputs.buffers for outputs in results])
+        results = [r._replace(buffers=own) for r, own in zip(results, alike, strict=True)]
         return in_order(term_group, results, alone + [row for rows in shared for row in rows])
 
     def _fall_back(
@@ -349,6 +355,8 @@ class Runner:
             values.append(value)
             if term.updates_buffers:
                 written = after
+            if buffers and term.is_cost and not torch.compiler.is_compiling():
+                self.resizes = [old.shape for old in buffers] != [new.shape for new in after]
         return total, values, written
 
     def _vectorise(self, term_group: list[Term], inputs: Inputs, differentiate: bool) -> Outputs:
@@ -393,7 +401,7 @@ class Runner:
         for row in only or range(len(agents)):
             agent = agents[row]
             pieces, buffers, batch, rows = take(tuple(inputs), row)
-            parameters = _leaves(pieces)
+            parameters, buffers = _leaves(pieces), self.template.first_buffers.of_one_agent(buffers)
             if attributes.carried and agent not in self._attributes:
                 self._attributes[agent] = contents.copied(self._constants, torch.clone)
             own = self._attributes.get(agent, {})
@@ -403,7 +411,7 @@ class Runner:
                     term_group, parameters, buffers, batch, rows, agent, slopes
                 )
             values.append([value.detach()[None] for value in found])
-            written.append([buffer.detach() for buffer in after])
+            written.append([buffer.detach()[None] for buffer in after])
             if differentiate:
                 slopes = slopes or [torch.zeros_like(piece) for piece in pieces]
                 gradients.append(torch.cat([slope.to_dense().flatten() for slope in slopes]))
@@ -412,7 +420,8 @@ class Runner:
         stacked = [torch.cat(padded(list(pieces), term.missing)) for term, pieces in by_term]
         if not differentiate:
             return Outputs(None, stacked, [], None)
-        after = [torch.stack(buffer) for buffer in zip(*written, strict=True)]
+        written = self.template.first_buffers.alike(written)
+        after = [torch.cat(buffer) for buffer in zip(*written, strict=True)]
         return Outputs(torch.stack(gradients), stacked, after, torch.stack(totals))
 
 

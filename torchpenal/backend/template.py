@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchpenal.backend import compat, contents
 from torchpenal.backend.attributes import PlainAttributes
+from torchpenal.backend.buffers import FirstBuffers
 
 
 def _distinct(named: Iterable[tuple[str, Tensor]]) -> list[list[str]]:
@@ -70,6 +71,7 @@ class Template:
                 f"the template is a {type(model).__name__}. Give an nn.Module or a tensor."
             )
         self.shapes = [tuple(tensor.shape) for tensor in self.read(model)[0]]
+        self.first_buffers = FirstBuffers(self.buffers, self.read(model)[2])
         self.sizes = [torch.Size(shape).numel() for shape in self.shapes]
         self._build_working_copy()
 
@@ -155,7 +157,7 @@ class Template:
         tensors = [
             *(nn.Parameter(piece) for piece in pieces),
             *(nn.Parameter(tensor.clone(), requires_grad=False) for tensor in frozen),
-            *(buffer.clone() for buffer in buffers),
+            *(buffer.clone() for buffer in self.first_buffers.of_one_agent(buffers)),
         ]
         return self.holding(tensors)
 

@@ -77,6 +77,8 @@ class Oracle(LocalProblem):
             compiler.give_up(f"{min(runner.looped)} runs in a loop")
         if compiler is None or compiler.failed or runner.tracing or not self._can_compile:
             return fn(self, *arguments)
+        if runner.resizes or runner.template.first_buffers.any_blank(runner.buffers):
+            return fn(self, *arguments)
         return compiler(fn, self, *arguments)
 
     def plan_ahead(self, w: Tensor, batch: Batch) -> None:
@@ -109,8 +111,8 @@ class Oracle(LocalProblem):
         try:
             yield {local.name: local.narrow(rows) for local in self.constraints}
         finally:
-            for buffer, own in zip(runner.buffers, self.runner.buffers, strict=True):
-                buffer[rows.to(buffer.device)] = own
+            runner.template.first_buffers.write_back(runner.buffers, [(rows, self.runner.buffers)])
+            runner.resizes = self.runner.resizes
             if (fault := self.runner.fault) is not None and runner.fault is None:
                 runner.fault = fault._replace(row=int(rows[fault.row]))
             self.runner, self.numbers, self.cost_weights = runner, numbers, weights
