@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpenal.backend import compat
+from torchpenal.backend.buffers import overwrite
 from torchpenal.backend.diagnostics import warn_of_shared_state
 from torchpenal.backend.forward import forward_all
 from torchpenal.backend.template import Template
@@ -114,6 +115,7 @@ class Agents(nn.Module):
         )
         self.training = getattr(template, "training", True)
         self._given_mode: bool | None = None
+        self.register_load_state_dict_pre_hook(_resize_as_saved)
 
     @property
     def num_agents(self) -> int:
@@ -153,7 +155,11 @@ class Agents(nn.Module):
                 "agent's model. Use report.models[k] from tp.fit or tp.evaluate, or agents[k]."
             )
         frozen, buffers = frozen_and_buffers(self)
-        merged = [b.mean(0) if b.is_floating_point() else b.amax(0) for b in buffers]
+        counted = self.template.first_buffers.counted(buffers)
+        merged = [
+            (b[rows] if rows.any() else b).mean(0) if b.is_floating_point() else b.amax(0)
+            for b, rows in zip(buffers, counted, strict=True)
+        ]
         return self.template.build(self.weight.detach().mean(0), frozen, merged)
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
@@ -173,6 +179,14 @@ class Agents(nn.Module):
 
     def extra_repr(self) -> str:
         return f"num_agents={len(self)}, parameters={self.weight.shape[1]}"
+
+
+def _resize_as_saved(agents: Agents, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    """Let `load_state_dict` take buffers that a call has resized, in the state or here."""
+    if getattr(state.get(prefix + "weight"), "shape", None) == agents.weight.shape:
+        for name, buffer in agents._statistics.named_buffers(prefix + "_statistics"):
+            if name in state and state[name].shape[:1] == buffer.shape[:1]:
+                overwrite(buffer, state[name])
 
 
 def given_mode(agents: Agents) -> bool | None:

@@ -114,10 +114,3 @@ class FirstBuffers:
         # An agent that has filled none of these has not run yet.
         has_not_run = torch.stack([*blanks.values()]).all(0)
         return [~blanks.get(i, has_not_run).cpu() for i in range(len(stacks))]
-
-
-def write_back(buffers: Sequence[Tensor], written: Sequence[tuple[Index, list[Tensor]]]) -> None:
-    """Store each call's buffers in the rows of its agents."""
-    for agents, found in written:
-        for old, new in zip(buffers, found, strict=True):
-            old[slice(None) if agents is None else agents] = new

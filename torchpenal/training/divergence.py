@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchpenal.agents import frozen_and_buffers
 from torchpenal.backend.batches import Batch, checked, take_agents, tensors_in
+from torchpenal.backend.buffers import overwrite
 from torchpenal.backend.calls import NotFinite
 from torchpenal.errors import DivergenceError
 from torchpenal.methods.base import Method
@@ -58,7 +59,7 @@ class DivergenceDetector:
 
     def _restore(self) -> None:
         for tensor, copy in zip(self._agent_tensors(), self._copies, strict=True):
-            tensor.copy_(copy)
+            overwrite(tensor, copy)
         self._method.round, self.costs = self.round, None
         self._method.reset_state()
 
@@ -67,7 +68,7 @@ class DivergenceDetector:
         magnitude, method = self._magnitude(), self._method
         if magnitude <= self._limit:
             for tensor, copy in zip(self._agent_tensors(), self._copies, strict=True):
-                copy.copy_(tensor)
+                overwrite(copy, tensor)
             self.round, self._checked_magnitude = method.round, magnitude
             return
         end, advice, sent = method.round, method.advice_on_divergence(), method.bytes_sent

@@ -64,7 +64,7 @@ def _options(owner: str, **values: Any) -> Description:
 def describe_method(method: Method) -> Description:
     """The method with its options, its model and its constraints."""
     agents = method.agents
-    template, (frozen, buffers) = agents.template, frozen_and_buffers(agents)
+    template, frozen = agents.template, frozen_and_buffers(agents)[0]
     names = [aliases[0] for aliases in template.trainable] or ["tensor"]
     return {
         "method": type(method).__name__,
@@ -72,7 +72,7 @@ def describe_method(method: Method) -> Description:
         "num_agents": method.network.num_agents,
         "model.parameters": dict(zip(names, template.shapes, strict=True)),
         "model.layers": [type(m).__name__ for m in template.modules() if not any(m.children())],
-        "model.buffers": [tuple(buffer.shape[1:]) for buffer in buffers],
+        "model.buffers": template.first_buffers.shapes,
         "model.frozen_checksum": checksum(frozen),
         **({"model.personal": list(agents.personal)} if agents.personal else {}),
         "model.dtype": str(agents.weight.dtype),

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpenal.agents import frozen_and_buffers, given_mode
+from torchpenal.backend.buffers import overwrite
 from torchpenal.distributed.shards import spread_like
 from torchpenal.errors import listing, warn
 from torchpenal.local_problem import LocalConstraint
@@ -268,8 +269,10 @@ class CheckpointManager:
             agents.train(saved["mode"])
         self._restore_method(parts)
         agents.weight.detach().copy_(resharding.select_rows(parts, numbers, ("weight",)))
+        alike = agents.template.first_buffers.alike([part["buffers"] for part in parts])
+        parts = [part | {"buffers": own} for part, own in zip(parts, alike, strict=True)]
         for i, buffer in enumerate(frozen_and_buffers(agents)[1]):
-            buffer.copy_(resharding.select_rows(parts, numbers, ("buffers", i)))
+            overwrite(buffer, resharding.select_rows(parts, numbers, ("buffers", i)))
         for local in method.oracle.constraints:
             if local.name in saved["moved_args"]:
                 self._restore_args(local, parts)

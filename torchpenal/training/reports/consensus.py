@@ -33,6 +33,12 @@ class Consensus:
     def point(self, batch: Batch, server: Tensor | None = None) -> Point:
         """The model; or, with personal parameters, every agent's, with its own buffers."""
         frozen, buffers = frozen_and_buffers(self._agents)
+        if buffers and self._world.size > 1:  # some processes may have resized theirs
+            others = [
+                [buffer.new_empty(0, *shape) for buffer, shape in zip(buffers, shapes, strict=True)]
+                for shapes in self._world.gather([buffer.shape[1:] for buffer in buffers])
+            ]
+            buffers = self._agents.template.first_buffers.alike([buffers, *others])[0]
         if self._layout is not None:
             buffers = [of_all_agents(b, self._numbers, self._count, self._world) for b in buffers]
         elif buffers:
@@ -40,15 +46,18 @@ class Consensus:
         return Point(self.row(server), frozen, buffers, self._layout)
 
     def _merged(self, buffers: list[Tensor], batch: Batch) -> list[Tensor]:
-        """The mean buffers. Those of agents without rows never moved, and are left out."""
+        """The mean buffers. Those of agents without rows, or that have not run, are left out."""
         world, present = self._world, torch.ones(len(self._agents), dtype=torch.bool, device="cpu")
         present[empty_agents(batch)] = False
-        count = int(world.sum(present.sum()))
+        first = self._agents.template.first_buffers
+        counted = torch.stack(first.counted(buffers)) & present
+        counted[world.sum(counted.sum(1)) == 0] = present
+        counts = world.sum(counted.sum(1)).tolist()
         return [
-            world.sum(buffer[present].sum(0)) / count
+            world.sum(buffer[rows].sum(0)) / count
             if buffer.is_floating_point()
             else world.max(buffer.amax(0).long()).to(buffer.dtype)
-            for buffer in buffers
+            for buffer, rows, count in zip(buffers, counted, counts, strict=True)
         ]
 
 
