@@ -86,14 +86,13 @@ def test_a_signal_breaks_a_wait_for_data(outcomes):
 TERM = -signal.SIGTERM
 # The exit code, and the round that is saved. The signal comes after 3 rounds.
 WITH_WORKERS = {
-    "fork-stateful-term-round": (TERM, 4),
-    "fork-stateful-term-callback": (TERM, 3),
     "fork-stateful-term-log": (TERM, 3),
     "fork-stateful-term-report": (TERM, 3),
     "fork-stateful-singly-callback": (TERM, 3),
     "fork-stateful-handled-round": (0, 4),
     "fork-persistent-term-callback": (TERM, 3),
-    "fork-plain-term-round": (TERM, 4),
+    "fork-plain-term-callback": (TERM, 3),
+    "fork-stateful-term-round": (TERM, 4),
     "fork-stream-term-callback": (TERM, 3),
     "spawn-loader-int-round": (INTERRUPTED, 4),
     "forkserver-loader-alone-round": (TERM, 4),
