@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpenal.backend import compat
+from torchpenal.backend.buffers import overwrite
 from torchpenal.backend.diagnostics import warn_of_shared_state
 from torchpenal.backend.forward import forward_all
 from torchpenal.backend.template import Template
@@ -113,6 +114,8 @@ class Agents(nn.Module):
             [buffer.expand(num_agents, *buffer.shape).clone() for buffer in buffers],
         )
         self.training = getattr(template, "training", True)
+        self._given_mode: bool | None = None
+        self.register_load_state_dict_pre_hook(_resize_as_saved)
 
     @property
     def num_agents(self) -> int:
@@ -152,7 +155,11 @@ class Agents(nn.Module):
                 "agent's model. Use report.models[k] from tp.fit or tp.evaluate, or agents[k]."
             )
         frozen, buffers = frozen_and_buffers(self)
-        merged = [b.mean(0) if b.is_floating_point() else b.amax(0) for b in buffers]
+        counted = self.template.first_buffers.counted(buffers)
+        merged = [
+            (b[rows] if rows.any() else b).mean(0) if b.is_floating_point() else b.amax(0)
+            for b, rows in zip(buffers, counted, strict=True)
+        ]
         return self.template.build(self.weight.detach().mean(0), frozen, merged)
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
@@ -167,10 +174,24 @@ class Agents(nn.Module):
     def train(self, mode: bool = True) -> "Agents":
         """Set every agent's model to training or evaluation mode."""
         self.template.train(mode)
+        self._given_mode = mode
         return super().train(mode)
 
     def extra_repr(self) -> str:
         return f"num_agents={len(self)}, parameters={self.weight.shape[1]}"
+
+
+def _resize_as_saved(agents: Agents, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    """Let `load_state_dict` take buffers that a call has resized, in the state or here."""
+    if getattr(state.get(prefix + "weight"), "shape", None) == agents.weight.shape:
+        for name, buffer in agents._statistics.named_buffers(prefix + "_statistics"):
+            if name in state and state[name].shape[:1] == buffer.shape[:1]:
+                overwrite(buffer, state[name])
+
+
+def given_mode(agents: Agents) -> bool | None:
+    """The argument of the last `train`; or None, while each layer has its mode in the template."""
+    return agents._given_mode
 
 
 def frozen_and_buffers(agents: Agents) -> tuple[list[Any], list[Any]]:

@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpenal.agents import frozen_and_buffers
+from torchpenal.agents import frozen_and_buffers, given_mode
+from torchpenal.backend.buffers import overwrite
 from torchpenal.distributed.shards import spread_like
 from torchpenal.errors import listing, warn
 from torchpenal.local_problem import LocalConstraint
@@ -21,6 +22,18 @@ from torchpenal.training.checkpoints.migration import FORMAT, Content, migrate
 from torchpenal.training.checksums import checksum
 from torchpenal.training.reports.monitor import ConvergenceMonitor
 from torchpenal.training.source import BatchSource
+
+
+def _copied(state: Any) -> Any:
+    """A copy, unless the state holds what no checkpoint could, which a save warns of."""
+    try:
+        return copy.deepcopy(storage.plain(state))
+    except storage.UnstorableError:
+        return state
+
+
+def _state_of(owner: Any) -> Any:
+    return None if owner is None else owner.state_dict()
 
 
 def _random_state(device: torch.device) -> dict[str, Tensor]:
@@ -44,6 +57,7 @@ class _InitialValues:
     scheduler: str | None
     network: dict[str, Any]
     settings: dict[str, Any]
+    mode: bool | None
     args: dict[str, int | None]  # checksums; None once they are known to have moved
 
 
@@ -80,6 +94,7 @@ class CheckpointManager:
                 kind,
                 identity.describe_network(method.network),
                 self._settings(),
+                given_mode(method.agents),
                 {name: checksum(args) for name, args in self._args().items()},
             )
         elif start.scheduler != kind:
@@ -94,17 +109,20 @@ class CheckpointManager:
         """Each constraint's `args`, by its name."""
         return {local.name: local.constraint.args for local in self._method.oracle.constraints}
 
-    def _user_states(self) -> Content:
-        """The states of the scheduler and the stream, which are the user's own objects."""
-        owners = {"scheduler": self._scheduler, "stream": self._stream}
-        return {key: None if owner is None else owner.state_dict() for key, owner in owners.items()}
+    def position(self) -> Content:
+        """A copy of all that reading data may move."""
+        return {
+            "stream": _copied(_state_of(self._stream)),
+            "source": self._source.state_dict(),
+            "random": _random_state(self._method.agents.weight.device),
+        }
 
     def require_storable(self) -> None:
         """Refuse now what would fail at the first save."""
-        storage.plain(self._user_states())
+        storage.plain([_state_of(self._scheduler), _state_of(self._stream)])
 
     def _content(self) -> Content:
-        """This process's part of a checkpoint."""
+        """This process's part of a checkpoint, apart from its `position`."""
         method, oracle, start = self._method, self._method.oracle, self._start
         moved = [n for n, args in self._args().items() if checksum(args) != start.args[n]]
         moved = [name for names in self._world.gather(moved) for name in names]
@@ -115,31 +133,33 @@ class CheckpointManager:
             "round": method.round,
             "identity": self._identity,
             "inputs": self._inputs,
-            "start": {"network": start.network, "settings": start.settings},
+            "start": {"network": start.network, "settings": start.settings, "mode": start.mode},
             "agents": oracle.numbers,
             "holders": {local.name: local.numbers for local in oracle.constraints},
             "weight": method.agents.weight,
             "buffers": frozen_and_buffers(method.agents)[1],
+            "mode": given_mode(method.agents),
             "method": method.live_state(),
             "guarded": sorted(oracle.runner.kinked),  # found at the first weights, so not again
             "moved_args": {name: args for name, args in self._args().items() if name in moved},
             "network": network,
             "new_network": to_tensors(method.network) if network != start.network else None,
             "scheduler_type": start.scheduler,
-            **self._user_states(),
-            "source": self._source.state_dict(),
+            "scheduler": _state_of(self._scheduler),
             "monitor": self._monitor.state_dict(),
-            "random": _random_state(method.agents.weight.device),
         }
 
-    def save(self) -> None:
-        """Write a checkpoint. A failure is a warning, and spares the run and the earlier ones."""
+    def save(self, position: Content | None = None) -> None:
+        """Write a checkpoint. A failure is a warning, and spares the run and the earlier ones.
+
+        `position` is that of the round's end, if a read since then was cut short.
+        """
         round, world = self._method.round, self._world
         if round == self._last_round:
             return
         path, failure = storage.path_of(self._folder, round, world.rank, world.size), None
         try:
-            storage.write(self._content(), path)
+            storage.write(self._content() | (position or self.position()), path)
         except OSError as error:
             failure = f"{error}. Free some space there."
         except storage.UnstorableError as error:
@@ -243,10 +263,16 @@ class CheckpointManager:
             states = [part["source"].get("loaders", {}) for part in parts]
             loaders = {agent: state for own in states for agent, state in own.items()}
             saved = saved | {"source": saved["source"] | {"loaders": loaders}}
+        # A mode that the user has set since, and that the run did not begin with, is kept.
+        is_new = given_mode(agents) not in (None, saved["start"]["mode"])
+        if saved["mode"] is not None and not is_new and method.round != saved["round"]:
+            agents.train(saved["mode"])
         self._restore_method(parts)
         agents.weight.detach().copy_(resharding.select_rows(parts, numbers, ("weight",)))
+        alike = agents.template.first_buffers.alike([part["buffers"] for part in parts])
+        parts = [part | {"buffers": own} for part, own in zip(parts, alike, strict=True)]
         for i, buffer in enumerate(frozen_and_buffers(agents)[1]):
-            buffer.copy_(resharding.select_rows(parts, numbers, ("buffers", i)))
+            overwrite(buffer, resharding.select_rows(parts, numbers, ("buffers", i)))
         for local in method.oracle.constraints:
             if local.name in saved["moved_args"]:
                 self._restore_args(local, parts)
