@@ -180,7 +180,7 @@ def test_padded_sequences_count_each_step(name, steps, classes_first):
         (lambda z: (z, z), "returned a tuple"),
         (lambda z: z[1:], "gave shape"),
         (lambda z: z.squeeze(-1).T, "gave shape"),
-        (pair, "Several axes"),
+        (lambda z: z.expand(-1, -1, 2), "Several axes"),
     ],
 )
 def test_an_output_whose_meaning_is_not_plain_is_refused(head, message):
@@ -198,7 +198,7 @@ def test_only_a_constant_classifier_is_called_constant(head):
     assert "predicts 0 for" in evaluate(constraint, [batch], never).message
 
 
-@pytest.mark.parametrize("name", [name for name in RATES if name != "class_loss"])
+@pytest.mark.parametrize("name", RATES)
 @pytest.mark.parametrize("pooled", [False, True])
 def test_sequences_with_one_event_each_count_each_step(name, pooled):
     [(x, _, group)] = shards([200])
@@ -206,10 +206,7 @@ def test_sequences_with_one_event_each_count_each_step(name, pooled):
     expected = excess(name, (x, y.flatten(), group.repeat_interleave(5)))
     parts = [(x.view(40, 5, 2), y, group)]
     constraint = build(name, **({"pooled": True, "data": tp.AgentData(parts)} if pooled else {}))
-    with pytest.warns(UserWarning, match="sequences with one event each"):
-        report = evaluate(constraint, parts, Model(lambda z: z.squeeze(-1)))
-    assert report.max_violation == pytest.approx(expected)
-    for head in (HEADS["logit"], pair):  # these shapes leave no doubt
+    for head in (lambda z: z.squeeze(-1), HEADS["logit"], pair):
         assert evaluate(constraint, parts, Model(head)).max_violation == pytest.approx(expected)
     share = constraint.strict(Model(pair), parts[0], *(arg[0] for arg in constraint.args))
     assert_close(share.max(), expected)

@@ -101,8 +101,6 @@ class PassSource(Protocol):
     def sizes(self) -> Tensor:
         """Each agent's samples."""
 
-    def labels(self) -> list[tuple[Tensor, Batch]]: ...
-
     def columns(self, read: ReadColumns) -> dict[int, list[Columns]]:
         """What `read` gives on each agent's batches, by the agent's row."""
 
@@ -194,29 +192,6 @@ def differing_objects(batch: Batch) -> tuple[int, ...]:
         return ()
     part = batch.parts[0] if isinstance(batch, RaggedBatch) and batch.parts else batch
     return part.differing if isinstance(part, Packed) else ()
-
-
-def parts_of(batch: Batch) -> list[tuple[Tensor, Batch]]:
-    """Agents' rows, each with a batch whose tensors have those agents as their first dimension.
-
-    A list becomes a tuple. A pass gives only what follows the inputs, such as the labels.
-    """
-    if isinstance(batch, RaggedBatch):
-        pairs = zip(batch.layout.groups, batch.parts, strict=True)
-        return [(group[rows], found) for group, part in pairs for rows, found in parts_of(part)]
-    if isinstance(batch, Pass):
-        place = {row: i for i, row in enumerate(batch.rows)}
-        parts = [(int(row), part) for row, part in batch.source.labels() if int(row) in place]
-        return [(torch.tensor([place[row]], device="cpu"), part) for row, part in parts]
-    if isinstance(batch, MixedBatch):
-        return [
-            (torch.tensor([row], device="cpu"), parts_of(stack([own]))[0][1])
-            for row, own in enumerate(batch.batches)
-        ]
-    rows = torch.arange(count_agents(batch) or 0, device="cpu")
-    if isinstance(batch, Packed):
-        batch = Packed(batch.form, batch.tensors, batch.objects).unpack()
-    return [(rows, tuple(batch) if isinstance(batch, list) else batch)]
 
 
 def layout_key(batch: Batch) -> str:

@@ -14,6 +14,9 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchpenal.constraints import units
+from torchpenal.constraints.units import Units
+
 SLACK = 1e-3
 """How far a probability may leave [0, 1], as with an epsilon that keeps a logarithm finite."""
 
@@ -32,14 +35,14 @@ class Head(NamedTuple):
 
     Attributes:
         scale: `"positive"` is an output that is never negative, and yet no probability.
-        class_axis: The axis along which the last layer put its units, if that is known.
+        unit_axes: Those along which the last layer put several units, or None if that is unknown.
         ends_in_log: Whether the output is a logarithm, perhaps reshaped or averaged.
         is_affine: Whether the output comes from an affine layer whose inputs are no probabilities.
             Then it is a logit, whatever its values.
     """
 
     scale: Scale = "logit"
-    class_axis: int | None = None
+    unit_axes: tuple[int, ...] | None = None
     ends_in_log: bool = False
     is_affine: bool = False
 
@@ -55,32 +58,19 @@ _FIXED_RANGES = {
     "relu6": Range(0.0, 6.0),
 }
 _LOGARITHMS = {"log", "log1p", "logsumexp", "logaddexp"}
-_LAYERS = {"linear", *(f"conv{kind}{n}d" for kind in ("", "_transpose") for n in "123")}
+_LAYERS = {"linear", *units.CONVOLUTIONS}
 _PRODUCTS = {"matmul", "mm", "mv"}
 _NEVER_NEGATIVE = {"relu", "softplus", "abs", "square"}
-_MOVES_AXES = {
-    "T",
-    "mT",
-    "t",
-    "transpose",
-    "swapaxes",
-    "swapdims",
-    "permute",
-    "movedim",
-    "moveaxis",
-}
-_KEEPS_RANGE = _MOVES_AXES | {
-    *("view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "ravel", "squeeze"),
-    *("unsqueeze", "expand", "expand_as", "broadcast_to", "repeat", "repeat_interleave", "tile"),
-    *("getitem", "select", "narrow", "index_select", "gather", "take_along_dim", "masked_select"),
-    *("unbind", "split", "chunk", "tensor_split", "flip", "roll", "atleast_1d", "atleast_2d"),
+_KEEPS_RANGE = {
+    *(units.MOVES_AXES | units.RESHAPES | units.RESAMPLES),
+    *("expand", "expand_as", "broadcast_to", "repeat", "repeat_interleave", "tile"),
+    *("getitem", "select", "gather", "take_along_dim", "masked_select"),
+    *("unbind", "flip", "roll", "atleast_1d", "atleast_2d"),
     *("to", "type", "type_as", "float", "double", "half", "bfloat16", "cpu", "cuda", "contiguous"),
     *("clone", "detach", "data", "requires_grad", "dropout", "masked_fill", "nan_to_num"),
-    *("mean", "nanmean", "median", "amax", "amin", "max", "min", "interpolate", "round"),
-    *(f"{kind}_pool{n}d" for kind in ("avg", "max", "adaptive_avg", "adaptive_max") for n in "123"),
+    *("mean", "nanmean", "median", "amax", "amin", "max", "min", "round"),
 }
 _KEEPS_UNIT_RANGE = {"abs", "sqrt", "square", "prod", "cumprod"}
-_JOINS = {"cat", "concat", "concatenate", "stack", "hstack", "vstack", "column_stack"}
 _SYNONYMS = {
     **dict.fromkeys(["truediv", "itruediv", "true_divide", "divide", "idiv"], "div"),
     **dict.fromkeys(["radd", "iadd"], "add"),
@@ -141,7 +131,7 @@ class _TensorFacts(NamedTuple):
 
     tensor: Any = None
     range: Range = _ANY
-    class_axis: int | None = None
+    units: Units | None = None
     summands: tuple[Any, ...] = ()  # tensors that are not negative, and no greater than this one
     operation: str = ""  # the last one that did more than move, select or average elements
     may_hold_probabilities: bool = False  # even if its range has been lost since
@@ -149,7 +139,7 @@ class _TensorFacts(NamedTuple):
 
 
 class _RangeTracer(TorchFunctionMode):
-    """Records the range and the class axis of each tensor that a forward pass makes."""
+    """Records the range and the units of each tensor that a forward pass makes."""
 
     def __init__(self) -> None:
         self._facts: dict[int, _TensorFacts] = {}
@@ -173,12 +163,15 @@ class _RangeTracer(TorchFunctionMode):
         if name == "setitem":
             ends = (*self.facts(args[0]).range, *self.facts(args[2]).range)
             self._facts[id(args[0])] = _TensorFacts(
-                args[0], _spanning(*ends), may_hold_probabilities=self._takes_probabilities(args)
+                args[0],
+                _spanning(*ends),
+                None if self.facts(args[2]).units else self.facts(args[0]).units,
+                may_hold_probabilities=self._takes_probabilities(args),
             )
         for output in result if isinstance(result, tuple | list) else [result]:
             if isinstance(output, Tensor) and output.is_floating_point():
                 found = self._range(name, args, kwargs, output)
-                axis = self._class_axis(name, args, kwargs, output)
+                held = self._units(name, args, kwargs, output)
                 adds = name in ("add", "sum") and all(
                     self.facts(term).range.low >= 0 for term in args[: 1 + (name == "add")]
                 )
@@ -186,9 +179,15 @@ class _RangeTracer(TorchFunctionMode):
                 last = self.facts(args[0]).operation if _keeps_range(name, args, kwargs) else name
                 shares = self._may_give_probabilities(name, args, kwargs, found)
                 affine = self._is_affine(name, args, kwargs)
-                facts = _TensorFacts(output, found, axis, summands, last, shares, affine)
+                facts = _TensorFacts(output, found, held, summands, last, shares, affine)
                 self._facts[id(output)] = facts
         return result
+
+    def _units(self, name: str, args: Any, kwargs: dict[str, Any], output: Tensor) -> Units | None:
+        try:
+            return units.units_after(name, args, kwargs, output, lambda x: self.facts(x).units)
+        except (AttributeError, LookupError, RuntimeError, TypeError, ValueError):
+            return None  # an unusual spelling of an operation must not fail the user's model
 
     def _takes_probabilities(self, args: Any) -> bool:
         return any(
@@ -242,8 +241,8 @@ class _RangeTracer(TorchFunctionMode):
             return _UNIT if is_share and kwargs.get("p", other) == 1 else Range(-1.0, 1.0)
         if name in _BINARY and "alpha" not in kwargs:
             return _BINARY[name](first, self.facts(other).range)
-        if name in _JOINS or name == "where":
-            parts = args[0] if name in _JOINS else [a for a in args if not _is_mask(a)]
+        if name in units.JOINS or name == "where":
+            parts = args[0] if name in units.JOINS else [a for a in args if not _is_mask(a)]
             ends = [end for part in parts for end in self.facts(part).range]
             return _spanning(*ends) if ends else _ANY
         if name == "sum" and output.numel():
@@ -259,24 +258,6 @@ class _RangeTracer(TorchFunctionMode):
             return clamped if first != _ANY or is_unit else _ANY
         return _ANY
 
-    def _class_axis(self, name: str, args: Any, kwargs: dict[str, Any], output: Tensor) -> Any:
-        if name in ("linear", "matmul", "embedding"):
-            return output.ndim - 1
-        if name.startswith("conv"):
-            return 1
-        if name in ("softmax", "log_softmax"):
-            axis = args[1] if len(args) > 1 else kwargs.get("dim")
-            return axis % max(output.ndim, 1) if isinstance(axis, int) else None
-        axis = self.facts(args[0]).class_axis
-        if axis is None or args[0].ndim != output.ndim:
-            return None
-        if name in _MOVES_AXES:  # do the same to a tensor whose class axis alone has length 2
-            marked = torch.empty([1 + (i == axis) for i in range(output.ndim)], device="meta")
-            moved = getattr(marked, name)
-            options = {key: value for key, value in kwargs.items() if key != "input"}
-            return (moved(*args[1:], **options) if callable(moved) else moved).shape.index(2)
-        return axis if args[0].shape == output.shape else None
-
 
 def _keeps_range(name: str, args: Any, kwargs: dict[str, Any]) -> bool:
     """Whether an operation only moves, selects or averages its first argument's elements."""
@@ -288,18 +269,14 @@ def _is_mask(value: Any) -> bool:
     return isinstance(value, Tensor) and value.dtype == torch.bool
 
 
-def output_of(model: Any, x: Any) -> Any:
-    """The model's output. A model that is a tensor is a linear one."""
-    output = model(x) if callable(model) else x @ model
-    return output if isinstance(output, Tensor) else getattr(output, "logits", output)
-
-
-def output_and_head(model: Any, x: Any) -> tuple[Any, Head]:
+def output_and_head(
+    forward: Callable[[Any, Any], Tensor], model: Any, batch: Any
+) -> tuple[Tensor, Head]:
     """The model's output, and what its last operations say of it."""
     with _RangeTracer() as tracer:
-        output = output_of(model, x)
+        output = forward(model, batch)
     facts = tracer.facts(output)
-    (low, high), axis = facts.range, facts.class_axis
+    (low, high), axes = facts.range, facts.units.axes if facts.units else None
     scale: Scale = "logit"
     if 0 <= low < high <= 1 + SLACK:
         scale = "probability"
@@ -307,4 +284,4 @@ def output_and_head(model: Any, x: Any) -> tuple[Any, Head]:
         scale = "positive"
     elif low < high <= SLACK:
         scale = "log-probability"
-    return output, Head(scale, axis, facts.operation in _LOGARITHMS, facts.is_affine)
+    return output, Head(scale, axes, facts.operation in _LOGARITHMS, facts.is_affine)

@@ -1,7 +1,7 @@
 """Bounds on a classifier's rates, which hold for its hard predictions.
 
-A batch is `(x, y)` or `(x, y, group)`, in the forms that `reading` knows. A holder skips a rate
-for which it has no samples. The parts of a constraint are module-level functions, so it pickles.
+A holder skips a rate for which it has no samples. The parts of a constraint are module-level
+functions, so it pickles.
 """
 
 import math
@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchpenal.constraints import scores
-from torchpenal.constraints.averages import THIRD, Averages, excess_over
+from torchpenal.constraints.averages import THIRD, Averages, Score, excess_over
+from torchpenal.constraints.columns import Forward, Pick
 from torchpenal.constraints.reading import IGNORED, OutputKind
 from torchpenal.constraints.scores import Classes
 from torchpenal.data import AgentData
@@ -28,7 +29,7 @@ _SLIVER = 1e-7
 
 
 def _cells(
-    classes: Classes, kinds: tuple[Rows, ...], groups: int, y: Tensor, group: Any, count: int
+    kinds: tuple[Rows, ...], groups: int, classes: Classes, y: Tensor, group: Any, count: int
 ) -> Tensor:
     """One cell for each kind of rows, class and group, nested in that order."""
     own = scores.is_class(classes, y, count)
@@ -41,11 +42,9 @@ def _cells(
     return (cells[:, :, None] & members[:, None]).flatten(1)
 
 
-def _for_each_cell(
-    score: Callable[..., Tensor], classes: Classes, kinds: int, groups: int, *given: Tensor
-) -> Tensor:
+def _for_each_cell(score: Score, kinds: int, groups: int, *given: Any) -> Tensor:
     """A score of each class, repeated in the order of `_cells`."""
-    by_class = score(classes, *given)
+    by_class = score(*given)
     if by_class.shape[1] == 1:  # it broadcasts
         return by_class
     return by_class[:, None, :, None].expand(-1, kinds, -1, groups).flatten(1)
@@ -55,67 +54,81 @@ def _shortfall_from(minimum: float, averages: Tensor) -> Tensor:
     return minimum - averages
 
 
-def _gap_excess(gap: float, num_groups: int, rates: Tensor) -> Tensor:
+def _gap_excess(num_groups: int, gap: float, rates: Tensor) -> Tensor:
     rates = rates.reshape(*rates.shape[:-1], -1, num_groups)
     differences = [rates - rates.roll(shift, -1) for shift in range(1, num_groups)]
     return torch.cat(differences, -1).reshape(*rates.shape[:-2], -1) - gap
 
 
+def _pairs(cells: Tensor) -> tuple[Tensor, ...]:
+    """A precision's cells, as those of each class's own samples and those of its others."""
+    return cells.unflatten(-1, (-1, 2)).unbind(-1)
+
+
 def _missing_hits(minimum: float, shares: Tensor) -> Tensor:
-    hits, false_alarms = shares.chunk(2, -1)
+    hits, false_alarms = _pairs(shares)
     return minimum * (hits + false_alarms) - hits
 
 
 class Precision(Averages):
-    """A bound on hits over predictions. Its cells are the classes' own samples, then their others.
+    """A bound on hits over predictions. Each class has two cells: its samples, and the others.
 
     A minibatch's ratio is biased, so training sees `(minimum * predictions - hits) / samples`,
     which has the same sign. Reports give the ratio.
     """
 
+    def in_order(self, cells: Tensor) -> Tensor:
+        return cells.unflatten(-1, (2, -1)).mT.flatten(-2)
+
     def excess(self, sums: Tensor, counts: Tensor) -> Tensor:
-        hits, false_alarms = sums.chunk(2, -1)
+        hits, false_alarms = _pairs(sums)
         flagged = hits + false_alarms
         shortfall = self.bound[0] - hits / flagged.clamp(min=1)
-        return shortfall.masked_fill((flagged == 0) & (counts.chunk(2, -1)[0] == 0), -math.inf)
+        return shortfall.masked_fill((flagged == 0) & (_pairs(counts)[0] == 0), -math.inf)
 
     def divisors(self, counts: Tensor) -> Tensor:
-        own, other = counts.chunk(2, -1)
-        return torch.cat([own + other] * 2, -1)
+        own, other = _pairs(counts)
+        return torch.stack([own + other] * 2, -1).flatten(-2)
 
     def signal(self, averages: Tensor, present: Tensor) -> Tensor:
-        hits, false_alarms = averages.chunk(2, -1)
+        hits, false_alarms = _pairs(averages)
         sliver = (hits + false_alarms == 0).to(averages.dtype) * (_SLIVER * self.bound[0])
         return super().signal(averages, present) + sliver
 
 
 def _rate(
-    surrogate: Callable[..., Tensor],
+    surrogate: Score,
     kinds: tuple[Rows, ...],
-    compare: Callable[[Tensor], Tensor],
-    limit: float,
-    classes: int | Sequence[int] | None,
+    compare: Callable[..., Tensor],
+    arguments: dict[str, Any],
     kind: type[Averages] = Averages,
-    **options: Any,
 ) -> Inequality:
-    """A bound on how often each class is predicted, on each of some kinds of rows."""
-    labels, groups = scores.listed_classes(options["name"], classes), options.get("num_groups", 1)
-    return kind(
-        partial(_for_each_cell, surrogate, labels, len(kinds), groups),
-        partial(_for_each_cell, scores.predicted, labels, len(kinds), groups),
-        partial(_cells, labels, kinds, groups),
-        compare,
-        bound=(limit, groups, labels),
-        classes=labels,
-        max_one_hot=2 if labels is None else math.inf,
-        **options,
+    """A bound on how often each class is predicted, on each of some kinds of rows.
+
+    `arguments` are those of a public function: the limit, and the options of `Averages`.
+    """
+    options, groups = dict(arguments), 1
+    (key,) = options.keys() & {"minimum", "maximum", "gap"}
+    limit = number(key, options.pop(key), high=1)
+    if key == "gap":
+        groups = options["num_groups"] = integer("num_groups", options["num_groups"], low=2)
+        compare = partial(compare, groups)
+    smooth, hard = (
+        partial(_for_each_cell, score, len(kinds), groups)
+        for score in (surrogate, scores.predicted)
     )
+    cells = partial(_cells, kinds, groups)
+    return kind(smooth, hard, cells, partial(compare, limit), limit, **options)
 
 
 def recall(
     minimum: float,
     *,
     classes: int | Sequence[int] | None = None,
+    multilabel: bool | int | None = None,
+    ignore_index: int = IGNORED,
+    forward: Forward | None = None,
+    labels: Pick | None = None,
     output: OutputKind | None = None,
     agents: Iterable[int] | None = None,
     pooled: bool = False,
@@ -129,6 +142,14 @@ def recall(
         minimum: From 0 to 1.
         classes: The class or classes to bound, each against all the others. The default is class 1
             if there are two, and otherwise every class. The greatest output is the prediction.
+            Where a sample has several labels, it picks among those, and the default is all.
+        multilabel: True if a sample has several labels of 0 or 1, each of which is bounded, or
+            the axis that holds them. False if labels with several axes are one-hot, or are steps
+            or pixels, which count together. The default is to find that from the model.
+        ignore_index: A label that leaves out its sample, step or single entry.
+        forward: `forward(model, batch)`, which gives the output on one agent's batch. The default
+            is `model(batch[0])`.
+        labels: `labels(batch)`, which gives the labels. The default is `batch[1]`.
         output: What the model returns: `"logits"`, `"probabilities"` or `"log_probabilities"`.
             The default is to find that from the model's operations.
         agents: The holders. The default is everyone.
@@ -137,18 +158,17 @@ def recall(
         penalty: As for `Inequality`.
         name: For logs, reports and errors.
     """
-    minimum = number("minimum", minimum, high=1)
-    options: dict[str, Any] = dict(
-        output=output, agents=agents, pooled=pooled, data=data, penalty=penalty
-    )
-    compare = partial(_shortfall_from, minimum)
-    return _rate(scores.lower_surrogate, ("own",), compare, minimum, classes, name=name, **options)
+    return _rate(scores.lower_surrogate, ("own",), _shortfall_from, locals())
 
 
 def precision(
     minimum: float,
     *,
     classes: int | Sequence[int] | None = None,
+    multilabel: bool | int | None = None,
+    ignore_index: int = IGNORED,
+    forward: Forward | None = None,
+    labels: Pick | None = None,
     output: OutputKind | None = None,
     agents: Iterable[int] | None = None,
     pooled: bool = False,
@@ -161,18 +181,17 @@ def precision(
     A class that has samples and is never predicted has a precision of 0. A holder skips a class
     that is neither among its labels nor among its predictions.
     """
-    minimum = number("minimum", minimum, high=1)
-    options: dict[str, Any] = dict(
-        output=output, agents=agents, pooled=pooled, data=data, penalty=penalty, name=name
-    )
-    surrogate, compare = scores.two_sided_surrogate, partial(_missing_hits, minimum)
-    return _rate(surrogate, ("own", "other"), compare, minimum, classes, Precision, **options)
+    return _rate(scores.two_sided_surrogate, ("own", "other"), _missing_hits, locals(), Precision)
 
 
 def false_positive_rate(
     maximum: float,
     *,
     classes: int | Sequence[int] | None = None,
+    multilabel: bool | int | None = None,
+    ignore_index: int = IGNORED,
+    forward: Forward | None = None,
+    labels: Pick | None = None,
     output: OutputKind | None = None,
     agents: Iterable[int] | None = None,
     pooled: bool = False,
@@ -181,19 +200,7 @@ def false_positive_rate(
     name: str = "false_positive_rate",
 ) -> Inequality:
     """The false-positive rate is at most `maximum`. The options are those of `recall`."""
-    maximum = number("maximum", maximum, high=1)
-    options: dict[str, Any] = dict(
-        output=output, agents=agents, pooled=pooled, data=data, penalty=penalty
-    )
-    surrogate, compare = scores.upper_surrogate, partial(excess_over, maximum)
-    return _rate(surrogate, ("other",), compare, maximum, classes, name=name, **options)
-
-
-def _parity(gap: float, kinds: tuple[Rows, ...], num_groups: int, **options: Any) -> Inequality:
-    """A bound on the gap between any two groups, on each of some kinds of rows."""
-    gap, num_groups = number("gap", gap, high=1), integer("num_groups", num_groups, low=2)
-    compare = partial(_gap_excess, gap, num_groups)
-    return _rate(scores.probability, kinds, compare, gap, num_groups=num_groups, **options)
+    return _rate(scores.upper_surrogate, ("other",), excess_over, locals())
 
 
 def demographic_parity(
@@ -202,6 +209,11 @@ def demographic_parity(
     classes: int | Sequence[int] | None = None,
     num_groups: int = 2,
     group_index: int = THIRD,
+    groups: Pick | None = None,
+    multilabel: bool | int | None = None,
+    ignore_index: int = IGNORED,
+    forward: Forward | None = None,
+    labels: Pick | None = None,
     output: OutputKind | None = None,
     agents: Iterable[int] | None = None,
     pooled: bool = False,
@@ -211,26 +223,17 @@ def demographic_parity(
 ) -> Inequality:
     """Any two groups' rates of positive predictions differ by at most `gap`.
 
+    The other options are those of `recall`.
+
     Args:
         gap: From 0 to 1.
-        classes: The class or classes to bound, each against all the others. The default is class 1
-            if there are two, and otherwise every class. The greatest output is the prediction.
         num_groups: The groups are numbered from 0 to `num_groups - 1`. A sample whose group is
             -100 is left out.
         group_index: The place of the groups in the batch, for batches with several kinds. The
             default is 2, as in `(x, y, group)`.
-        output: What the model returns: `"logits"`, `"probabilities"` or `"log_probabilities"`.
-            The default is to find that from the model's operations.
-        agents: The holders. The default is everyone.
-        pooled: Bound the gap over all the holders' samples, not at each.
-        data: For `pooled`, the data whose samples to count.
-        penalty: As for `Inequality`.
-        name: For logs, reports and errors.
+        groups: `groups(batch)`, which gives the groups, instead of `group_index`.
     """
-    options: dict[str, Any] = dict(
-        output=output, agents=agents, pooled=pooled, data=data, penalty=penalty, classes=classes
-    )
-    return _parity(gap, ("all",), num_groups, group_index=group_index, name=name, **options)
+    return _rate(scores.probability, ("all",), _gap_excess, locals())
 
 
 def equal_opportunity(
@@ -239,6 +242,11 @@ def equal_opportunity(
     classes: int | Sequence[int] | None = None,
     num_groups: int = 2,
     group_index: int = THIRD,
+    groups: Pick | None = None,
+    multilabel: bool | int | None = None,
+    ignore_index: int = IGNORED,
+    forward: Forward | None = None,
+    labels: Pick | None = None,
     output: OutputKind | None = None,
     agents: Iterable[int] | None = None,
     pooled: bool = False,
@@ -247,10 +255,7 @@ def equal_opportunity(
     name: str = "equal_opportunity",
 ) -> Inequality:
     """Any two groups' recalls differ by at most `gap`. The options are `demographic_parity`'s."""
-    options: dict[str, Any] = dict(
-        output=output, agents=agents, pooled=pooled, data=data, penalty=penalty, classes=classes
-    )
-    return _parity(gap, ("own",), num_groups, group_index=group_index, name=name, **options)
+    return _rate(scores.probability, ("own",), _gap_excess, locals())
 
 
 def equalized_odds(
@@ -259,6 +264,11 @@ def equalized_odds(
     classes: int | Sequence[int] | None = None,
     num_groups: int = 2,
     group_index: int = THIRD,
+    groups: Pick | None = None,
+    multilabel: bool | int | None = None,
+    ignore_index: int = IGNORED,
+    forward: Forward | None = None,
+    labels: Pick | None = None,
     output: OutputKind | None = None,
     agents: Iterable[int] | None = None,
     pooled: bool = False,
@@ -267,7 +277,4 @@ def equalized_odds(
     name: str = "equalized_odds",
 ) -> Inequality:
     """`equal_opportunity`, and the same for the false-positive rate."""
-    options: dict[str, Any] = dict(
-        output=output, agents=agents, pooled=pooled, data=data, penalty=penalty, classes=classes
-    )
-    return _parity(gap, ("own", "other"), num_groups, group_index=group_index, name=name, **options)
+    return _rate(scores.probability, ("own", "other"), _gap_excess, locals())

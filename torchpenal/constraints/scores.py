@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpenal.constraints.reading import num_classes, predicted_classes
+from torchpenal.constraints.reading import is_undefined, num_classes, predicted_classes
 from torchpenal.errors import integer
 
 Classes = list[int] | None
@@ -56,8 +56,9 @@ def _margins(classes: Classes, logits: Tensor) -> Tensor:
 
 def predicted(classes: Classes, logits: Tensor, y: Tensor) -> Tensor:
     count = num_classes(logits)
-    chosen = predicted_classes(_binary_margin(logits) if count == 2 else logits)
-    return is_class(classes, chosen, count).to(logits.dtype)
+    scores = _binary_margin(logits) if count == 2 else logits
+    chosen = is_class(classes, predicted_classes(scores), count).to(logits.dtype)
+    return torch.where(is_undefined(scores)[:, None], math.nan, chosen)
 
 
 def probability(classes: Classes, logits: Tensor, y: Tensor) -> Tensor:

@@ -1,9 +1,11 @@
 """Notices a classifier that meets its bounds by giving every row the same class."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchpenal import randomness
@@ -12,37 +14,54 @@ from torchpenal.backend.folds import Max
 from torchpenal.backend.plans import Term
 from torchpenal.backend.runner import Runner
 from torchpenal.constraints.averages import Averages
-from torchpenal.constraints.reading import IGNORED, LabelForm, Reader, predicted_classes, samples_of
+from torchpenal.constraints.columns import BatchFormat, columns_of
+from torchpenal.constraints.reading import (
+    IGNORED,
+    LabelForm,
+    Predictions,
+    Reader,
+    is_undefined,
+    predicted_classes,
+)
 from torchpenal.training.reports.evaluator import Evaluator
 from torchpenal.training.reports.results import Point
 
 _LABEL = "the model's predictions"
 
 
-def _class_range(reader: Reader, model: Any, batch: Batch) -> tuple[None, Tensor]:
-    logits, labels, *_ = reader(model, *batch[:2])
+Read = Callable[[Any, Batch], list[Predictions]]
+
+
+def _class_range(read: Read, model: Any, batch: Batch) -> tuple[None, Tensor]:
+    """The highest class and the negated lowest. A NaN output is no class, and makes both `inf`."""
+    logits, labels, *_ = read(model, batch)[0]
     classes = predicted_classes(logits).float()
-    ends = torch.stack([classes, -classes]).masked_fill(labels.flatten() == IGNORED, -torch.inf)
-    return None, ends.amax(1)
+    ends = torch.stack([classes, -classes]).masked_fill(is_undefined(logits), torch.inf)
+    ends = ends.masked_fill(labels.flatten() == IGNORED, -torch.inf)
+    return None, F.pad(ends, (0, 1), value=-torch.inf).amax(1)  # a mask may have left no samples
+
+
+def _plain_reader(batch: Batch) -> Read:
+    """Reads `(x, y)` batches with any label values, for a strict bound of the user's own."""
+    plain = BatchFormat(_LABEL)
+    form = LabelForm.of([y.flatten(0, 1) for _, (y,) in columns_of(batch, plain)])
+    reader = Reader(plain, form._replace(lowest=0, highest=0), multilabel=False)
+    return lambda model, own: reader(model, own, plain(own))
 
 
 @torch.no_grad()
 def constant_class(evaluator: Evaluator, point: Point, batch: Batch) -> int | None:
     """The one class that the model predicts, if the problem bounds a classifier's rates."""
-    if not any(
-        c.strict or (isinstance(c, Averages) and c.reads_classes)
-        for c in evaluator.local_problem.problem.constraints
-    ):
+    constraints = [local.adapted for local in evaluator.local_problem.constraints]
+    rates = [c for c in constraints if isinstance(c, Averages) and c.reads_classes]
+    if not rates and not any(c.strict for c in constraints):
         return None
     w, batch = evaluator.broadcast(point, batch)
     runner: Runner = evaluator.local_problem.runner
     runner.warned.add(_LABEL)
     try:
-        form = LabelForm.of([part[1] for part in samples_of(batch)])
-        form = form._replace(lowest=0, highest=0)  # any label values will do
-        rates = [c for c in evaluator.local_problem.problem.constraints if isinstance(c, Averages)]
-        reader = Reader(_LABEL, form, next((rate.output for rate in rates if rate.output), None))
-        term = Term(_LABEL, partial(_class_range, reader), missing=-torch.inf, fold=Max)
+        read = rates[0].read if rates else _plain_reader(batch)
+        term = Term(_LABEL, partial(_class_range, read), missing=-torch.inf, fold=Max)
         with runner.template.evaluating(), randomness.keeping_random_state(w.device):
             (found,) = runner.values([term], w, batch)
     except Exception:  # a strict bound on something that is no classifier of (x, y) batches

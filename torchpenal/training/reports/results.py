@@ -55,6 +55,8 @@ class ConstraintResult:
     ambiguous_output: bool = False  # logits and probabilities would give different results
     excess: float = -math.inf  # the largest value, with its sign: below 0, there is room to spare
     is_one_set: bool = False  # one entry stands for all holders, on a test set that they share
+    ambiguous_labels: bool = False  # labels and steps would give different results
+    undefined_output: bool = False  # the model gave NaN on a sample that counts
 
     @property
     def worst(self) -> float:
@@ -109,6 +111,8 @@ class Evaluation:
         text = f"{listing([result.describe_violators() for result in unmet])} by up to {worst:.3g}"
         if any(result.ambiguous_output for result in unmet):
             text += " (its output could be logits or probabilities, so say which with output=)"
+        if any(result.ambiguous_labels for result in unmet):
+            text += " (its labels could be read in two ways, so say which with multilabel=)"
         return text
 
 

@@ -18,7 +18,13 @@ def undefined_message(evaluation: Evaluation) -> str | None:
     ]
     if not places:
         return None
+    verdict = f"The value of {listing(places)} is NaN, so it does not count as met."
+    if any(result.undefined_output for result in evaluation.results):
+        return (
+            f"{verdict} The model's outputs are NaN, or differ by inf - inf, on some samples, so "
+            "they predict no class. Look for a NaN or an overflow in its inputs and weights."
+        )
     return (
-        f"The value of {listing(places)} is NaN, so it does not count as met. Look for a NaN in "
+        f"{verdict} Look for a NaN in "
         f"the data; {CAUSES}. An inequality can return -inf where it does not apply."
     )
