@@ -10,6 +10,7 @@ import torch
 from torch.optim.lr_scheduler import LRScheduler
 from tqdm.auto import tqdm
 
+from torchpenal.constraints.averages import Averages
 from torchpenal.data import AgentData
 from torchpenal.errors import integer, warn
 from torchpenal.methods.base import Method
@@ -119,6 +120,9 @@ def fit(
         )
         if world.size > 1:
             identity.require_same_in_all_processes(method)
+        for constraint in method.problem.constraints:
+            if isinstance(constraint, Averages):
+                constraint.survey(source.evaluation_batch, world)
         monitor = ConvergenceMonitor(method, source, tolerance, metrics)
         test = None if test_data is None else HeldOutData(method, test_data, metrics, tolerance)
         hook = Callback(callback, world, has_log=log_dir is not None)
