@@ -185,6 +185,23 @@ def test_in_doubt_a_bound_must_hold_for_steps_and_for_labels():
         assert judged(0.5, **options).max_violation == pytest.approx(0.5 - lowest)
 
 
+def test_in_doubt_a_weak_label_shows_among_steps_that_vary_in_number():
+    z = torch.tensor([1.0, 1, -1]).double()
+    batches = [(z.expand(4, steps, 3), torch.ones(4, steps, 3)) for steps in (2, 5, 1)]
+    with pytest.warns(UserWarning, match="multilabel="):
+        report = evaluate(Opaque(), tp.constraints.recall(0.6), [DataLoader(batches, None)])
+    assert report.max_violation == pytest.approx(0.6)  # 2/3 are found, but none of label 2
+
+
+def test_sigmoids_put_labels_that_look_one_hot_in_doubt():
+    y = F.one_hot(torch.arange(6) % 3)
+    model = nn.Sequential(identity(nn.Linear(3, 3, bias=False)), nn.Sigmoid())
+    shards = [(y.double() - 2, y)]  # the right label is the likeliest, but below a half
+    with pytest.warns(UserWarning, match="multilabel="):
+        assert not evaluate(model, build("recall"), shards).feasible
+    assert evaluate(model, build("recall", multilabel=False), shards).feasible
+
+
 @pytest.mark.parametrize("name", EVERY)
 @pytest.mark.parametrize(
     ("ignored", "dtype"), [(255, torch.uint8), (-1, torch.long), (-100, float)]

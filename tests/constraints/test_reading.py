@@ -208,5 +208,6 @@ def test_sequences_with_one_event_each_count_each_step(name, pooled):
     constraint = build(name, **({"pooled": True, "data": tp.AgentData(parts)} if pooled else {}))
     for head in (lambda z: z.squeeze(-1), HEADS["logit"], pair):
         assert evaluate(constraint, parts, Model(head)).max_violation == pytest.approx(expected)
-    share = constraint.strict(Model(pair), parts[0], *(arg[0] for arg in constraint.args))
-    assert_close(share.max(), expected)
+    value = constraint.strict or constraint.fn
+    share = value(Model(pair), parts[0], *(arg[0] for arg in constraint.args))
+    assert_close(share.max().detach(), expected)

@@ -39,12 +39,14 @@ class Head(NamedTuple):
         ends_in_log: Whether the output is a logarithm, perhaps reshaped or averaged.
         is_affine: Whether the output comes from an affine layer whose inputs are no probabilities.
             Then it is a logit, whatever its values.
+        ends_in_sigmoid: Whether each entry is a probability of its own, as a label's would be.
     """
 
     scale: Scale = "logit"
     unit_axes: tuple[int, ...] | None = None
     ends_in_log: bool = False
     is_affine: bool = False
+    ends_in_sigmoid: bool = False
 
 
 _ANY, _UNIT, _LOG_UNIT = Range(), Range(0.0, 1.0), Range(-math.inf, 0.0)
@@ -284,4 +286,5 @@ def output_and_head(
         scale = "positive"
     elif low < high <= SLACK:
         scale = "log-probability"
-    return output, Head(scale, axes, facts.operation in _LOGARITHMS, facts.is_affine)
+    last = facts.operation
+    return output, Head(scale, axes, last in _LOGARITHMS, facts.is_affine, last == "sigmoid")

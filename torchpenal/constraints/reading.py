@@ -205,8 +205,8 @@ class Reader:
         The likeliest reading comes first. With `doubted`, the others that are possible follow.
         """
         output, head = self._forward(model, batch)
-        head = Head(self._stated or head.scale, head.unit_axes, head.ends_in_log, head.is_affine)
-        meanings = self._meanings(columns[0], output, head.unit_axes)
+        head = Head(self._stated or head.scale, *head[1:])
+        meanings = self._meanings(columns[0], output, head)
         if len(meanings) > 1 and not (torch.compiler.is_compiling() or self._has_warned):
             warn(
                 f"{self.subject}: the model's operations do not show whether labels of shape "
@@ -219,9 +219,10 @@ class Reader:
         meanings = meanings if doubted else meanings[:1]
         return [self._predictions(output, head, columns, meaning) for meaning in meanings]
 
-    def _meanings(self, y: Tensor, output: Tensor, units: tuple[int, ...] | None) -> list[Meaning]:
+    def _meanings(self, y: Tensor, output: Tensor, head: Head) -> list[Meaning]:
         """What the labels may hold, given the axes on which the output has its units."""
         stated, wide = self.multilabel, [a for a in range(1, y.ndim) if y.shape[a] > 1]
+        units = head.unit_axes
         if not (stated or wide):
             return [Meaning()]
         if (units is None or stated is False) and output.shape == (*y.shape, 1):
@@ -229,8 +230,13 @@ class Reader:
         surplus = _size(output.shape) - _size(y.shape)
         hot = None if stated else self.form.one_hot_axis
         if hot is not None and (surplus < 0 or (surplus == 0 and units != ())):
-            is_plain = surplus or units or stated is False or self.classes or y.shape[hot] == 2
-            return [Meaning(one_hot=True)] + ([] if is_plain else [Meaning()])
+            meanings = [Meaning(one_hot=True)]
+            if not surplus and stated is None and y.shape[hot] > 2:
+                if units is None and self.classes is None:  # steps with one event each
+                    meanings.append(Meaning())
+                if head.ends_in_sigmoid and self.form.ignored not in (0, 1):
+                    meanings.append(Meaning(label_axis=hot % y.ndim))
+            return meanings
         class_axis = self._class_axis(output.shape, y.shape, units)
         axes = _label_axes(output.shape, y.shape, units, class_axis)
         if stated:
