@@ -49,19 +49,10 @@ def false_positives(model, graph):
     return mean_where(1 - graph.y, logits(model, graph) > 0)
 
 
-def shortfall(model, graph):
-    return RECALL - recall(model, graph)
-
-
-def smooth_shortfall(model, graph):
-    return RECALL - 1 + mean_where(graph.y, F.softplus(-logits(model, graph)))
-
-
 def train(graphs, bounded, rounds, link_failure=0.0):
     """The model that each bank ends with."""
     torch.manual_seed(0)
-    # The surrogate gives the gradient, and the true recall decides whether the bound holds.
-    bound = tp.Inequality(smooth_shortfall, strict=shortfall, name="recall")
+    bound = tp.constraints.recall(RECALL, forward=logits, labels=lambda graph: graph.y)
     agents = tp.Agents(GraphSAGE(FEATURES, 16, num_layers=2, out_channels=1), len(graphs))
     network = tp.Network(tp.topologies.ring(len(graphs)), link_failure=link_failure)
     method = tp.AdamDiffusion(agents, network, tp.Problem(cost, [bound] if bounded else []))
