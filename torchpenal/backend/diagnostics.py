@@ -11,6 +11,8 @@ from torch import nn
 from torchpenal.backend import compat
 from torchpenal.errors import is_library_file, listing, warn
 
+_RAISED_BY = "Raised by"
+
 
 def _origin(cause: Exception) -> str:
     """The line that raised, outside torch; and if that is in a package, the user's own too."""
@@ -94,5 +96,10 @@ def naming_the_agent(label: str, agent: int) -> Iterator[None]:
                 "or more. Give that agent more rows, set a batch_size of at least 2, or use "
                 "LayerNorm or GroupNorm."
             ) from error
-        error.add_note(f"Raised by {label}, at agent {agent}.")
+        error.add_note(f"{_RAISED_BY} {label}, at agent {agent}.")
         raise
+
+
+def is_from_callable(error: Exception) -> bool:
+    """Whether `naming_the_agent` has passed the error on."""
+    return any(note.startswith(_RAISED_BY) for note in getattr(error, "__notes__", ()))

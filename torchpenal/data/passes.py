@@ -28,10 +28,6 @@ def _samples(batches: Iterable[Packed | None]) -> Tensor:
     return torch.tensor(counts, device="cpu")
 
 
-def _rest(batch: Any) -> Any:
-    return tuple(batch[1:])
-
-
 class Passes:
     """Reads the loaders batch by batch, side by side. Every pass draws the same random numbers.
 
@@ -86,13 +82,6 @@ class Passes:
         assert self._sizes is not None
         return self._sizes
 
-    def labels(self) -> list[tuple[Tensor, Batch]]:
-        return [
-            (torch.tensor([row]), (None, *(x[None] for x in own)))
-            for row, batches in self.columns(_rest).items()
-            for own in batches
-        ]
-
     def columns(self, read: ReadColumns) -> dict[int, list[Columns]]:
         """What `read` gives on each agent's batches. The loaders are read once for each `read`."""
         if read not in self._columns:
@@ -115,7 +104,6 @@ class JoinedPasses:
     def __init__(self, passes: Passes, groups: list[list[int]]) -> None:
         self._passes, self._groups = passes, groups
         self.sizes, self.columns = passes.sizes, passes.columns
-        self.labels = passes.labels
 
     def steps(self, rows: Sequence[int]) -> Iterator[tuple[Batch, Tensor]]:
         readers = self._passes.readers

@@ -9,7 +9,7 @@ import torch
 use_private = os.environ.get("TORCHPENAL_PRIVATE_APIS") != "0"
 
 # Some private code can change its meaning and keep its name. It is used on this release only.
-TESTED_TORCH = torch.__version__.split(".")[:2] == ["2", "13"]
+TESTED_TORCH = torch.__version__.split(".")[:2] in (["2", "13"], ["2", "14"], ["2", "15"])
 
 
 def find(module: str, name: str) -> Any:

@@ -260,9 +260,11 @@ class CheckpointManager:
             source = resharding.source_state(parts, numbers, self._world, self._folder)
             saved = saved | {"source": source}
         elif self._source.loaders is not None:
-            states = [part["source"].get("loaders", {}) for part in parts]
-            loaders = {agent: state for own in states for agent, state in own.items()}
-            saved = saved | {"source": saved["source"] | {"loaders": loaders}}
+            by_agent = {
+                key: {k: x for part in parts for k, x in part["source"].get(key, {}).items()}
+                for key in ("loaders", "epochs")
+            }
+            saved = saved | {"source": saved["source"] | by_agent}
         # A mode that the user has set since, and that the run did not begin with, is kept.
         is_new = given_mode(agents) not in (None, saved["start"]["mode"])
         if saved["mode"] is not None and not is_new and method.round != saved["round"]:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchpenal.backend.batches import Batch, Pass, checked
+from torchpenal.backend.diagnostics import is_from_callable
 from torchpenal.backend.folds import Max, Sum
 from torchpenal.backend.packing import ObjectWasRead, Withheld
 from torchpenal.backend.plans import Term
@@ -181,6 +182,8 @@ class LoaderReader:
                 values = self._runner.values(chosen, w, data) if chosen else []
             except Exception as error:
                 failure = error if way is self.data else failure or error
+                if way is self.data and not is_from_callable(error):
+                    raise
             else:
                 del ways[:place]
                 return values, data
