@@ -1,6 +1,7 @@
 """A problem as the agents of one process hold it, in terms that the runner can call."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -53,6 +54,7 @@ class LocalConstraint:
         self.rows: Tensor | None = None  # the holders' rows of the weights; None is all
         self.numbers = numbers  # the holders' global numbers
         self.args: tuple[Tensor, ...] = ()
+        self._device: torch.device | None = None
         self._num_here = len(numbers)
         self._where = _where(numbers, num_agents)
         self._counted_alone = getattr(constraint, "counted_alone", False)
@@ -75,6 +77,8 @@ class LocalConstraint:
             self.numbers = numbers[self.rows]
 
     def read_args(self, device: torch.device) -> None:
+        if self.args is self.constraint.args and device == self._device:
+            return  # the user's own tensors, so any change is in them
         for position, arg in enumerate(self.constraint.args):
             if not arg.ndim or arg.shape[0] != self.numbers.shape[0]:
                 if self._counted_alone:
@@ -87,7 +91,9 @@ class LocalConstraint:
                     f"but {len(self.numbers)} agents{self._where} hold it. Give one row to each "
                     f"holder{self._where}, or list the holders with agents=[...]."
                 )
-        self.args = tuple(_moved(arg, device) for arg in self.constraint.args)
+        given = self.constraint.args
+        moved = tuple(_moved(arg, device) for arg in given)
+        self.args, self._device = given if all(map(operator.is_, moved, given)) else moved, device
 
     @cached_property
     def _holder_places(self) -> Tensor:

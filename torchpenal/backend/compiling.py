@@ -5,8 +5,23 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
 from torchpenal.backend import compat
 from torchpenal.errors import warn
+
+# Like torch's own operators, a shorter loop starts no threads: they stall it if a core is busy.
+_GRAIN = 32_768
+_MANY_AGENTS = 200  # for whom starting threads takes longer than a small round
+
+
+def _options(num_agents: int) -> dict[str, Any]:
+    options = {"cpp.min_chunk_size": max(_GRAIN // torch.get_num_threads(), 512)}
+    if num_agents > _MANY_AGENTS and torch.__version__ < "2.15":
+        # Or else a loop over a few parameters counts as no work, and threads start inside it, once
+        # for every agent.
+        options["cpp.enable_loop_tail_vec"] = False
+    return options
 
 
 def _with_own_code(fn: Any) -> Callable[..., Any]:
@@ -17,12 +32,12 @@ def _with_own_code(fn: Any) -> Callable[..., Any]:
 class Compiler:
     """One method's compiled functions. `compiler(fn, *arguments)` runs `fn` compiled."""
 
-    def __init__(self) -> None:
-        self.failed = False
+    def __init__(self, num_agents: int = 1) -> None:
+        self.failed, self._num_agents = False, num_agents
         self._functions: dict[Callable[..., Any], Callable[..., Any]] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Compiler, ()  # a copy compiles for itself
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        return Compiler, (self._num_agents,)  # a copy compiles for itself
 
     def give_up(self, cause: str) -> None:
         """Note that the method must run eagerly, and warn of it once."""
@@ -39,7 +54,12 @@ class Compiler:
                     return self._functions[fn](*arguments)
                 with warnings.catch_warnings():  # torch's compiler uses deprecated parts of torch
                     warnings.filterwarnings("ignore", category=DeprecationWarning, module="torch")
-                    self._functions[fn] = compat.compile_function(_with_own_code(fn))
+                    self._functions[fn] = torch.compile(
+                        _with_own_code(fn),
+                        fullgraph=True,
+                        dynamic=False,
+                        options=_options(self._num_agents),
+                    )
                     return self._functions[fn](*arguments)
         except Exception as error:
             if (cause := compat.compile_failure(error)) is None:

@@ -34,12 +34,11 @@ from torchpenal.backend.calls import (
     padded,
     put_back,
 )
-from torchpenal.backend.convolutions import Layouts
 from torchpenal.backend.packing import ObjectWasRead, Packed, Withheld, stack
 from torchpenal.backend.plans import Index, PlannedCall, Term, plan
 from torchpenal.backend.recomputing import with_backward
 from torchpenal.backend.template import Template
-from torchpenal.backend.transforms import PerAgent, with_norms_in, without_onednn
+from torchpenal.backend.transforms import PerAgent, for_all_agents, with_norms_in, without_onednn
 
 _CARRIED, _CHANGED = "carried attributes", "changed weights"  # keys of `Runner.warned`
 _MAX_PLANS = 256  # a stream of ever new layouts must not fill the memory
@@ -71,7 +70,6 @@ class Runner:
         self._constants: Values = {}  # as the calls so far have built them
         self._has_lstm = any(isinstance(module, torch.nn.LSTM) for module in template.modules())
         self._has_norm = any("Norm" in type(module).__name__ for module in template.modules())
-        self._layouts = Layouts(template.modules())
         self._plans: dict[tuple[Any, ...], list[PlannedCall]] = {}
 
     def narrowed(self, rows: Tensor) -> "Runner":
@@ -125,7 +123,8 @@ class Runner:
                 gradient = accumulate(gradient, outputs.gradient, call.agents, w)
             if outputs.buffers:
                 written.append((call.agents, outputs.buffers))
-        self.template.first_buffers.write_back(self.buffers, written)
+        if written:
+            self.template.first_buffers.write_back(self.buffers, written)
         return gradient, [assemble(t, p, len(w)) for t, p in zip(terms, pieces, strict=True)]
 
     def _run_pass(
@@ -266,7 +265,7 @@ class Runner:
             outputs = self._loop(call, term_group, inputs, differentiate)
         elif torch.compiler.is_compiling():
             outputs = self._vectorise(term_group, inputs, differentiate)
-        elif self.template.first_buffers.any_blank(inputs.buffers):
+        elif inputs.buffers and self.template.first_buffers.any_blank(inputs.buffers):
             outputs = self._loop(call, term_group, inputs, differentiate)
         elif isinstance(batch, Packed) and count_agents(batch) == 1:
             outputs = self._loop(call, term_group, inputs, differentiate)
@@ -393,7 +392,7 @@ class Runner:
         given = writes.protected(flat, trainable, is_writer)
         watch = writes.Watch(given)
         try:
-            pieces, rest = self._layouts.run(term_group, fn, given, trainable, differentiate)
+            pieces, rest = for_all_agents(fn, given, trainable, differentiate)
         finally:
             if changed := watch.written():
                 self._note_writers(term_group)

@@ -31,7 +31,7 @@ class Oracle(LocalProblem):
     ) -> None:
         super().__init__(problem, runner, numbers, num_agents)
         self.latest_costs: Tensor | None = None
-        self.compiler = Compiler() if compile else None
+        self.compiler = Compiler(len(numbers)) if compile else None
         self._can_compile = True  # this round's batch
         # Only an eager round notices that a callable reads objects which differ between agents.
         self._run_eagerly: set[tuple[int, ...]] = {()}
@@ -77,13 +77,21 @@ class Oracle(LocalProblem):
             compiler.give_up(f"{min(runner.looped)} runs in a loop")
         if compiler is None or compiler.failed or runner.tracing or not self._can_compile:
             return fn(self, *arguments)
-        if runner.resizes or runner.template.first_buffers.any_blank(runner.buffers):
+        if runner.buffers and (
+            runner.resizes or runner.template.first_buffers.any_blank(runner.buffers)
+        ):
             return fn(self, *arguments)
         return compiler(fn, self, *arguments)
 
     def plan_ahead(self, w: Tensor, batch: Batch) -> None:
         """Plan the calls that a round may make, since compiled code cannot plan."""
         if self.compiler is None:
+            return
+        if (
+            type(batch) is tuple
+            and self._can_compile
+            and self._planned == ("even", self.runner.epoch)
+        ):
             return
         differing = differing_objects(batch)
         self._can_compile = can_compile(batch) and differing in self._run_eagerly

@@ -5,8 +5,6 @@ A fallback is taken when its private name is missing, or when the environment va
 slower, and cannot warn of hooks that have no effect.
 """
 
-from torchpenal.backend.compat.beneath import beneath_vmap
-from torchpenal.backend.compat.compiler import compile_failure, compile_function
 from torchpenal.backend.compat.functorch import direct_vmap_grad, quiet_vmap, refusing_checkpoints
 from torchpenal.backend.compat.hooks import (
     has_call_hooks,
@@ -23,6 +21,7 @@ from torchpenal.backend.compat.modules import (
     submodule_of,
 )
 from torchpenal.backend.compat.runtime import (
+    compile_failure,
     default_store,
     loader_batch_size,
     set_grad_enabled,
@@ -34,10 +33,8 @@ from torchpenal.backend.compat.trees import tree_flatten, tree_map_only, tree_un
 __all__ = [
     "MODULE_BOOKKEEPING",
     "TensorSwap",
-    "beneath_vmap",
     "buffers_of",
     "compile_failure",
-    "compile_function",
     "default_store",
     "direct_vmap_grad",
     "has_call_hooks",

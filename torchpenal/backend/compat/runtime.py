@@ -1,4 +1,4 @@
-"""The gradient mode, a tensor's version, a loader's batch size and the process group's store."""
+"""Odds and ends: a tensor's version, a loader's batch size, the store and the compiler's errors."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -50,3 +50,28 @@ def loader_batch_size(stream: Any) -> int | None:
     """The batch size of a `DataLoader` or of its iterator. None if it is not known."""
     sampler = getattr(stream, "_index_sampler", None) if switch.use_private else None
     return getattr(getattr(stream, "batch_sampler", sampler), "batch_size", None)
+
+
+def compile_failure(error: Exception) -> str | None:
+    """Why compiling failed; or None, if the error is not the compiler's and should be raised.
+
+    Without Dynamo's classes, every error counts as the compiler's. Eager mode then raises the rest.
+    """
+
+    def is_a(name: str, if_unknown: bool = False) -> bool:
+        kind = switch.find("torch._dynamo.exc", name)
+        return if_unknown if kind is None else isinstance(error, kind)
+
+    if is_a("RecompileError"):  # asked for, with Dynamo's error_on_recompile
+        return None
+    if is_a("FailOnRecompileLimitHit"):
+        return (
+            "it had to compile again and again, since a shape or a Python number keeps changing. "
+            "Keep such a number in a tensor, or in a constraint's args"
+        )
+    if not is_a("TorchDynamoException", if_unknown=True):
+        return None
+    text = str(error)
+    if "InvalidCxxCompiler" in f"{type(error).__name__} {text}":
+        return "no working C++ compiler was found"
+    return next((line for line in text.splitlines() if line.strip()), type(error).__name__)
