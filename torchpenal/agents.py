@@ -196,6 +196,5 @@ def given_mode(agents: Agents) -> bool | None:
 
 def frozen_and_buffers(agents: Agents) -> tuple[list[Any], list[Any]]:
     """The frozen parameters, which the agents share; and their buffers, each `[N, ...]`."""
-    frozen = compat.buffers_of(compat.submodule_of(agents, "_frozen"))
-    buffers = compat.buffers_of(compat.submodule_of(agents, "_statistics"))
+    frozen, buffers = compat.buffers_of(agents._frozen), compat.buffers_of(agents._statistics)
     return [*frozen.values()], [*buffers.values()]

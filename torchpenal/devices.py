@@ -20,3 +20,12 @@ def has_sparse(device: torch.device | str) -> bool:
 def in_float64(tensor: Tensor) -> Tensor:
     """The tensor in float64: on its own device if that has float64, and otherwise on the CPU."""
     return (tensor if has_float64(tensor.device) else tensor.cpu()).double()
+
+
+def keep_freed_pages() -> None:
+    """Allocate a large block on the CPU, and free it untouched.
+
+    glibc keeps free memory up to twice the largest block yet freed, counting those below 32 MiB.
+    It would otherwise return the activations' pages after each round, and fault them in again.
+    """
+    torch.UntypedStorage(31 * 2**20, device="cpu")

@@ -30,9 +30,9 @@ if sys.platform != "win32":
 def _lock(path: Path) -> BinaryIO:
     """The open file, with a lock that ends with the process, where the system has locks."""
     for _ in range(100):
-        path.parent.mkdir(parents=True, exist_ok=True)
         # Until it is locked, the last holder may remove the file or its folder.
-        with suppress(FileNotFoundError), ExitStack() as stack:
+        with suppress(FileNotFoundError, FileExistsError), ExitStack() as stack:
+            path.parent.mkdir(parents=True, exist_ok=True)
             file = stack.enter_context(path.open("ab", buffering=0))
             try:
                 if sys.platform != "win32":

@@ -6,7 +6,7 @@ from torch import nn
 
 import torchpenal as tp
 from tests.support import assert_close, regression, ring
-from torchpenal.backend import convolutions
+from torchpenal.backend import runner
 
 METHODS = {
     "penalized": partial(tp.PenalizedDiffusion, lr=0.02, eta=3.0),
@@ -35,13 +35,13 @@ def test_chunks_give_the_same_costs_and_weights(build, case, chunk_size):
 @pytest.mark.parametrize(("chunk_size", "most"), [(None, 5), (2, 2)])
 @pytest.mark.parametrize("build", METHODS.values(), ids=METHODS)
 def test_no_call_of_a_fit_holds_more_agents_than_a_chunk(build, chunk_size, most, monkeypatch):
-    counts, for_all_agents = [], convolutions.for_all_agents
+    counts, for_all_agents = [], runner.for_all_agents
 
     def counting(fn, tensors, *rest):
         counts.append(len(tensors[0]))
         return for_all_agents(fn, tensors, *rest)
 
-    monkeypatch.setattr(convolutions, "for_all_agents", counting)
+    monkeypatch.setattr(runner, "for_all_agents", counting)
     case = CASES["even"]
     problem = tp.Problem(case.problem().cost, [tp.Inequality(lambda w, _: w.sum() - 100)])
     method = build(case.agents(), ring(5), problem, chunk_size=chunk_size)

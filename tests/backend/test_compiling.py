@@ -10,7 +10,6 @@ from torch._inductor.utils import run_and_get_code
 
 import torchpenal as tp
 from tests.support import assert_close, regression, ring
-from torchpenal.backend.compat.switch import TESTED_TORCH
 from torchpenal.backend.compiling import Compiler
 
 PENALIZED = partial(tp.PenalizedDiffusion, lr=0.02, eta=3.0)
@@ -32,7 +31,7 @@ def graphs(monkeypatch):
         return compiled
 
     def quick(fn, **settings):
-        return compile(fn, **settings | {"backend": backend})
+        return compile(fn, **settings | {"backend": backend, "options": None})
 
     monkeypatch.setattr(torch, "compile", quick)
     return found
@@ -257,7 +256,7 @@ def test_generated_code_follows_the_recursion():
     assert_close(method.agents.weight, [[3]] * 4)
 
 
-@pytest.mark.skipif(not shutil.which("c++") or not TESTED_TORCH, reason="reads generated C++")
+@pytest.mark.skipif(not shutil.which("c++"), reason="reads generated C++")
 @pytest.mark.parametrize("count", [100, 1000])
 def test_threads_start_only_for_a_long_loop_and_not_once_for_every_agent(count):
     def gradient(_, x, residual):  # three parameters are fewer than any SIMD register holds
@@ -265,7 +264,7 @@ def test_threads_start_only_for_a_long_loop_and_not_once_for_every_agent(count):
 
     inputs = noise(count, 32, 3).float(), noise(count, 32).float()
     with torch._inductor.config.patch({"cpp.threads": 2, "fx_graph_cache": False}):
-        found, [code] = run_and_get_code(Compiler(), gradient, None, *inputs)
+        found, [code] = run_and_get_code(Compiler(count), gradient, None, *inputs)
     assert_close(found, gradient(None, *inputs), 1e-4)
     assert ("omp parallel" in code) == (count == 1000)
     assert code.rfind("omp parallel") < code.index("for(int64_t x0")

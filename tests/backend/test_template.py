@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import torchpenal as tp
 from tests.support import metropolis
-from torchpenal.backend.compat import switch
+from torchpenal.backend import compat
 
 N, ROWS = 3, 4
 GRAPH = nx.path_graph(N)
@@ -113,7 +113,7 @@ def plain_round(copies, batch, lr, eta):
 @pytest.mark.parametrize("name", MODELS)
 def test_rounds_match_a_loop_over_real_copies(name, dtype, public, monkeypatch):
     if public:
-        monkeypatch.setattr(switch, "use_private", False)
+        monkeypatch.setattr(compat, "uses_fast_paths", False)
     agents, copies, batch = build(name, dtype)
     method = tp.PenalizedDiffusion(agents, tp.Network(GRAPH), PROBLEM, lr=0.05, eta=2)
     for _ in range(3):

@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 from torch.testing import assert_close
 
-from torchpenal.backend.compat import switch
+from torchpenal.backend import compat
 from torchpenal.backend.transforms import for_all_agents
 
 W, UNUSED, X = torch.randn(3, 4, 5, generator=torch.Generator().manual_seed(0))
@@ -13,10 +13,7 @@ W, UNUSED, X = torch.randn(3, 4, 5, generator=torch.Generator().manual_seed(0))
 
 @pytest.fixture(autouse=True, params=["direct", "public"])
 def path(request, monkeypatch):
-    if request.param == "public":
-        monkeypatch.setattr(switch, "use_private", False)
-    elif not switch.TESTED_TORCH:
-        pytest.skip("this torch release takes only the public path")
+    monkeypatch.setattr(compat, "uses_fast_paths", request.param == "direct")
 
 
 def squared_product(w, unused, x):

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from torchpenal import randomness
 from torchpenal.backend import compat, contents
-from torchpenal.backend.batches import map_tensors, take, tensors_in
+from torchpenal.backend.batches import holding, take, tensors_in
 from torchpenal.backend.transforms import vectorised
 from torchpenal.backend.write_only import is_write_only, write_only
 
@@ -179,8 +179,7 @@ class PlainAttributes:
         """With `out_dims=None`, vmap refuses a result that depends on an input or on chance."""
 
         def build(*tensors: Tensor) -> list[Tensor]:
-            own = iter(tensors)
-            call(*map_tensors(lambda _: next(own), inputs))
+            call(*holding(inputs, tensors))
             return contents.tensors([self._get(key) for key in keys])
 
         self._install({})

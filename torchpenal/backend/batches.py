@@ -1,7 +1,7 @@
 """Batches: nests of tensors whose first dimension is the agent, and their ragged form."""
 
 from collections import UserDict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -132,7 +132,7 @@ def map_tensors(fn: Callable[..., Any], batch: Batch, *others: Batch) -> Batch:
         return type(batch)(*items) if hasattr(batch, "_fields") else tuple(items)
     if isinstance(batch, Mapping):
         mapped = {key: map_tensors(fn, batch[key], *(o[key] for o in others)) for key in batch}
-        return like_mapping(batch, mapped)
+        return _like_mapping(batch, mapped)
     if isinstance(batch, RaggedBatch):
         return RaggedBatch(batch.layout, [map_tensors(fn, part) for part in batch.parts])
     if isinstance(batch, Packed):
@@ -147,7 +147,7 @@ def map_tensors(fn: Callable[..., Any], batch: Batch, *others: Batch) -> Batch:
     )
 
 
-def like_mapping(original: Mapping[Any, Any], items: dict[Any, Any]) -> Mapping[Any, Any]:
+def _like_mapping(original: Mapping[Any, Any], items: dict[Any, Any]) -> Mapping[Any, Any]:
     """The items as a dict, or in the original's type if that is one like `BatchEncoding`."""
     if not isinstance(original, UserDict):
         return items
@@ -161,6 +161,12 @@ def tensors_in(batch: Batch) -> list[Tensor]:
     found: list[Tensor] = []
     map_tensors(found.append, batch)
     return found
+
+
+def holding(batch: Batch, tensors: Iterable[Tensor]) -> Batch:
+    """The nest with other tensors, which are in the order of `tensors_in`."""
+    remaining = iter(tensors)
+    return map_tensors(lambda _: next(remaining), batch)
 
 
 def count_agents(batch: Batch) -> int | None:

@@ -7,8 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpenal.backend.batches import Batch, like_mapping, take
-from torchpenal.backend.packing import Packed
+from torchpenal.backend.batches import Batch, take
 from torchpenal.backend.plans import Index, PlannedCall, Term
 
 
@@ -38,25 +37,6 @@ class Outputs(NamedTuple):
     values: list[Tensor]
     buffers: list[Tensor]
     objective: Tensor | None
-
-
-class Place(NamedTuple):
-    """Stands in a nest for a tensor of a flat list."""
-
-    position: int
-
-
-def put_back(nest: Any, tensors: Sequence[Tensor]) -> Any:
-    if isinstance(nest, Place):
-        return tensors[nest.position]
-    if isinstance(nest, tuple):
-        items = [put_back(item, tensors) for item in nest]
-        return type(nest)(*items) if hasattr(nest, "_fields") else tuple(items)
-    if isinstance(nest, Packed):
-        return nest.holding(put_back(nest.tensors, tensors))
-    if nest is None:
-        return None
-    return like_mapping(nest, {key: put_back(nest[key], tensors) for key in nest})
 
 
 def accumulate(total: Tensor | None, gradient: Tensor, agents: Index, w: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from torchpenal.backend import compat
+from torchpenal.backend.compat.functorch import quiet_vmap
 from torchpenal.errors import warn
 
 # Like torch's own operators, a shorter loop starts no threads: they stall it if a core is busy.
@@ -16,11 +17,15 @@ _MANY_AGENTS = 200  # for whom starting threads takes longer than a small round
 
 
 def _options(num_agents: int) -> dict[str, Any]:
-    options = {"cpp.min_chunk_size": max(_GRAIN // torch.get_num_threads(), 512)}
+    options: dict[str, Any] = {"cpp.min_chunk_size": max(_GRAIN // torch.get_num_threads(), 512)}
     if num_agents > _MANY_AGENTS and torch.__version__ < "2.15":
         # Or else a loop over a few parameters counts as no work, and threads start inside it, once
         # for every agent.
         options["cpp.enable_loop_tail_vec"] = False
+    if compat.uses_fast_paths:
+        from torchpenal.backend.compat import rewrites  # it imports the compiler, which is slow
+
+        options |= rewrites.options()
     return options
 
 
@@ -49,7 +54,7 @@ class Compiler:
 
     def __call__(self, fn: Callable[..., Any], *arguments: Any) -> Any:
         try:
-            with compat.quiet_vmap():  # any call may trace
+            with quiet_vmap():  # any call may trace
                 if fn in self._functions:
                     return self._functions[fn](*arguments)
                 with warnings.catch_warnings():  # torch's compiler uses deprecated parts of torch

@@ -61,7 +61,7 @@ class Snapshot:
     @staticmethod
     def _stamp(part: Any) -> int | None:
         if isinstance(part, Tensor):
-            return compat.tensor_version(part)
+            return compat.write_counts([part])[0]
         return hash(part.tobytes()) if isinstance(part, np.ndarray) else None
 
     def changed_in_place(self) -> bool:

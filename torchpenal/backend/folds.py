@@ -9,77 +9,57 @@ from torch import Tensor
 from torchpenal.devices import in_float64
 
 
-class Fold:
-    """Running totals for each holder and element. `missing` is the value where there is none."""
+class Sum:
+    """A sum for each holder and element, in float64. `missing` is the value where there is none."""
+
+    start = 0.0
 
     def __init__(self, missing: float) -> None:
-        self.missing = missing
-        self._totals: list[Tensor] = []
-        self._like = torch.empty(0)
+        self.missing, self._shape = missing, torch.Size()
+        self._total: Tensor | None = None
 
     def add(self, value: Tensor, samples: Tensor) -> None:
         """Take in one step's values, `[holders, ...]`, and each holder's samples in that step."""
-        rows = in_float64(value).reshape(len(value), -1)
-        if not self._totals or value[0].numel() > self._like[0].numel():
-            self._like = value
-        width = self._like[0].numel()
+        if value.numel() >= self._shape.numel() or self._total is None:
+            self._shape = value.shape
+        rows, width = in_float64(value).reshape(len(value), -1), self._shape[1:].numel()
         rows = F.pad(rows, (0, width - rows.shape[1]), value=self.missing)
-        starts = self.starts()
-        totals = self._totals or [rows[:, :0]] * len(starts)
-        totals = [
-            F.pad(total, (0, width - total.shape[1]), value=start)
-            for total, start in zip(totals, starts, strict=True)
-        ]
-        self._totals = self.updated(totals, rows, samples.to(rows)[:, None])
+        total = rows[:, :0] if self._total is None else self._total
+        total = F.pad(total, (0, width - total.shape[-1]), value=self.start)
+        self._total = self.updated(total, rows, samples.to(rows)[:, None])
 
     def result(self) -> Tensor | None:
         """The values on all the data, or None if no step gave any."""
-        return self.finished(self._totals, self._like) if self._totals else None
+        total = self._total
+        return None if total is None else self.finished(total.view(*total.shape[:-2], *self._shape))
 
-    def starts(self) -> list[float]:
-        """What each total starts from."""
-        raise NotImplementedError
+    def updated(self, total: Tensor, rows: Tensor, samples: Tensor) -> Tensor:
+        return total + rows.where(samples > 0, 0)
 
-    def updated(self, totals: list[Tensor], rows: Tensor, samples: Tensor) -> list[Tensor]:
-        raise NotImplementedError
-
-    def finished(self, totals: list[Tensor], like: Tensor) -> Tensor:
-        return totals[0].view(like.shape)
+    def finished(self, total: Tensor) -> Tensor:
+        return total
 
 
-class Sum(Fold):
-    """For counts and sums. It stays in float64."""
-
-    def starts(self) -> list[float]:
-        return [0.0]
-
-    def updated(self, totals: list[Tensor], rows: Tensor, samples: Tensor) -> list[Tensor]:
-        return [totals[0] + rows.where(samples > 0, 0)]
-
-
-class Max(Fold):
+class Max(Sum):
     """The largest value of any batch."""
 
-    def starts(self) -> list[float]:
-        return [-math.inf]
+    start = -math.inf
 
-    def updated(self, totals: list[Tensor], rows: Tensor, samples: Tensor) -> list[Tensor]:
-        return [totals[0].maximum(rows.where(samples > 0, -math.inf))]
-
-    def finished(self, totals: list[Tensor], like: Tensor) -> Tensor:
-        return totals[0].view(like.shape).to(like)
+    def updated(self, total: Tensor, rows: Tensor, samples: Tensor) -> Tensor:
+        return total.maximum(rows.where(samples > 0, -math.inf))
 
 
-class Mean(Fold):
+class Mean(Sum):
     """The mean, weighted by samples, over the batches in which an element is not `-inf`."""
 
-    def starts(self) -> list[float]:
-        return [0.0, 0.0]
+    def add(self, value: Tensor, samples: Tensor) -> None:
+        super().add(value, samples)
+        self._like = value
 
-    def updated(self, totals: list[Tensor], rows: Tensor, samples: Tensor) -> list[Tensor]:
+    def updated(self, total: Tensor, rows: Tensor, samples: Tensor) -> Tensor:
         weights = samples * ~rows.isneginf()
-        return [totals[0] + torch.where(weights > 0, weights * rows, 0), totals[1] + weights]
+        return total + torch.stack([torch.where(weights > 0, weights * rows, 0), weights])
 
-    def finished(self, totals: list[Tensor], like: Tensor) -> Tensor:
-        sums, weights = totals
-        return torch.where(weights > 0, sums / weights, self.missing).view(like.shape).to(like)
+    def finished(self, total: Tensor) -> Tensor:
+        sums, weights = total
+        return torch.where(weights > 0, sums / weights, self.missing).to(self._like)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchpenal.backend.batches import checked, take
-from torchpenal.backend.compat import refusing_checkpoints, tree_flatten, tree_unflatten
+from torchpenal.backend.compat import tree_flatten, tree_unflatten
+from torchpenal.backend.compat.functorch import refusing_checkpoints
 from torchpenal.backend.diagnostics import naming_the_agent, warn_of_loop
 from torchpenal.backend.recomputing import has_reentrant_checkpoint
 from torchpenal.backend.template import Template

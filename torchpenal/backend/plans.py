@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpenal.backend.batches import Batch, RaggedBatch
-from torchpenal.backend.folds import Fold, Mean
+from torchpenal.backend.folds import Mean, Sum
 
 Index = Tensor | slice | None
 """Some rows of a tensor. None is all of them."""
@@ -28,7 +28,7 @@ class Term:
     missing: float = 0.0  # the value of a holder that has no data to run on
     is_cost: bool = False
     updates_buffers: bool = False
-    fold: Callable[[float], Fold] = Mean  # combines its values on the batches of a pass
+    fold: Callable[[float], Sum] = Mean  # combines its values on the batches of a pass
 
 
 @dataclass(eq=False)

@@ -17,6 +17,7 @@ from torchpenal.backend.batches import (
     RaggedBatch,
     checked,
     count_agents,
+    holding,
     layout_key,
     map_tensors,
     take,
@@ -26,19 +27,18 @@ from torchpenal.backend.calls import (
     Inputs,
     NotFinite,
     Outputs,
-    Place,
     accumulate,
     assemble,
     first_fault,
     in_order,
     padded,
-    put_back,
 )
 from torchpenal.backend.packing import ObjectWasRead, Packed, Withheld, stack
 from torchpenal.backend.plans import Index, PlannedCall, Term, plan
 from torchpenal.backend.recomputing import with_backward
 from torchpenal.backend.template import Template
 from torchpenal.backend.transforms import PerAgent, for_all_agents, with_norms_in, without_onednn
+from torchpenal.devices import keep_freed_pages
 
 _CARRIED, _CHANGED = "carried attributes", "changed weights"  # keys of `Runner.warned`
 _MAX_PLANS = 256  # a stream of ever new layouts must not fill the memory
@@ -69,6 +69,8 @@ class Runner:
         self._attributes: dict[int, Values] = {}  # the carried ones, by agent
         self._constants: Values = {}  # as the calls so far have built them
         self._has_lstm = any(isinstance(module, torch.nn.LSTM) for module in template.modules())
+        if any(type(module).__name__.startswith("Conv") for module in template.modules()):
+            keep_freed_pages()
         self._has_norm = any("Norm" in type(module).__name__ for module in template.modules())
         self._plans: dict[tuple[Any, ...], list[PlannedCall]] = {}
 
@@ -371,17 +373,12 @@ class Runner:
 
     def _vectorise(self, term_group: list[Term], inputs: Inputs, differentiate: bool) -> Outputs:
         # A flat list of tensors spares vmap and grad their walks over nested arguments.
-        flat: list[Tensor] = []
-
-        def place(tensor: Tensor) -> Place:
-            flat.append(tensor)
-            return Place(len(flat) - 1)
-
-        places = map_tensors(place, tuple(inputs))
+        nest = tuple(inputs)
+        flat = tensors_in(nest)
         has_kink = differentiate and term_group[0].label in self.kinked
 
         def objective(*tensors: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
-            total, values, written = self._one_agent(term_group, *put_back(places, tensors))
+            total, values, written = self._one_agent(term_group, *holding(nest, tensors))
             return total, (*values, *written, total) if has_kink else (*values, *written)
 
         fn: PerAgent = objective

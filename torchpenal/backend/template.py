@@ -90,9 +90,15 @@ class Template:
             *(nn.Module() if m is None else m for m in (self._working_copy, self._skeleton))
         )
         self._note_modes()
-        self._swap = None
-        if self._working_copy is not None:
-            self._swap = compat.TensorSwap(self._working_copy, self._names())
+        # What `functional_call` does, with the look-up of names done once and not in every call.
+        model: Any = self._working_copy
+        self._slots = [[compat.slot_of(model, name) for name in tied] for tied in self._names()]
+        self._placeholders = [store[key] for (store, key), *_ in self._slots]
+
+    def _fill(self, tensors: Sequence[Tensor]) -> None:
+        for slots, tensor in zip(self._slots, tensors, strict=True):
+            for store, key in slots:
+                store[key] = tensor
 
     def _note_modes(self) -> None:
         self._modes = [(module, module.training) for module in self.modules()]
@@ -106,7 +112,7 @@ class Template:
         return [*self.trainable, *self.frozen, *self.buffers]
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("_working_copy", "_swap", "_modes", "attributes")
+        derived = ("_working_copy", "_slots", "_placeholders", "_modes", "attributes")
         return {name: value for name, value in vars(self).items() if name not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -156,12 +162,15 @@ class Template:
 
         A mode that it sets, as with `model.eval()`, lasts for that call.
         """
-        if self._swap is None:
+        if self._working_copy is None:
             return fn(parameters[0], *arguments), []
-        tensors = [*parameters, *frozen, *(buffer.clone() for buffer in buffers)]
+        self._fill([*parameters, *frozen, *(buffer.clone() for buffer in buffers)])
         try:
-            return self._swap.call(fn, tensors, arguments, len(buffers))
+            result = fn(self._working_copy, *arguments)
+            last = self._slots[len(self._slots) - len(buffers) :]
+            return result, [slots[0][0][slots[0][1]] for slots in last]
         finally:
+            self._fill(self._placeholders)
             self.attributes.reset()
             self._restore_modes()
 

@@ -11,6 +11,7 @@ from torch.func import grad, vjp, vmap
 from torch.overrides import TorchFunctionMode
 
 from torchpenal.backend import compat
+from torchpenal.backend.compat.functorch import direct_vmap_grad, quiet_vmap
 
 PerAgent = Callable[..., tuple[Any, tuple[Tensor, ...]]]
 """Maps one agent's tensors to a scalar to differentiate, and tensors to hand back."""
@@ -57,7 +58,7 @@ def vectorised(fn: Callable[..., Any], *inputs: Any, out_dims: Any = 0) -> Any:
     batched = vmap(fn, out_dims=out_dims, randomness="different")
     if torch.compiler.is_compiling():
         return batched(*inputs)
-    with compat.quiet_vmap():
+    with quiet_vmap():
         return batched(*inputs)
 
 
@@ -65,9 +66,9 @@ def for_all_agents(
     fn: PerAgent, tensors: Sequence[Tensor], trainable: int, differentiate: bool
 ) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
     """The gradients for the first `trainable` tensors, if wanted, and what `fn` hands back."""
-    if not torch.compiler.is_compiling() and (direct := compat.direct_vmap_grad()):
-        with compat.quiet_vmap():
-            return direct(fn, tensors, trainable, differentiate)
+    if not torch.compiler.is_compiling() and compat.uses_fast_paths:
+        with quiet_vmap():
+            return direct_vmap_grad(fn, tensors, trainable, differentiate)
 
     def tracked(*own: Tensor) -> Any:
         # The compiler sees requires_grad, which callables read, only on a derived tensor.

@@ -13,7 +13,7 @@ from torchpenal.backend.batches import (
     Pass,
     RaggedBatch,
     count_agents,
-    map_tensors,
+    holding,
     take,
     tensors_in,
 )
@@ -128,16 +128,12 @@ def columns_of(batch: Batch, read: BatchFormat) -> list[Part]:
     def one_agent(own: Batch) -> tuple[Tensor, ...]:
         return read(own.unpack() if isinstance(own, Packed) else own)
 
-    def from_tensors(*tensors: Tensor) -> tuple[Tensor, ...]:
-        given = iter(tensors)
-        return one_agent(map_tensors(lambda _: next(given), batch))
-
     if isinstance(batch, Pass):
         by_agent: Any = batch.source.columns(read)
         return [part for k, row in enumerate(batch.rows) for part in _joined(k, by_agent.get(row))]
     if not isinstance(batch, MixedBatch):
         try:
-            columns = torch.vmap(from_tensors)(*tensors_in(batch))
+            columns = torch.vmap(lambda *own: one_agent(holding(batch, own)))(*tensors_in(batch))
             return [(agents, tuple(x if x.ndim > 1 else x[:, None] for x in columns))]
         except (Exception, ObjectWasRead):  # as when a mask indexes; a real fault shows below
             pass

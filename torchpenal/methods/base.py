@@ -227,9 +227,9 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
             return self._step(batch)
 
     def _step(self, batch: Batch) -> Tensor:
-        w = compat.parameter_of(self._agents, "weight").detach()
+        w = self._agents.weight.detach()
         tracked = torch.is_grad_enabled()
-        compat.set_grad_enabled(False)
+        torch.set_grad_enabled(False)
         try:
             batch = self._prepare(w, batch)
             self.count_traffic(self._network)
@@ -247,7 +247,7 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
                     )
                 w.copy_(new)
         finally:
-            compat.set_grad_enabled(tracked)
+            torch.set_grad_enabled(tracked)
             object.__setattr__(self._network, "traffic", _UNCOUNTED)
         self.round += 1
         return costs

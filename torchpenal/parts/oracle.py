@@ -1,5 +1,6 @@
 """The gradient oracle: the only part that reads data."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -24,6 +25,7 @@ class Oracle(LocalProblem):
 
     Attributes:
         latest_costs: Each agent's cost, `[N]`, from the latest gradient of the cost.
+        eager_seconds: The time spent so far on what `compile=True` would have compiled.
     """
 
     def __init__(
@@ -31,6 +33,7 @@ class Oracle(LocalProblem):
     ) -> None:
         super().__init__(problem, runner, numbers, num_agents)
         self.latest_costs: Tensor | None = None
+        self.eager_seconds = 0.0
         self.compiler = Compiler(len(numbers)) if compile else None
         self._can_compile = True  # this round's batch
         # Only an eager round notices that a callable reads objects which differ between agents.
@@ -69,13 +72,21 @@ class Oracle(LocalProblem):
 
     def run(self, fn: Callable[..., T], *arguments: Any) -> T:
         """`fn(self, *arguments)`, compiled if that was asked for. It must not use the network."""
-        return fn(self, *arguments) if self._is_narrowed else self._compiled(fn, *arguments)
+        if self._is_narrowed:
+            return fn(self, *arguments)
+        if self.compiler is not None:
+            return self._compiled(fn, *arguments)
+        start = time.perf_counter()
+        result = fn(self, *arguments)
+        self.eager_seconds += time.perf_counter() - start
+        return result
 
     def _compiled(self, fn: Callable[..., T], *arguments: Any) -> T:
         compiler, runner = self.compiler, self.runner
-        if compiler is not None and runner.looped:
+        assert compiler is not None
+        if runner.looped:
             compiler.give_up(f"{min(runner.looped)} runs in a loop")
-        if compiler is None or compiler.failed or runner.tracing or not self._can_compile:
+        if compiler.failed or runner.tracing or not self._can_compile:
             return fn(self, *arguments)
         if runner.buffers and (
             runner.resizes or runner.template.first_buffers.any_blank(runner.buffers)

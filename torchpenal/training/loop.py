@@ -14,6 +14,7 @@ from torchpenal.methods.base import Method
 from torchpenal.training.callbacks import Callback
 from torchpenal.training.checkpoints.manager import CheckpointManager
 from torchpenal.training.divergence import DivergenceDetector
+from torchpenal.training.hints import CompileHint
 from torchpenal.training.logs.tensorboard import TensorBoardLog
 from torchpenal.training.report import Report, with_test
 from torchpenal.training.reports.held_out import HeldOutData
@@ -52,7 +53,7 @@ class TrainingLoop:
         self._unchecked: dict[int, Batch] = {}
         self._position: dict[str, Any] | None = None  # of the data, after the last whole round
         self._stream_ended = self._stopped = False
-        self._world = method.network.world
+        self._world, self._hint = method.network.world, CompileHint(method, end)
 
     def start_saving(self, checkpoints: CheckpointManager, every: int | None) -> None:
         """Save at the end, and after every `every` rounds if that is given."""
@@ -111,6 +112,7 @@ class TrainingLoop:
         if not more:
             return False
         costs = method.step(batch)
+        self._hint.after_round(batch)
         if (rows := method.cohort_rows()) is not None:
             costs = costs[rows.to(costs.device)]  # the others' are NaN
         self.divergence.costs = costs

@@ -135,7 +135,7 @@ def test_each_verdict_is_that_of_a_recount_on_the_reported_model(
     problem = tp.Problem(lambda m, b: HABITS[habit](m)(b[0]).square().mean(), bounds)
     method = tp.AdamDiffusion(tp.Agents(model, 3), tp.Network(tp.topologies.path(3)), problem)
     with warnings.catch_warnings(), mock.patch.object(batchwise, "MEMORY", 2**30 * fits):
-        warnings.filterwarnings("ignore", ".*drop_last")
+        warnings.filterwarnings("ignore", ".*(drop_last|has no gradient)")  # on a few samples
         report = tp.fit(method, fed, steps=3)
 
     expected = [recount(rate, form, report.model, shards if pooled else [s]) for s in shards]

@@ -1,56 +1,111 @@
-"""Every private name of torch, PyG and transformers in use, each with a public fallback.
+"""Every private name of torch, PyG and transformers in use.
 
-A fallback is taken when its private name is missing, or when the environment variable
-`TORCHPENAL_PRIVATE_APIS` is 0. Training gives the same result either way. The fallbacks are
-slower, and cannot warn of hooks that have no effect.
+The names in this file only read, and are the same in all the releases that we allow. `functorch`
+and `rewrites` change how a round runs, so they are used only while `uses_fast_paths` is true.
 """
 
-from torchpenal.backend.compat.functorch import direct_vmap_grad, quiet_vmap, refusing_checkpoints
-from torchpenal.backend.compat.hooks import (
-    has_call_hooks,
-    has_gradient_hooks,
-    has_message_hooks,
-    has_step_listeners,
-)
-from torchpenal.backend.compat.modules import (
-    MODULE_BOOKKEEPING,
-    TensorSwap,
-    buffers_of,
-    has_filled_cache,
-    parameter_of,
-    submodule_of,
-)
-from torchpenal.backend.compat.runtime import (
-    compile_failure,
-    default_store,
-    loader_batch_size,
-    set_grad_enabled,
-    tensor_version,
-    write_counts,
-)
-from torchpenal.backend.compat.trees import tree_flatten, tree_map_only, tree_unflatten
+import os
+from collections.abc import Sequence
+from typing import Any
 
-__all__ = [
-    "MODULE_BOOKKEEPING",
-    "TensorSwap",
-    "buffers_of",
-    "compile_failure",
-    "default_store",
-    "direct_vmap_grad",
-    "has_call_hooks",
-    "has_filled_cache",
-    "has_gradient_hooks",
-    "has_message_hooks",
-    "has_step_listeners",
-    "loader_batch_size",
-    "parameter_of",
-    "quiet_vmap",
-    "refusing_checkpoints",
-    "set_grad_enabled",
-    "submodule_of",
-    "tensor_version",
-    "tree_flatten",
-    "tree_map_only",
-    "tree_unflatten",
-    "write_counts",
-]
+import torch
+from torch import Tensor, nn
+from torch.distributed import distributed_c10d
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
+from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
+
+__all__ = ["tree_flatten", "tree_map_only", "tree_unflatten"]
+
+# Private code can change its meaning and keep its name, so an untested release gets public code.
+uses_fast_paths = os.environ.get("TORCHPENAL_PRIVATE_APIS") != "0" and torch.__version__ < "2.16"
+
+MODULE_BOOKKEEPING = frozenset([*vars(nn.Module()), "_flat_weights", "_flat_weight_refs"])
+"""The attributes that torch keeps for itself. A recurrent layer lists its own weights there."""
+
+
+def buffers_of(module: nn.Module) -> dict[str, Any]:
+    """The module's own buffers, with those that are None. It can be written into."""
+    return module._buffers
+
+
+def slot_of(module: nn.Module, name: str) -> tuple[dict[str, Any], str]:
+    """The dict that holds a parameter or a buffer of this dotted name, and its key there."""
+    *path, key = name.split(".")
+    owner: Any = module
+    for step in path:
+        owner = owner._modules[step]
+    return owner._parameters if key in owner._parameters else owner._buffers, key
+
+
+def write_counts(tensors: Sequence[Tensor]) -> list[int]:
+    """How often each tensor has been written into. Inference mode does not count."""
+    return [0 if tensor.is_inference() else tensor._version for tensor in tensors]
+
+
+def has_filled_cache(module: nn.Module) -> bool:
+    """Whether this is a PyG layer with `cached=True` that has already stored a graph."""
+    return vars(module).get("cached") is True and any(
+        name.startswith("_cached_") and value is not None for name, value in vars(module).items()
+    )
+
+
+def has_step_listeners(optimizer: Any) -> bool:
+    """Whether a hook or the profiler wants to hear of `optimizer.step()`."""
+    return bool(
+        optimizer._optimizer_step_pre_hooks
+        or optimizer._optimizer_step_post_hooks
+        or _global_optimizer_pre_hooks
+        or _global_optimizer_post_hooks
+        or torch.autograd.profiler._is_profiler_enabled
+    )
+
+
+def has_message_hooks(layer: Any) -> bool:
+    """Whether a PyG layer has hooks that only `propagate` would run. True if unknown."""
+    try:
+        return bool(
+            layer._propagate_forward_pre_hooks
+            or layer._propagate_forward_hooks
+            or layer._message_and_aggregate_forward_pre_hooks
+            or layer._message_and_aggregate_forward_hooks
+        )
+    except AttributeError:
+        return True
+
+
+def has_gradient_hooks(tensor: Tensor) -> bool:
+    """Whether `backward()` would run hooks on the tensor."""
+    return bool(tensor._backward_hooks or tensor._post_accumulate_grad_hooks)
+
+
+def has_call_hooks(module: nn.Module) -> bool:
+    """Whether calling the module would run hooks of its own."""
+    return bool(module._forward_hooks or module._forward_pre_hooks or module._backward_hooks)
+
+
+def default_store() -> Any:
+    """A key-value store that all processes of the default group share."""
+    return distributed_c10d._get_default_store()
+
+
+def loader_batch_size(stream: Any) -> int | None:
+    """The batch size of a `DataLoader` or of its iterator. None if it is not known."""
+    return getattr(getattr(stream, "_index_sampler", None), "batch_size", None)
+
+
+def compile_failure(error: Exception) -> str | None:
+    """Why compiling failed; or None, if the error is not the compiler's and should be raised."""
+    from torch._dynamo import exc  # it is slow to import
+
+    if isinstance(error, exc.FailOnRecompileLimitHit):
+        return (
+            "it had to compile again and again, since a shape or a Python number keeps changing. "
+            "Keep such a number in a tensor, or in a constraint's args"
+        )
+    # A RecompileError was asked for, with Dynamo's error_on_recompile.
+    if isinstance(error, exc.RecompileError) or not isinstance(error, exc.TorchDynamoException):
+        return None
+    text = str(error)
+    if "InvalidCxxCompiler" in f"{type(error).__name__} {text}":
+        return "no working C++ compiler was found"
+    return next((line for line in text.splitlines() if line.strip()), type(error).__name__)

@@ -1,84 +1,66 @@
 """The transforms beneath `torch.func`, entered directly."""
 
-import warnings
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch._functorch.vmap import lazy_load_decompositions
 
-from torchpenal.backend.compat import hugging_face, switch
+from torchpenal.backend import compat
 
-_functorch = switch.find("torch._C", "_functorch")
-_autograd = switch.find("torch._C", "_autograd")
-_load_decompositions = switch.find("torch._functorch.vmap", "lazy_load_decompositions")
-_set_notice: Any = getattr(_functorch, "_set_vmap_fallback_warning_enabled", None)
-_CAN_ENTER = switch.TESTED_TORCH and None not in (_functorch, _autograd, _load_decompositions)
+_functorch: Any = torch._C._functorch
+_autograd: Any = torch._C._autograd
 
 
 class quiet_vmap:
     """A block in which vmap does not say that it loops over an operator, such as LSTM.
 
-    The result is right, and users can do nothing about it. Hugging Face models read no values of
-    their attention masks in it.
+    Hugging Face models also stay vectorised in it. They drop an attention mask of all ones unless
+    `is_tracing(mask)`, which does not know vmap, so one of the tests that it looks up is widened.
     """
 
     def __enter__(self) -> None:
-        self._filter, self._restore = None, hugging_face.pose_as_tracer()
-        if switch.use_private and _set_notice is not None:
-            _set_notice(False)
-        else:
-            self._filter = warnings.catch_warnings()
-            self._filter.__enter__()
-            warnings.filterwarnings("ignore", "There is a performance drop")
+        _functorch._set_vmap_fallback_warning_enabled(False)
+        module: Any = sys.modules.get("transformers.utils.import_utils")
+        self._module = module
+        self._test: Any = compat.uses_fast_paths and getattr(module, "is_jax_jitting", None)
+        if self._test:
+            module.is_jax_jitting = self._is_traced
+
+    def _is_traced(self, x: Any) -> bool:
+        return isinstance(x, Tensor) and _functorch.is_functorch_wrapped_tensor(x) or self._test(x)
 
     def __exit__(self, *error: Any) -> None:
-        if self._restore is not None:
-            self._restore()
-        if self._filter is None:
-            _set_notice(True)
-        else:
-            self._filter.__exit__(*error)
+        if self._test:
+            self._module.is_jax_jitting = self._test
+        _functorch._set_vmap_fallback_warning_enabled(True)
 
 
 class refusing_checkpoints:
     """A block in which non-reentrant checkpointing raises, as it does under `torch.func.grad`.
 
     Its backward pass would run the model after the agents' tensors have been taken out of it.
+    Unlike torch's public block, this one lets hooks around it stay.
     """
 
-    _MESSAGE = "vmap does not support saved tensor hooks"
-
     def __enter__(self) -> None:
-        self._public = None
-        if switch.use_private and _CAN_ENTER:  # this way, hooks around the block may stay
-            self._earlier = _autograd._saved_tensors_hooks_get_disabled_error_message()
-            _autograd._saved_tensors_hooks_disable(self._MESSAGE, False)
-        else:
-            self._public = torch.autograd.graph.disable_saved_tensors_hooks(self._MESSAGE)
-            self._public.__enter__()
+        self._earlier = _autograd._saved_tensors_hooks_get_disabled_error_message()
+        _autograd._saved_tensors_hooks_disable("vmap does not support saved tensor hooks", False)
 
     def __exit__(self, *error: Any) -> None:
-        if self._public is not None:
-            self._public.__exit__(*error)
-        elif self._earlier is None:
+        if self._earlier is None:
             _autograd._saved_tensors_hooks_enable()
         else:
             _autograd._saved_tensors_hooks_disable(self._earlier, False)
 
 
-def direct_vmap_grad() -> Callable[..., Any] | None:
-    """A faster `transforms.for_all_agents` for eager mode, or None if there is none here.
-
-    On small models most of the time of `torch.func` goes into walking nested arguments.
-    """
-    return _directly if switch.use_private and _CAN_ENTER else None
-
-
-def _directly(
+def direct_vmap_grad(
     fn: Callable[..., Any], tensors: Sequence[Tensor], trainable: int, differentiate: bool
 ) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
-    _load_decompositions()
+    """`transforms.for_all_agents` without `torch.func`'s walks over nested arguments."""
+    lazy_load_decompositions()
     count, gradients = tensors[0].shape[0], []
     outer = _functorch._vmap_increment_nesting(count, "different")
     try:

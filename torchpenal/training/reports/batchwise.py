@@ -77,8 +77,8 @@ class _Meter(TorchFunctionMode):
 class _WeightedMean(Sum):
     """For values that come as pairs: the value times its weight, and the weight."""
 
-    def finished(self, totals: list[Tensor], like: Tensor) -> Tensor:
-        sums, weights = super().finished(totals, like).unbind(-1)
+    def finished(self, total: Tensor) -> Tensor:
+        sums, weights = total.unbind(-1)
         return torch.where(weights > 0, sums / weights, self.missing)
 
 

@@ -8,11 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpenal import randomness
 from torchpenal.backend.batches import Batch
 from torchpenal.backend.folds import Max
 from torchpenal.backend.plans import Term
-from torchpenal.backend.runner import Runner
 from torchpenal.constraints.averages import Averages
 from torchpenal.constraints.columns import BatchFormat, columns_of
 from torchpenal.constraints.reading import (
@@ -27,7 +25,6 @@ from torchpenal.training.reports.evaluator import Evaluator
 from torchpenal.training.reports.results import Point
 
 _LABEL = "the model's predictions"
-
 
 Read = Callable[[Any, Batch], list[Predictions]]
 
@@ -57,12 +54,12 @@ def constant_class(evaluator: Evaluator, point: Point, batch: Batch) -> int | No
     if not rates and not any(c.strict for c in constraints):
         return None
     w, batch = evaluator.broadcast(point, batch)
-    runner: Runner = evaluator.local_problem.runner
+    runner = evaluator.local_problem.runner
     runner.warned.add(_LABEL)
     try:
         read = rates[0].read if rates else _plain_reader(batch)
         term = Term(_LABEL, partial(_class_range, read), missing=-torch.inf, fold=Max)
-        with runner.template.evaluating(), randomness.keeping_random_state(w.device):
+        with evaluator.measuring(w.device):
             (found,) = runner.values([term], w, batch)
     except Exception:  # a strict bound on something that is no classifier of (x, y) batches
         found = None
