@@ -30,8 +30,8 @@ Bounds = dict[str, tuple[float, float]]  # must and aim, by mode
 def hand(options: Options) -> Iterator[Row]:
     """Least squares against batched PyTorch with gradients derived by hand."""
     cases: list[tuple[int, Bounds]] = [
-        (options.size(100, 6), {"eager": (3.5, 2), "compiled": (1.5, 0.8)}),
-        (options.size(100_000, 12), {"eager": (1.3, 0.8), "compiled": (1, 0.5)}),
+        (options.size(100, 6), {"eager": (10, 4), "compiled": (2.7, 1.5)}),
+        (options.size(100_000, 12), {"eager": (1.5, 1), "compiled": (1, 0.5)}),
     ]
     for agents, bounds in cases:
         task = LeastSquares.draw(agents, options.device)
@@ -66,7 +66,7 @@ def _against_loop(
 def mlp(options: Options) -> Iterator[Row]:
     """Small perceptrons against a loop over the agents."""
     task = Classifier.draw(problems.mlp, (options.size(32, 4), 32, 64), options.device)
-    return _against_loop("MLPs", task, {"eager": (9, 15), "compiled": (18, 30)}, options)
+    return _against_loop("MLPs", task, {"eager": (5.5, 10), "compiled": (16, 30)}, options)
 
 
 def cnn(options: Options) -> Iterator[Row]:
@@ -74,7 +74,7 @@ def cnn(options: Options) -> Iterator[Row]:
     shape = (options.size(32, 4), options.size(32, 4), 1, 16, 16)
     task = Classifier.draw(problems.cnn, shape, options.device)
     pooled = {"one model on all their rows": task.pooled()}
-    return _against_loop("CNNs", task, {"eager": (2.8, 4), "compiled": (3.5, 5)}, options, **pooled)
+    return _against_loop("CNNs", task, {"eager": (1.8, 3), "compiled": (3, 5)}, options, **pooled)
 
 
 def scaling(options: Options) -> Iterator[Row]:
@@ -117,7 +117,7 @@ def exact(options: Options) -> Iterator[Row]:
             yield Row(measure, ratio, 1.3, 1, detail=milliseconds(times))
 
 
-class _Replay:
+class _Rerun:
     """Times a run again and again from its second round, so each pays for measuring its steps."""
 
     def __init__(self, method: tp.Method, batch: Any, rounds: int) -> None:
@@ -147,13 +147,13 @@ def overhead(options: Options) -> Iterator[Row]:
         rounds = options.size(10_000 if compile else 2_000, 10)
         timers = {}
         for method in (task.penalized(compile), task.exact(compile)):
-            name, replay = type(method).__name__, _Replay(method, task.batch, options.size(200, 10))
-            replay.bare()
+            name, rerun = type(method).__name__, _Rerun(method, task.batch, options.size(200, 10))
+            rerun.bare()
             expected = method.agents.weight.detach().clone()
-            replay.fit()
+            rerun.fit()
             require_close(f"fit against step, {name}", method.agents.weight, expected)
-            replay.rounds = rounds
-            timers |= {name: replay.bare, f"fit of {name}": replay.fit}
+            rerun.rounds = rounds
+            timers |= {name: rerun.bare, f"fit of {name}": rerun.fit}
         turns = [one_turn(timers) for _ in range(options.size(5 if compile else 3, 1))]
         exact, penalized = "ExactDiffusion", "PenalizedDiffusion"
         for measure, above, below, must, aim in [

@@ -222,6 +222,15 @@ def test_a_looped_callable_ends_right_with_one_warning_about_compiling(build, gr
     assert not graphs
 
 
+def test_any_failure_of_the_compiler_ends_in_eager_mode(monkeypatch):
+    def broken(*_):
+        raise AssertionError("a guard failed")
+
+    monkeypatch.setattr(torch, "compile", lambda fn, **_: broken)
+    with pytest.warns(UserWarning, match="runs eagerly.*a guard failed"):
+        assert Compiler()(lambda x: x + 1, 1) == 2
+
+
 def test_a_copy_goes_on_by_itself(graphs):
     problem = tp.Problem(lambda w, _: (w - 2) ** 2, [tp.Inequality(lambda w, _: w - 0.1)])
     eager, compiled = twins(EXACT, zeros(), problem)

@@ -94,7 +94,7 @@ def loader_batch_size(stream: Any) -> int | None:
 
 
 def compile_failure(error: Exception) -> str | None:
-    """Why compiling failed; or None, if the error is not the compiler's and should be raised."""
+    """Why compiling failed; or None, if the error should be raised as it is."""
     from torch._dynamo import exc  # it is slow to import
 
     if isinstance(error, exc.FailOnRecompileLimitHit):
@@ -102,8 +102,7 @@ def compile_failure(error: Exception) -> str | None:
             "it had to compile again and again, since a shape or a Python number keeps changing. "
             "Keep such a number in a tensor, or in a constraint's args"
         )
-    # A RecompileError was asked for, with Dynamo's error_on_recompile.
-    if isinstance(error, exc.RecompileError) or not isinstance(error, exc.TorchDynamoException):
+    if isinstance(error, exc.RecompileError):  # asked for, with Dynamo's error_on_recompile
         return None
     text = str(error)
     if "InvalidCxxCompiler" in f"{type(error).__name__} {text}":
