@@ -41,7 +41,7 @@ def near_two(w, _):
 
 def test_only_mps_is_limited():
     for name, is_full in (("cpu", True), ("cuda:1", True), ("mps", False), ("mps:0", False)):
-        assert devices.has_float64(name) == devices.has_sparse(name) == is_full
+        assert devices.is_limited(name) != is_full
 
 
 @pytest.mark.parametrize(

@@ -83,6 +83,8 @@ class Agents(nn.Module):
         (torch.Size([5, 8]), torch.Size([5, 7, 2]))
     """
 
+    _given_mode: bool | None = None
+
     def __init__(
         self, template: nn.Module | Tensor, num_agents: int, *, personal: Iterable[str] = ()
     ) -> None:
@@ -114,7 +116,6 @@ class Agents(nn.Module):
             [buffer.expand(num_agents, *buffer.shape).clone() for buffer in buffers],
         )
         self.training = getattr(template, "training", True)
-        self._given_mode: bool | None = None
         self.register_load_state_dict_pre_hook(_resize_as_saved)
 
     @property

@@ -7,19 +7,14 @@ from torch import Tensor
 LIMITED = {"mps"}
 
 
-def has_float64(device: torch.device | str) -> bool:
-    """Whether the device can hold a float64 tensor."""
-    return torch.device(device).type not in LIMITED
-
-
-def has_sparse(device: torch.device | str) -> bool:
-    """Whether the device can multiply by a sparse matrix."""
-    return torch.device(device).type not in LIMITED
+def is_limited(device: torch.device | str) -> bool:
+    """Whether the device lacks float64 and sparse products."""
+    return torch.device(device).type in LIMITED
 
 
 def in_float64(tensor: Tensor) -> Tensor:
     """The tensor in float64: on its own device if that has float64, and otherwise on the CPU."""
-    return (tensor if has_float64(tensor.device) else tensor.cpu()).double()
+    return (tensor.cpu() if is_limited(tensor.device) else tensor).double()
 
 
 def keep_freed_pages() -> None:

@@ -13,7 +13,7 @@ from torchpenal.backend.batches import Batch, checked
 from torchpenal.backend.packing import with_copies
 from torchpenal.backend.plans import Term
 from torchpenal.backend.runner import Runner
-from torchpenal.devices import has_float64
+from torchpenal.devices import is_limited
 from torchpenal.errors import listing
 from torchpenal.problem import BatchReadingInequality, Constraint, Inequality, Problem, name_of
 
@@ -37,7 +37,7 @@ def _where(numbers: Tensor, num_agents: int) -> str:
 
 
 def _moved(arg: Tensor, device: torch.device) -> Tensor:
-    if arg.dtype == torch.float64 and not has_float64(device):
+    if arg.dtype == torch.float64 and is_limited(device):
         arg = arg.detach().float()
     return arg if arg.device == device and not arg.requires_grad else arg.detach().to(device)
 
@@ -174,7 +174,8 @@ def shaped_like(row: Tensor, value: Tensor, label: str) -> Tensor:
     if row.numel() < value.numel():
         raise ValueError(
             f"{label} returned {value.numel()} elements, but {row.numel()} in the first round. "
-            "Each element has its own multiplier, so their number must stay the same."
+            "Each element has its own multiplier, so their number must stay the same. To resume "
+            "a rate on several labels that an earlier release pooled, give it multilabel=False."
         )
     return row.flatten()[: value.numel()].view(value.shape)
 

@@ -120,9 +120,9 @@ class Inequality(Constraint):
             `fn` is then its smooth surrogate, and gives only the gradient.
         pooled: Whether it is enough for the holders' values to meet the bound on average.
         name: For logs, reports and errors. The default is the function's name.
-        over_batches: How a report gets the value from a loader's batches, if the samples do not
-            fit in one. `"mean"` is for a mean over all the samples, and a function `count(batch)`
-            for a mean over that many of them. `"max"` takes the worst batch.
+        over_batches: How a report gets the value from a loader's batches. By default it joins
+            them into one, if they fit. `"mean"` is for a mean over all the samples, and a function
+            `count(batch)` for a mean over that many of them. `"max"` takes the worst batch.
 
     Examples:
         >>> import torch, torchpenal as tp

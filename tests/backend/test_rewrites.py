@@ -58,14 +58,6 @@ def test_joins_that_only_look_alike_keep_their_result(fn):
     rewritten(fn, torch.randn(5, 2), torch.randn(5, 3))
 
 
-@pytest.mark.skipif(not torch.backends.mkl.is_available(), reason="the rewrite is for MKL")
-@pytest.mark.parametrize(("columns", "computed"), [(10, (2, 10, 32)), (16, (2, 32, 16))])
-def test_only_a_narrow_product_is_turned(columns, computed):
-    nodes = rewritten(torch.bmm, torch.randn(2, 32, 4), torch.randn(2, 4, columns))
-    (product,) = [node for node in nodes if node.target is aten.bmm.default]
-    assert product.meta["val"].shape == computed
-
-
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")
 @pytest.mark.parametrize(
     ("build", "options"), [(tp.PenalizedDiffusion, {"momentum": 0.5}), (tp.ExactDiffusion, {})]

@@ -151,3 +151,29 @@ def test_a_count_of_ones_own_is_not_met_by_outputs_that_are_nan(place):
     bounds += [tp.Inequality(flagged)] * (place == "weights")
     report = tp.evaluate(model, tp.Problem(classify, bounds), tp.AgentData([(x, y)]))
     assert not any(report.met.values()) and "NaN" in report.message
+
+
+@pytest.mark.parametrize("feed", ["one batch", "stored batches"])
+def test_labels_that_are_recoded_in_place_stay_as_they_are_stored(feed):
+    given = FEEDS[feed]([(x, y + 1) for x, y in shards((9, 9, 9))])
+    recall = tp.constraints.recall(1.0, labels=lambda batch: batch[1].sub_(1))
+    problem = tp.Problem(lambda model, batch: model(batch[0]).mean(), [recall])
+    missed = [1 - linear()(x).argmax(1)[y == 1].float().mean() for x, y in shards((9, 9, 9))]
+    for _ in range(2):
+        report = tp.evaluate(linear(), problem, given, network=ring(3))
+        assert report.violations["recall"].tolist() == pytest.approx(list(map(float, missed)))
+
+
+def test_an_array_in_a_batch_is_copied_too():
+    x = np.full((5, 4), 8, np.float32)
+    loader = torch.utils.data.DataLoader([(x, torch.ones(5))], None, collate_fn=lambda b: b)
+    problem = tp.Problem(lambda model, batch: model(torch.as_tensor(batch[0]).div_(2)).mean())
+    tp.evaluate(linear(), problem, tp.AgentData([loader]))
+    assert (x == 8).all()
+
+
+def test_a_write_into_a_frozen_parameter_is_named():
+    model = nn.Sequential(nn.Linear(4, 4).requires_grad_(False), linear())
+    problem = tp.Problem(lambda m, b: m[0].bias.mul_(0.5).sum() + classify(m, b))
+    with pytest.warns(UserWarning, match="A frozen one stays changed"):
+        tp.evaluate(model, problem, tp.AgentData(shards((9,))))

@@ -53,7 +53,10 @@ def test_a_call_stays_within_the_memory_limit(monkeypatch):
     monkeypatch.setattr(batchwise, "MEMORY", 2**20)
     model, rows = nn.Sequential(nn.Linear(4, 1024), nn.Linear(1024, 2)), set()
     model.register_forward_pre_hook(lambda _, inputs: rows.add(len(inputs[0])))
-    report = tp.evaluate(model, tp.Problem(classify), tp.AgentData(loaders((2000,), 8)))
+    data = tp.AgentData(loaders((2000,), 8))
+    report = tp.evaluate(model, tp.Problem(classify), data)
+    assert rows == {8}
+    tp.evaluate(model, tp.Problem(classify, [tp.Inequality(classify)]), data)
     assert 8 < max(rows) <= 2**20 / (4 * 1024)
     assert report.cost == pytest.approx(classify(model, shards((2000,))[0]).item(), rel=1e-5)
 
@@ -102,7 +105,7 @@ def test_in_batches_it_is_not_called_met_on_a_guess(name, no_room):
     ("name", "rule"),
     [("mean", "mean"), ("masked mean", lambda b: b[1].sum()), ("each sample", "max")],
 )
-def test_in_batches_it_adds_up_as_declared(kind, name, rule, no_room):
+def test_it_adds_up_over_batches_as_declared(kind, name, rule):
     def violations(data):
         problem = tp.Problem(classify, [kind(OWN[name], over_batches=rule, agents=[2, 0, 1])])
         return tp.evaluate(linear(), problem, tp.AgentData(data)).violations
@@ -131,10 +134,42 @@ def test_code_that_takes_the_one_sample_of_a_batch_is_not_given_more():
     def first(model, batch):
         return classify(model, (batch[0][:1], batch[1][:1]))
 
-    problem = tp.Problem(first, [tp.Inequality(lambda m, b: first(m, b) - 100)])
-    report = tp.evaluate(linear(), problem, tp.AgentData(loaders((9,), 1)))
-    assert report.cost == pytest.approx(classify(linear(), shards((9,))[0]).item())
+    problem = tp.Problem(classify, [tp.Inequality(lambda m, b: first(m, b) - 100)])
+    report = tp.evaluate(linear(), problem, tp.AgentData(loaders((9,), 1)), metrics={"m": first})
+    assert report.metrics["m"].item() == pytest.approx(classify(linear(), shards((9,))[0]).item())
     assert not report.feasible
+
+
+@pytest.mark.parametrize("pooling", ["sum", "mean"])
+def test_sequences_are_joined_only_if_the_model_ignores_their_padding(pooling):
+    def pad(samples):
+        inputs, labels = zip(*samples, strict=True)
+        return nn.utils.rnn.pad_sequence(inputs, batch_first=True), torch.tensor(labels)
+
+    def loss(model, batch):
+        return classify(model, (getattr(batch[0], pooling)(1), batch[1]))
+
+    samples = [(x, k % 2) for k, (x, _) in enumerate(shards((2, 2, 9, 9)))]
+    data = tp.AgentData([DataLoader(samples, 2, collate_fn=pad)])
+    report = tp.evaluate(linear(), tp.Problem(loss, [tp.Inequality(loss)]), data)
+    expected = sum(loss(linear(), pad([sample])).item() for sample in samples) / 4
+    assert report.cost == pytest.approx(expected)
+    joined = expected if pooling == "sum" else math.nan
+    assert report.max_violation == pytest.approx(joined, nan_ok=True)
+
+
+EDGES = torch.tensor([[0, 1], [1, 2]])
+
+
+@pytest.mark.parametrize(
+    "batch", [(torch.ones(7, 3, 4), torch.ones(7, 3)), (torch.ones(3, 4), torch.ones(3), EDGES)]
+)
+def test_batches_with_time_first_or_with_edges_are_not_concatenated(batch):
+    def mean(model, batch):
+        return model(batch[0]).mean() - 100
+
+    data = tp.AgentData([DataLoader([batch] * 3, batch_size=None)])
+    assert not tp.evaluate(linear(), tp.Problem(mean, [tp.Inequality(mean)]), data).feasible
 
 
 def test_sequences_without_a_batch_axis_are_not_joined_end_to_end():
@@ -151,11 +186,12 @@ def test_a_model_of_one_batch_size_still_trains_but_meets_nothing_unseen():
     def cost(model, batch):
         return classify(model, (batch[0].view(4, 4), batch[1]))
 
-    bounds = [tp.constraints.recall(0.0), tp.constraints.norm_ball(100)]
+    own = tp.Inequality(lambda m, b: cost(m, b) - 100, over_batches="mean", name="own")
+    bounds = [tp.constraints.recall(0.0), tp.constraints.norm_ball(100), own]
     agents, network = tp.Agents(linear(), 2), tp.Network(tp.topologies.path(2))
     method = tp.AdamDiffusion(agents, network, tp.Problem(cost, bounds))
     report = tp.fit(method, tp.AgentData(loaders((10, 13), drop_last=True)), steps=3)
-    assert report.met == {"recall": False, "norm_ball": True}
+    assert report.met == {"recall": True, "norm_ball": True, "own": False}
     assert "drop_last" in report.message and math.isfinite(report.cost)
 
 

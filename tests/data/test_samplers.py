@@ -1,7 +1,7 @@
 """A sampler decides what is trained on. A report is about each of the agent's samples, once."""
 
 import os
-from itertools import cycle
+from itertools import cycle, islice
 from types import SimpleNamespace
 
 import pytest
@@ -50,7 +50,10 @@ class OnDevice:
         self.loader = loader
 
     def __iter__(self):
-        return ([x.to("cpu") for x in batch] for batch in self.loader)
+        return ([x.to("cpu"), x[:, 0]] for (x,) in self.loader)
+
+    def __getattr__(self, name):
+        return getattr(self.loader, name)
 
 
 class Stream(IterableDataset):
@@ -144,8 +147,8 @@ def batches_trained_on(loader, steps, **options):
 def by_hand(loader, steps):
     batches = []
     for epoch in range(steps):
-        getattr(getattr(loader, "sampler", None), "set_epoch", int)(epoch)
-        for (x,) in loader:
+        getattr(loader.sampler, "set_epoch", int)(epoch)
+        for x, *_ in loader:
             batches.append(x.flatten().tolist())
             if len(batches) == steps:
                 return batches
@@ -173,9 +176,63 @@ def test_a_position_that_cannot_be_copied_is_named_and_the_report_is_whole(tmp_p
     class Cursor:
         at = 0
 
-    with pytest.warns(UserWarning, match="keep one position.*eval_data"):
+    with pytest.warns(UserWarning, match="keeps one position.*eval_data"):
         report = train(DataLoader(Stream(Cursor()), 4), 5, log_dir=tmp_path, log_every=2)
     assert report.cost == pytest.approx(14.5)
+
+
+def test_a_wrapper_that_cuts_its_epochs_short_meets_nothing():
+    class Short(OnDevice):
+        def __iter__(self):
+            return islice(self.loader, 3)
+
+    problem = tp.Problem(mean, [tp.Inequality(lambda m, b: mean(m, b) - 99, over_batches="mean")])
+    report = tp.evaluate(nn.Linear(1, 1), problem, tp.AgentData([Short(sampled(ALL))]))
+    assert not report.feasible and "eval_data" in report.message
+
+
+def test_a_subclass_can_reach_its_sampler():
+    class Counting(DataLoader):
+        def __iter__(self):
+            self.batch_sampler.sampler.set_epoch(3)
+            return super().__iter__()
+
+    loader = Counting(NUMBERS, 4, sampler=data.DistributedSampler(NUMBERS, 3, 1))
+    assert train(loader, 2).cost == pytest.approx(14.5)
+
+
+def test_a_report_follows_a_sampler_that_widens_late():
+    class Curriculum(data.Sampler):
+        epoch = 0
+
+        def set_epoch(self, epoch):
+            self.epoch = epoch
+
+        def __iter__(self):
+            return iter(range(4 if self.epoch < 20 else 8))
+
+    assert [train(sampled(Curriculum()), steps).cost for steps in (2, 25)] == [1.5, 3.5]
+
+
+class Arrays:
+    """It shuffles its inputs and labels in place, in unison."""
+
+    def __init__(self, count):
+        self.x, self.y = torch.arange(float(count))[:, None], torch.arange(count) % 2
+
+    def __iter__(self):
+        order = torch.randperm(len(self.x))
+        self.x[:], self.y[:] = self.x[order], self.y[order]
+        return zip(self.x.split(4), self.y.split(4), strict=True)
+
+
+def test_a_report_keeps_labels_with_their_inputs_and_sees_new_samples():
+    loader = Arrays(10)
+    fed, method = tp.AgentData([loader]), diffusion(mean, nn.Linear(1, 1), count=1)
+    assert tp.fit(method, fed, steps=2).cost == pytest.approx(4.5)
+    assert torch.equal(loader.x[:, 0].long() % 2, loader.y)
+    loader.__init__(20)
+    assert tp.fit(method, fed, steps=2).cost == pytest.approx(9.5) and fed.sizes == 20
 
 
 def test_a_client_that_drop_last_leaves_no_batch_trains_on_all_its_samples():

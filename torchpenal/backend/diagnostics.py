@@ -71,8 +71,9 @@ def warn_of_shared_state(template: nn.Module) -> None:
 
 def warn_of_changed_weights(label: str) -> None:
     warn(
-        f"{label} changes the model's parameters in place, as Embedding(max_norm=...) does. The "
-        "change lasts for that call, and has no effect on the agents' weights. Use a constraint."
+        f"{label} changes the model's parameters in place, as Embedding(max_norm=...) does. A "
+        "change to a trainable one lasts for that call, and has no effect on the agents' weights. "
+        "Use a constraint. A frozen one stays changed, by reports too."
     )
 
 

@@ -10,6 +10,7 @@ from itertools import chain
 from types import SimpleNamespace
 from typing import Any, NoReturn
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -84,6 +85,7 @@ class Packed:
         # The compiler cannot trace the stand-in. An eager round has shown that none is read.
         stand_in = Withheld if torch.compiler.is_compiling() else Withheld()
         objects = [stand_in if i in self.differing else x for i, x in enumerate(self.objects)]
+        objects = [x.copy() if type(x) is np.ndarray else x for x in objects]
         return _built(self.form, iter(self.tensors), iter(objects))
 
     def to(self, device: torch.device) -> "Packed":
@@ -241,7 +243,7 @@ def is_empty(batch: Packed) -> bool:
     return not count_samples(batch) and not (batch.tensors and batch.tensors[0].numel())
 
 
-def concatenated(batches: Sequence[Packed]) -> Packed | None:
+def concatenated(batches: Sequence[Packed], is_collated: bool = True) -> Packed | None:
     """One agent's batches as one. It raises unless all that differs has an entry per sample."""
     if len(batches) < 2:
         return batches[0] if batches else None
@@ -255,12 +257,15 @@ def concatenated(batches: Sequence[Packed]) -> Packed | None:
             if [len(x) for x in parts] == counts:
                 is_tensor = _is_tensor(parts[0])
                 return torch.cat(parts) if is_tensor else type(parts[0])(chain(*parts))
-        if all(_same(parts[0], x) for x in parts):
+        if not _is_tensor(parts[0]) and all(_same(parts[0], x) for x in parts):
             return parts[0]
         raise ValueError("the batches hold something that has no entry for each sample")
 
     has_graph = any(map(is_graph, _examples(first.form)))
     if has_graph or any(batch.form != first.form for batch in batches):
         raise ValueError("the batches are graphs, or differ in form")
+    widths = {tensor.shape[1:2] for tensor in first.tensors}
+    if not is_collated and len(widths) == 1 and () not in widths:
+        raise ValueError("the samples may lie along the second axis")
     tensors = map(joined, *(batch.tensors for batch in batches))
     return Packed(first.form, tuple(tensors), tuple(map(joined, *(b.objects for b in batches))))

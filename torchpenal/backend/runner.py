@@ -16,7 +16,6 @@ from torchpenal.backend.batches import (
     Pass,
     RaggedBatch,
     checked,
-    count_agents,
     holding,
     layout_key,
     map_tensors,
@@ -33,6 +32,7 @@ from torchpenal.backend.calls import (
     in_order,
     padded,
 )
+from torchpenal.backend.diagnostics import naming_the_agent
 from torchpenal.backend.packing import ObjectWasRead, Packed, Withheld, stack
 from torchpenal.backend.plans import Index, PlannedCall, Term, plan
 from torchpenal.backend.recomputing import with_backward
@@ -202,17 +202,17 @@ class Runner:
                 return self._one_agent([term], [piece.clone() for piece in pieces], *copies)[:2]
             is_first, parameters = False, _leaves(pieces)
             given = [*parameters, *tensors_in(copies)]
-            watch = writes.Watch(given)
+            written, in_frozen = writes.watch(given), writes.watch(self.frozen)
             result = self._one_agent([term], parameters, *copies)[:2]
-            if watch.written() or writes.differ(given, [*pieces, *tensors_in(rest)]):
+            if written() or writes.differ(given, [*pieces, *tensors_in(rest)]):
                 self._note_writers([term])
-            if writes.differ(parameters, pieces) and _CHANGED not in self.warned:
+            if (in_frozen() or writes.differ(parameters, pieces)) and _CHANGED not in self.warned:
                 self.warned.add(_CHANGED)
                 diagnostics.warn_of_changed_weights(term.label)
             return result
 
         tracked = [piece.detach().requires_grad_() for piece in inputs.parameters]
-        with diagnostics.naming_the_agent(term.label, self._agents(call)[row]), torch.enable_grad():
+        with naming_the_agent(term.label, self._agents(call)[row]), torch.enable_grad():
             return self.template.attributes.observe(run, (tracked, *inputs[1:]), device)
 
     def _note_writers(self, terms: Sequence[Term]) -> None:
@@ -262,14 +262,13 @@ class Runner:
     def _execute(
         self, call: PlannedCall, term_group: list[Term], inputs: Inputs, differentiate: bool
     ) -> Outputs:
-        label, batch = term_group[0].label, inputs.batch
+        label, batch, first_buffers = term_group[0].label, inputs.batch, self.template.first_buffers
+        is_one_agent = isinstance(batch, Packed) and len(batch.each) == 1
         if len(term_group) == 1 and label in self.looped:
             outputs = self._loop(call, term_group, inputs, differentiate)
         elif torch.compiler.is_compiling():
             outputs = self._vectorise(term_group, inputs, differentiate)
-        elif inputs.buffers and self.template.first_buffers.any_blank(inputs.buffers):
-            outputs = self._loop(call, term_group, inputs, differentiate)
-        elif isinstance(batch, Packed) and count_agents(batch) == 1:
+        elif is_one_agent or (inputs.buffers and first_buffers.any_blank(inputs.buffers)):
             outputs = self._loop(call, term_group, inputs, differentiate)
         elif isinstance(batch, MixedBatch):
             outputs = self._by_shape(call, term_group, inputs, differentiate)
@@ -317,9 +316,7 @@ class Runner:
     ) -> Outputs:
         if len(term_group) == 1:
             label = term_group[0].label
-            self._loop(
-                call, term_group, inputs, differentiate
-            )  # a bug raises here, before any warning
+            self._loop(call, term_group, inputs, differentiate)  # a bug raises before any warning
             # The user can do nothing about a loop that the data asks for.
             is_expected = call.by_chance or Withheld.__name__ in str(cause)
             if isinstance(cause, Exception) and not is_expected and label not in self.warned:
@@ -356,9 +353,8 @@ class Runner:
             data, own = (batch, own) if agent is None else map_tensors(torch.clone, (batch, own))
             given = (data.unpack() if isinstance(data, Packed) else data, *own)
             fn = term.fn if slopes is None else with_backward(term.fn, parameters, slopes)
-            with (
-                nullcontext() if agent is None else diagnostics.naming_the_agent(term.label, agent)
-            ):
+            naming = nullcontext() if agent is None else naming_the_agent(term.label, agent)
+            with naming:
                 (objective, value), after = self.template.call(
                     fn, parameters, self.frozen, buffers, given
                 )
@@ -387,11 +383,11 @@ class Runner:
         trainable = len(inputs.parameters)
         is_writer = any(term.label in self._writers for term in term_group)
         given = writes.protected(flat, trainable, is_writer)
-        watch = writes.Watch(given)
+        watched = writes.watch(given)
         try:
             pieces, rest = for_all_agents(fn, given, trainable, differentiate)
         finally:
-            if changed := watch.written():
+            if changed := watched():
                 self._note_writers(term_group)
                 if any(given[i] is flat[i] for i in changed):
                     diagnostics.warn_of_late_write([term.label for term in term_group])

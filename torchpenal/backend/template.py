@@ -117,6 +117,9 @@ class Template:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        if "first_buffers" not in state:  # pickled by an earlier release
+            first = [] if self._skeleton is None else self.read(self._skeleton)[2]
+            self.first_buffers = FirstBuffers(self.buffers, first)
         self._build_working_copy()
 
     @property

@@ -4,7 +4,7 @@ A trial at one agent finds such callables, which then always get copies. Small t
 for every callable, since one may begin to write later in the run.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -31,15 +31,8 @@ def differ(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:
     return not all(a.shape == b.shape and ((a == b) | (b != b) & (a != a)).all() for a, b in pairs)
 
 
-class Watch:
-    """Tells which of some tensors have been written into since it was built."""
-
-    def __init__(self, tensors: Sequence[Tensor]) -> None:
-        self._tensors = () if torch.compiler.is_compiling() else tensors
-        self._counts = compat.write_counts(self._tensors)
-
-    def written(self) -> list[int]:
-        counts = compat.write_counts(self._tensors)
-        if counts == self._counts:
-            return []
-        return [i for i, count in enumerate(counts) if count != self._counts[i]]
+def watch(tensors: Sequence[Tensor]) -> Callable[[], list[int]]:
+    """A function that gives the places of the tensors that have been written into since."""
+    tensors = () if torch.compiler.is_compiling() else tensors
+    before = compat.write_counts(tensors)
+    return lambda: [i for i, count in enumerate(compat.write_counts(tensors)) if count != before[i]]

@@ -286,7 +286,7 @@ class Averages(BatchReadingInequality):
             sizes[agents] += y.shape[1]
         held, sizes = [_joined(part, holds[part[0]]) for part in parts], sizes[holders]
         meanings = [Meaning(one_hot=True)] * (form.one_hot_axis is not None) + [Meaning()]
-        if form.highest <= 1 and self._multilabel is not False:
+        if self._multilabel is not False:
             meanings += [Meaning(label_axis=axis) for axis in range(1, held[0][0].ndim)]
         counts, errors = {}, []
         for meaning in meanings:
@@ -310,10 +310,10 @@ class Averages(BatchReadingInequality):
         """The samples in each cell, without a model."""
         labels = reader.form.classes(columns[0], meaning)
         count = reader.form.one_hot_width if meaning.one_hot else self._pooled_count
-        count = count if meaning.label_axis is None else 2
+        count = count if meaning.label_axis is None or reader.form.highest > 1 else 2
         groups = reader.groups(columns, labels, meaning)
         mask = self.cells(self._bounded(count, meaning), labels.flatten(), groups, count)
-        return self._totals(mask, labels.shape, meaning, self._classes)
+        return self._totals(mask, labels.shape, meaning, self._classes if count == 2 else None)
 
     def read(self, model: Any, batch: Batch, doubted: bool = False) -> list[Predictions]:
         """The model's predictions on one agent's batch, as `Reader` gives them."""
@@ -333,7 +333,7 @@ class Averages(BatchReadingInequality):
 
     def _bounded(self, count: int, meaning: Meaning) -> Classes:
         """The classes to bound among `count`, or None for the default."""
-        if meaning.label_axis is not None:
+        if meaning.label_axis is not None and count == 2:
             return None
         if self._classes is None:
             is_class = 0 <= self._ignored < count
@@ -365,7 +365,7 @@ class Averages(BatchReadingInequality):
             )
         sizes = (math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :]))
         totals = terms.unflatten(-2, sizes).sum((-4, -2))
-        return (totals[..., picked, :] if picked else totals).flatten(-2)
+        return self.in_order(totals[..., picked, :] if picked else totals).flatten(-2)
 
     def _cell_sums(self, score: Score, read: Predictions, picked: Classes) -> tuple[Tensor, Tensor]:
         """Each cell's sum of a score, and its number of samples."""
@@ -375,7 +375,7 @@ class Averages(BatchReadingInequality):
         if scores.dtype in (torch.half, torch.bfloat16):  # they cannot count far
             scores = scores.float()
         mask = self.cells(classes, y, read.groups, count).to(scores.dtype)
-        layout = (read.labels.shape, read.meaning, picked)
+        layout = (read.labels.shape, read.meaning, picked if count == 2 else None)
         return self._totals(scores * mask, *layout), self._totals(mask, *layout)
 
     def _weights_for(self, read: Predictions, cells: int, weights: Sequence[Tensor]) -> Tensor:

@@ -17,7 +17,7 @@ from torchpenal.backend.batches import (
     take,
     tensors_in,
 )
-from torchpenal.backend.packing import ObjectWasRead, Packed, is_graph
+from torchpenal.backend.packing import ObjectWasRead, Packed, is_graph, with_copies
 
 Forward = Callable[[Any, Any], Any]
 """`forward(model, batch)`, which gives the model's output on one agent's batch."""
@@ -126,7 +126,8 @@ def columns_of(batch: Batch, read: BatchFormat) -> list[Part]:
     agents = torch.arange(count_agents(batch) or 1, device="cpu")
 
     def one_agent(own: Batch) -> tuple[Tensor, ...]:
-        return read(own.unpack() if isinstance(own, Packed) else own)
+        own = own.unpack() if isinstance(own, Packed) else own
+        return read(with_copies(own) if callable(read.labels) or callable(read.groups) else own)
 
     if isinstance(batch, Pass):
         by_agent: Any = batch.source.columns(read)

@@ -244,7 +244,8 @@ class _RangeTracer(TorchFunctionMode):
         if name in _BINARY and "alpha" not in kwargs:
             return _BINARY[name](first, self.facts(other).range)
         if name in units.JOINS or name == "where":
-            parts = args[0] if name in units.JOINS else [a for a in args if not _is_mask(a)]
+            values = [a for a in args if getattr(a, "dtype", None) != torch.bool]  # not the mask
+            parts = args[0] if name in units.JOINS else values
             ends = [end for part in parts for end in self.facts(part).range]
             return _spanning(*ends) if ends else _ANY
         if name == "sum" and output.numel():
@@ -265,10 +266,6 @@ def _keeps_range(name: str, args: Any, kwargs: dict[str, Any]) -> bool:
     """Whether an operation only moves, selects or averages its first argument's elements."""
     other = args[1] if len(args) > 1 else kwargs.get("other")
     return name in _KEEPS_RANGE and not (name in _BINARY and isinstance(other, Tensor))
-
-
-def _is_mask(value: Any) -> bool:
-    return isinstance(value, Tensor) and value.dtype == torch.bool
 
 
 def output_and_head(

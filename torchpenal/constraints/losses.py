@@ -13,6 +13,8 @@ from torchpenal.backend.batches import Batch
 from torchpenal.constraints.averages import THIRD, Averages, excess_over
 from torchpenal.constraints.columns import Forward, Pick
 from torchpenal.constraints.heads import Head
+from torchpenal.constraints.options import with_options_of
+from torchpenal.constraints.rates import recall
 from torchpenal.constraints.reading import IGNORED, Meaning, OutputKind, Predictions, Reader
 from torchpenal.constraints.scores import Classes, is_class
 from torchpenal.data import AgentData
@@ -67,35 +69,16 @@ class OwnLossAverages(Averages):
         return [Predictions(losses, rows, groups, losses, Head(is_affine=True), Meaning())]
 
 
-def class_loss(
-    maximum: float,
-    *,
-    classes: int | Sequence[int] | None = None,
-    multilabel: bool | int | None = None,
-    ignore_index: int = IGNORED,
-    forward: Forward | None = None,
-    labels: Pick | None = None,
-    output: OutputKind | None = None,
-    agents: Iterable[int] | None = None,
-    pooled: bool = False,
-    data: AgentData | None = None,
-    penalty: Any = None,
-    name: str = "class_loss",
-) -> Inequality:
+@with_options_of(recall)
+def class_loss(maximum: float, **options: Any) -> Inequality:
     """The mean cross-entropy on each class's samples is at most `maximum`.
 
-    The other options are those of `recall`. With `pooled`, it needs `classes`.
-
-    Args:
-        maximum: The cap.
-        classes: The class or classes to cap. The default is every class that the model can
-            predict, with one output for two classes or one output per class. Where a sample has
-            several labels, it picks among those: each has a cap on the samples that have it, and
-            one on those that do not.
+    The options are those of `recall`. By default it caps every class that the model can predict,
+    and with `pooled` it needs `classes`. Where a sample has several labels, `classes` picks among
+    those: each has a cap on the samples that have it, and one on those that do not.
     """
-    options = dict(locals())
-    maximum = number("maximum", options.pop("maximum"))
-    if pooled and classes is None:
+    maximum = number("maximum", maximum)
+    if options["pooled"] and options["classes"] is None:
         options["classes"] = []  # which is refused
     compare = partial(excess_over, maximum)
     return Averages(_cross_entropy, None, _class_cells, compare, maximum, **options)

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchpenal.constraints import scores
 from torchpenal.constraints.averages import THIRD, Averages, Score, excess_over
 from torchpenal.constraints.columns import Forward, Pick
+from torchpenal.constraints.options import with_options_of
 from torchpenal.constraints.reading import IGNORED, OutputKind
 from torchpenal.constraints.scores import Classes
 from torchpenal.data import AgentData
@@ -161,46 +162,26 @@ def recall(
     return _rate(scores.lower_surrogate, ("own",), _shortfall_from, locals())
 
 
-def precision(
-    minimum: float,
-    *,
-    classes: int | Sequence[int] | None = None,
-    multilabel: bool | int | None = None,
-    ignore_index: int = IGNORED,
-    forward: Forward | None = None,
-    labels: Pick | None = None,
-    output: OutputKind | None = None,
-    agents: Iterable[int] | None = None,
-    pooled: bool = False,
-    data: AgentData | None = None,
-    penalty: Any = None,
-    name: str = "precision",
-) -> Inequality:
+@with_options_of(recall)
+def precision(minimum: float, **options: Any) -> Inequality:
     """Precision is at least `minimum`. The options are those of `recall`.
 
     A class that has samples and is never predicted has a precision of 0. A holder skips a class
     that is neither among its labels nor among its predictions.
     """
-    return _rate(scores.two_sided_surrogate, ("own", "other"), _missing_hits, locals(), Precision)
+    return _rate(
+        scores.two_sided_surrogate,
+        ("own", "other"),
+        _missing_hits,
+        options | {"minimum": minimum},
+        Precision,
+    )
 
 
-def false_positive_rate(
-    maximum: float,
-    *,
-    classes: int | Sequence[int] | None = None,
-    multilabel: bool | int | None = None,
-    ignore_index: int = IGNORED,
-    forward: Forward | None = None,
-    labels: Pick | None = None,
-    output: OutputKind | None = None,
-    agents: Iterable[int] | None = None,
-    pooled: bool = False,
-    data: AgentData | None = None,
-    penalty: Any = None,
-    name: str = "false_positive_rate",
-) -> Inequality:
+@with_options_of(recall)
+def false_positive_rate(maximum: float, **options: Any) -> Inequality:
     """The false-positive rate is at most `maximum`. The options are those of `recall`."""
-    return _rate(scores.upper_surrogate, ("other",), excess_over, locals())
+    return _rate(scores.upper_surrogate, ("other",), excess_over, options | {"maximum": maximum})
 
 
 def demographic_parity(
@@ -236,45 +217,13 @@ def demographic_parity(
     return _rate(scores.probability, ("all",), _gap_excess, locals())
 
 
-def equal_opportunity(
-    gap: float,
-    *,
-    classes: int | Sequence[int] | None = None,
-    num_groups: int = 2,
-    group_index: int = THIRD,
-    groups: Pick | None = None,
-    multilabel: bool | int | None = None,
-    ignore_index: int = IGNORED,
-    forward: Forward | None = None,
-    labels: Pick | None = None,
-    output: OutputKind | None = None,
-    agents: Iterable[int] | None = None,
-    pooled: bool = False,
-    data: AgentData | None = None,
-    penalty: Any = None,
-    name: str = "equal_opportunity",
-) -> Inequality:
+@with_options_of(demographic_parity)
+def equal_opportunity(gap: float, **options: Any) -> Inequality:
     """Any two groups' recalls differ by at most `gap`. The options are `demographic_parity`'s."""
-    return _rate(scores.probability, ("own",), _gap_excess, locals())
+    return _rate(scores.probability, ("own",), _gap_excess, options | {"gap": gap})
 
 
-def equalized_odds(
-    gap: float,
-    *,
-    classes: int | Sequence[int] | None = None,
-    num_groups: int = 2,
-    group_index: int = THIRD,
-    groups: Pick | None = None,
-    multilabel: bool | int | None = None,
-    ignore_index: int = IGNORED,
-    forward: Forward | None = None,
-    labels: Pick | None = None,
-    output: OutputKind | None = None,
-    agents: Iterable[int] | None = None,
-    pooled: bool = False,
-    data: AgentData | None = None,
-    penalty: Any = None,
-    name: str = "equalized_odds",
-) -> Inequality:
+@with_options_of(demographic_parity)
+def equalized_odds(gap: float, **options: Any) -> Inequality:
     """`equal_opportunity`, and the same for the false-positive rate."""
-    return _rate(scores.probability, ("own", "other"), _gap_excess, locals())
+    return _rate(scores.probability, ("own", "other"), _gap_excess, options | {"gap": gap})

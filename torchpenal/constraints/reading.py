@@ -250,7 +250,7 @@ class Reader:
                 )
         elif stated is False or axes == []:
             return [Meaning()]
-        elif class_axis is not None and (axes is None or output.shape[class_axis] > 2):
+        elif class_axis is not None and axes is None:
             return [Meaning()]
         elif not axes or len(axes) > 1:
             if len(wide) > 1 or max(self.classes or [0]) < 2:
@@ -284,11 +284,11 @@ class Reader:
 
     def _check_classes(self, y: Tensor, count: int, meaning: Meaning) -> None:
         form, found = self.form, None
-        if meaning.label_axis is not None and (count > 2 or form.ignored in (0, 1)):
-            found = f"{count} classes for each" if count > 2 else f"ignore_index={form.ignored}"
+        if meaning.label_axis is not None and count == 2 and form.ignored in (0, 1):
             raise ValueError(
                 f"{self.subject}: a sample has several labels, each of which must be 0 or 1, but "
-                f"there is also {found}. If they are a sequence's steps, give multilabel=False."
+                f"there is also ignore_index={form.ignored}. If they are a sequence's steps, give "
+                "multilabel=False."
             )
         if meaning.one_hot and form.one_hot_axis is not None:
             width = y.shape[form.one_hot_axis]

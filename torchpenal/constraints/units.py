@@ -64,6 +64,8 @@ def units_after(
             axes = []
         elif name in _PRODUCTS and (computed := known(weight)):  # attention, or a graph's edges
             return at(computed.axes, computed) if computed.axes in ((), (-1,)) else None
+        elif name == "linear" and first:  # one layer may score each label's own features
+            axes += [axis for axis in first.axes if axis != -1]
         return at(axes, Units((), id(weight), id(output)))
     if name in ("softmax", "log_softmax") and isinstance(dim, int):
         first = first or Units(())

@@ -59,7 +59,6 @@ class _Cycle:
 
     def draw(self) -> Packed | None:
         """The next batch that has samples, if a whole epoch has one."""
-        self._reader.was_trained_on = True
         if self._iterator is not None and (batch := next(with_samples(self._iterator), None)):
             return batch
         # A loader that the user restored at the end of an epoch first finishes that one.
@@ -133,6 +132,7 @@ class Loaders:
             )
 
     def whole(self) -> Pass:
+        self._passes.forget()  # the data may have changed since the last report
         return Pass(self._passes, range(len(self._cycles)))
 
     def sizes(self) -> Tensor:
@@ -144,7 +144,7 @@ class Loaders:
         def length(loader: Any) -> int | None:
             try:
                 return len(loader)
-            except (TypeError, NotImplementedError):
+            except (TypeError, ValueError, NotImplementedError):
                 return None
 
         return [length(cycle.loader) for cycle in self._cycles]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpenal.backend.batches import IDLE, Batch, Columns, ReadColumns, as_batch
-from torchpenal.backend.packing import Packed, count_samples
+from torchpenal.backend.packing import Packed, count_samples, with_copies
 from torchpenal.data.readers import Reader
 from torchpenal.data.twins import RandomStates
 
@@ -39,9 +39,13 @@ class Passes:
     def __init__(
         self, loaders: Sequence[Any], numbers: Sequence[int], as_trained: bool = False
     ) -> None:
-        self.loaders, self.numbers, self.as_trained = loaders, numbers, as_trained
+        self.loaders, self.numbers = loaders, numbers
         self.readers = [Reader(*pair, as_trained) for pair in zip(loaders, numbers, strict=True)]
         self._random = RandomStates(loaders)
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop what earlier passes found."""
         self._sizes: Tensor | None = None
         self._columns: dict[ReadColumns, dict[int, list[Columns]]] = {}
 
@@ -89,7 +93,7 @@ class Passes:
             for batches in self.isolated(self._side_by_side(range(len(self.readers)))):
                 for row, batch in enumerate(batches):
                     if batch is not None:
-                        found.setdefault(row, []).append(read(batch.unpack()))
+                        found.setdefault(row, []).append(read(with_copies(batch.unpack())))
             self._columns[read] = found
         return self._columns[read]
 

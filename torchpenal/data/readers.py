@@ -1,6 +1,7 @@
 """Reads all of a loader's samples for a report, without changing what it gives to training."""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import chain, islice
 from typing import Any
 
@@ -34,63 +35,67 @@ class Reader:
     Attributes:
         samplers: What stands in for the sampler of each `DataLoader` in the loader.
         has_batches: Whether the loader has ever given a batch.
-        was_trained_on: Whether training has drawn from the loader since the latest pass.
+        is_whole: False if the loader wraps a `DataLoader`, and does not read it once to its end.
     """
 
     def __init__(self, loader: Iterable[Any], agent: int, as_trained: bool = False) -> None:
-        self._agent, self.samplers = agent, list[EverySample]()
-        # The copy is kept, and so are its persistent workers.
-        self._loader = twin(loader) if as_trained else twin(loader, self._include_all)
+        self._original, self._agent, self._as_trained = loader, agent, as_trained
+        self._renew()
         self._by_keys = isinstance(loader, DataLoader) and bool(self.samplers)
-        self.has_batches = self.was_trained_on = self._has_warned = False
-        self._may_be_midway = True
+        self.is_from_pyg = self._by_keys and type(loader).__module__.startswith("torch_geometric.")
+        self.has_single_samples = getattr(loader, "batch_size", None) == 1
+        # Joining may otherwise change the samples, as padding does.
+        stacks = getattr(loader, "collate_fn", None) is default_collate
+        self.joins_safely = stacks or self.is_from_pyg or isinstance(loader, list)
+        self.has_batches, self.is_whole, self._is_checked = False, True, False
 
-    def _include_all(self, loader: DataLoader[Any], copy: DataLoader[Any]) -> None:
-        vars(copy)["drop_last"] = False
-        if not isinstance(loader.dataset, IterableDataset):
-            self.samplers.append(EverySample(loader))
-            name = "sampler" if loader.batch_sampler is None else "batch_sampler"
-            vars(copy)[name] = self.samplers[-1]
+    def _renew(self) -> None:
+        """Copy the loader as it is now."""
+        self.samplers, self._keeps_workers = list[EverySample](), False
+        self._loader = twin(self._original, self._adjust)
+
+    def _adjust(self, loader: DataLoader[Any], copy: DataLoader[Any]) -> None:
+        self._keeps_workers |= loader.persistent_workers
+        if not self._as_trained:
+            vars(copy)["drop_last"] = False
+            if not isinstance(loader.dataset, IterableDataset):
+                self.samplers.append(EverySample(loader))
+                name = "sampler" if loader.batch_sampler is None else "batch_sampler"
+                vars(copy)[name] = self.samplers[-1]
+
+    def _finish_epoch(self) -> int:
+        """Read the rest of a copy's epoch, and count its batches. Workers that persist stay."""
+        if not self._keeps_workers:
+            self._renew()
+        left = sum(1 for _ in self._loader)
+        self.has_batches |= bool(left)
+        return left
 
     def __iter__(self) -> Iterator[Packed]:
-        # Only a sampler surely starts afresh. Any other loader first finishes its epoch.
-        left, is_moved_by_training = None, not self._may_be_midway
-        if not self._by_keys and (self._may_be_midway or self.was_trained_on):
-            left = sum(1 for _ in self._loader)
-            self.has_batches |= bool(left)
-        self._may_be_midway, self.was_trained_on, length = True, False, 0
+        left = None if self._by_keys else self._finish_epoch()  # only a sampler starts afresh
+        length = 0
+        for sampler in self.samplers:
+            sampler.given = 0
         for batch in self._loader:
             length += 1
             yield from with_samples([batch])
-        self._may_be_midway = False
-        if self.has_batches and not length and not self._by_keys:
-            raise ValueError(one_shot(self._loader, self._agent))
-        self.has_batches |= bool(length)
-        if is_moved_by_training and left is not None and left < length and not self._has_warned:
-            self._has_warned = True
-            warn(
-                f"the loader of agent {self._agent} seems to keep one position for all its "
-                "readers, so each report makes training skip the rest of an epoch. Start afresh "
-                "in __iter__, or give fit other loaders as eval_data."
-            )
-
-    @property
-    def batch_size(self) -> int | None:
-        return getattr(self._loader, "batch_size", None)
-
-    @property
-    def joins_safely(self) -> bool:
-        """Whether `joined` is surely a batch. The first axis of others may be time, for example."""
-        if self._by_keys:
-            return self.samplers[0].takes_lists
-        collate = getattr(self._loader, "collate_fn", None)
-        return isinstance(self._loader, list) or collate is default_collate
+        self.is_whole = all(sampler.given in (0, len(sampler)) for sampler in self.samplers)
+        if left is not None and self.has_batches and not length:
+            raise ValueError(one_shot(self._original, self._agent))
+        if left is not None and left < length and not (self._is_checked or self._keeps_workers):
+            self._is_checked = True
+            if self._finish_epoch() == length:  # so the original, too, is now at an epoch's start
+                warn(
+                    f"the loader of agent {self._agent} keeps one position for all its readers, so "
+                    "each report makes training skip the rest of an epoch. Start afresh in "
+                    "__iter__, or give fit other loaders as eval_data."
+                )
 
     def _pieces(self) -> tuple[Iterable[Any], Any]:
         """The batches, as keys if the loader can collate any number, and what joins them."""
-        if self._by_keys and self.joins_safely:
+        if self._by_keys and self.samplers[0].takes_lists:
             return self.samplers[0].batches(), self._collated
-        return self, concatenated
+        return self, partial(concatenated, is_collated=self.joins_safely)
 
     def _collated(self, batches: list[list[Any]]) -> Packed | None:
         sampler = self.samplers[0]

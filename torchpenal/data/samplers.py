@@ -12,12 +12,14 @@ from torchpenal.data.twins import twin
 # An unknown sampler is run until even its rarest sample has come this often, which leaves little
 # chance that another has not come at all; or until it has drawn so many times the data set.
 _LEAST_DRAWS, _MOST_PASSES = 8, 200
+_DEPTH = 3  # reaches a data set in a subset of a subset
 
 
 def takers_of_epochs(owner: Any) -> list[Any]:
     """The parts of a loader or a sampler that have `set_epoch`."""
     parts = {id(owner): owner}
-    for names in (("batch_sampler", "sampler", "dataset"), ("sampler",)):
+    for _ in range(_DEPTH):
+        names = ("batch_sampler", "sampler", "dataset")
         inner = [getattr(part, name, None) for part in parts.values() for name in names]
         parts |= {id(part): part for part in inner}
     return [part for part in parts.values() if callable(getattr(part, "set_epoch", None))]
@@ -49,6 +51,7 @@ class EverySample:
 
     Attributes:
         chosen: Batches of keys to give instead.
+        given: The batches given, since a reader last set it to 0.
         is_partial: Whether an unknown sampler was seen to draw only a part of the data set.
         is_uneven: Whether the sampler draws some samples more often than others.
     """
@@ -63,12 +66,18 @@ class EverySample:
         self.takes_lists = self._collates or self.batch_size is not None
         self.chosen: list[list[Any]] | None = None
         self.is_partial = self.is_uneven = False
-        self._length = 0
+        self._length = self.given = 0
+        self._replaced = twin(loader.batch_sampler if self._collates else loader.sampler)
 
     def __iter__(self) -> Iterator[Any]:
         batches = self.batches() if self.chosen is None else self.chosen
         self._length = len(batches)
-        yield from batches if self.takes_lists else [key for (key,) in batches]
+        for batch in batches:
+            self.given += 1
+            yield batch if self.takes_lists else batch[0]
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("_replaced"), name)  # for a subclass's own `__iter__`
 
     def __len__(self) -> int:
         return self._length or len(self.batches())
@@ -90,7 +99,7 @@ class EverySample:
         sampler, draws, batches = twin(self._sampler), Counter[Any](), []
         if self.batch_size is None and hasattr(sampler, "drop_last") and self._collates:
             vars(sampler)["drop_last"] = False
-        takers = [part for part in takers_of_epochs(sampler) if part is not self._dataset]
+        takers = [part for part in takers_of_epochs(sampler) if not isinstance(part, data.Dataset)]
         total = len(self._dataset if isinstance(self._dataset, Sized) else sampler)
         budget, epochs, known = _MOST_PASSES * total, range(1), 0
         while budget > 0:
@@ -113,8 +122,8 @@ class EverySample:
     def _epochs(self, sampler: Any, takers: list[Any], epochs: range) -> Iterable[list[Any]]:
         gives_batches = self._collates and self.batch_size is None
         for epoch in epochs:
-            for taker in takers:
-                taker.set_epoch(epoch)
+            for taker in takers if epoch else ():  # the first is the one that training has reached
+                taker.set_epoch(epoch - 1)
             for drawn in map(_plain, sampler):
                 is_batch = gives_batches or isinstance(drawn, list)
                 self.takes_lists |= is_batch

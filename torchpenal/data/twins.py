@@ -68,6 +68,13 @@ class RandomStates:
             self._states = list(map(_exchange, generators, outer))
 
 
+def _is_order(value: Any) -> bool:
+    """Whether it is an array of indices. A copy of the labels would part them from the inputs."""
+    is_vector = isinstance(value, (np.ndarray, torch.Tensor)) and value.ndim == 1
+    keys = value.tolist() if is_vector else []
+    return bool(keys) and type(keys[0]) is int and len(set(keys)) == len(keys)
+
+
 def _may_hold_position(value: Any) -> bool:
     if isinstance(value, (IterableDataset, DataLoader, SimpleNamespace)):
         return True
@@ -88,7 +95,7 @@ def twin(original: Any, adjust: Callable[[Any, Any], None] = lambda old, new: No
     def copied(value: Any) -> Any:
         if id(value) in memo:
             return memo[id(value)]
-        if isinstance(value, (np.ndarray, torch.Tensor)) and value.ndim == 1:  # may be an order
+        if _is_order(value):
             return value.copy() if isinstance(value, np.ndarray) else value.clone()
         if type(value) in (list, tuple, dict):
             if len(value) > _MOST_PARTS:
@@ -110,7 +117,8 @@ def twin(original: Any, adjust: Callable[[Any, Any], None] = lambda old, new: No
                     vars(new)[name] = None if is_position else item
             adjust(value, new)
             return new
-        new = memo[id(value)] = copy.copy(value)
+        delegates = hasattr(type(value), "__getattr__")  # on which `copy` would recurse for ever
+        new = memo[id(value)] = object.__new__(type(value)) if delegates else copy.copy(value)
         for name, item in attributes.items():
             if name in getattr(value, "__dict__", ()):
                 vars(new)[name] = copied(item)

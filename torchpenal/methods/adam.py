@@ -88,16 +88,7 @@ class AdamDiffusion(Diffusion):
         chunk_size: int | None = None,
     ) -> None:
         step = _AUTOMATIC_LR if lr is None else lr
-        super().__init__(
-            agents,
-            network,
-            problem,
-            lr=step,
-            local_steps=local_steps,
-            compress=compress,
-            compile=compile,
-            chunk_size=chunk_size,
-        )
+        super().__init__(agents, network, problem, step, local_steps, compress, compile, chunk_size)
         self.add_hyperparameters(
             automatic=lr is None,
             betas=_checked_betas(betas),

@@ -29,12 +29,11 @@ class Diffusion(Method):
         agents: Agents,
         network: Network,
         problem: Problem,
-        *,
         lr: float,
         local_steps: int,
-        compress: Compressor | None = None,
-        compile: bool = False,
-        chunk_size: int | None = None,
+        compress: Compressor | None,
+        compile: bool,
+        chunk_size: int | None,
     ) -> None:
         if not isinstance(compress, Compressor | None):
             raise TypeError(

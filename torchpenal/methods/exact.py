@@ -74,17 +74,8 @@ class ExactDiffusion(Diffusion):
         chunk_size: int | None = None,
     ) -> None:
         # With an automatic step, the group's lr is the factor that a scheduler applies to it.
-        factor = 1.0 if lr is None else lr
-        super().__init__(
-            agents,
-            network,
-            problem,
-            lr=factor,
-            local_steps=local_steps,
-            compress=compress,
-            compile=compile,
-            chunk_size=chunk_size,
-        )
+        step = 1.0 if lr is None else lr
+        super().__init__(agents, network, problem, step, local_steps, compress, compile, chunk_size)
         self.add_hyperparameters(automatic=lr is None, eta=_checked_eta(eta))
         self._duals = [
             Multipliers(c, network.num_agents, self.local_steps) for c in self.oracle.constraints

@@ -49,15 +49,7 @@ class FedAvg(Diffusion):
                 "the problem has constraints, but FedAvg cannot meet any. Train on the cost alone "
                 "and check the model with tp.evaluate, or use tp.AdamDiffusion."
             )
-        super().__init__(
-            agents,
-            network,
-            problem,
-            lr=lr,
-            local_steps=local_steps,
-            compile=compile,
-            chunk_size=chunk_size,
-        )
+        super().__init__(agents, network, problem, lr, local_steps, None, compile, chunk_size)
         self.add_hyperparameters(proximal=number("proximal", proximal))
         self.oracle.weighs_costs = False
         self.exchange.sent_again = False

@@ -115,16 +115,7 @@ class PenalizedDiffusion(Diffusion):
     ) -> None:
         self._has_optimizer = optimizer is not None
         self._combines_first = order == "cta" or first_network is not None
-        super().__init__(
-            agents,
-            network,
-            problem,
-            lr=lr,
-            local_steps=local_steps,
-            compress=compress,
-            compile=compile,
-            chunk_size=chunk_size,
-        )
+        super().__init__(agents, network, problem, lr, local_steps, compress, compile, chunk_size)
         choice("order", order, ("atc", "cta"))
         choice("split", split, ("none", "penalty", "all"))
         if eta is not None and theta is not None:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpenal.backend import compat
-from torchpenal.devices import has_sparse
+from torchpenal.devices import is_limited
 from torchpenal.errors import ReadOnlyAttributes, flag, integer, number, positive
 from torchpenal.network.directed import links_of_digraph, links_of_one_peer_schedule
 from torchpenal.network.entries import Entries, Matrix, multiply
@@ -337,7 +337,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
 
     def message_and_aggregate(self, adj_t: Any, x: Tensor, into: Any) -> Tensor:
         """One sparse product, which autocast leaves in full precision."""
-        if isinstance(adj_t, Tensor) and not has_sparse(x.device):
+        if isinstance(adj_t, Tensor) and is_limited(x.device):
             adj_t = Entries.of(adj_t, like=x)
         if into is not None:
             return multiply(adj_t, x, into)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchpenal.devices import has_sparse
+from torchpenal.devices import is_limited
 from torchpenal.network.entries import Entries, Matrix, multiply
 
 # The largest product that runs on one thread: in stored entries, and in multiplications.
@@ -87,7 +87,7 @@ class Operators:
     @torch.inference_mode(False)  # it is kept, and a later call may need gradients
     def _sparse(self, matrix: sp.csr_array) -> Matrix:
         values = torch.tensor(matrix.data, dtype=self._dtype, device=self._device)
-        if not has_sparse(self._device):
+        if is_limited(self._device):
             rows, columns = (
                 torch.tensor(a, dtype=torch.int64, device=self._device)
                 for a in (_rows_of(matrix), matrix.indices)

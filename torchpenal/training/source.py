@@ -10,6 +10,7 @@ from torchpenal.backend import compat
 from torchpenal.backend.batches import Batch, checked, is_from_shards, map_tensors
 from torchpenal.data import AgentData
 from torchpenal.data.agent_data import lazy_batch, loaders_of
+from torchpenal.data.loaders import saves_state
 from torchpenal.errors import agents_in_words, warn
 from torchpenal.network.world import World
 from torchpenal.training.sample_axis import has_sample_axis
@@ -151,8 +152,7 @@ class BatchSource:
     @property
     def can_resume(self) -> bool:
         """Whether the batches can go on from where a checkpoint left them."""
-        saving = ("state_dict", "load_state_dict")
-        return self.stream is None or all(hasattr(self.stream, name) for name in saving)
+        return self.stream is None or saves_state(self.stream)
 
     @property
     def can_evaluate(self) -> bool:

@@ -9,7 +9,6 @@ from torch.utils._pytree import tree_leaves
 
 aten: Any = torch.ops.aten
 _ELEMENTWISE = (aten.add.Tensor, aten.sub.Tensor, aten.mul.Tensor)
-_NARROW = 16  # the float32 numbers in a wide SIMD register
 
 
 def _example(node: Any) -> Any:
@@ -80,23 +79,6 @@ def _skip_join(split: Any) -> None:
     split.graph.erase_node(split)
 
 
-def _turn_narrow_product(product: Node) -> None:
-    """MKL takes about twice as long for a result with a few columns as for its transpose."""
-    result = _example(product)
-    on_mkl = result.device.type == "cpu" and torch.backends.mkl.is_available()
-    if not (on_mkl and result.dtype == torch.float32):
-        return
-    if 1 < result.shape[2] < _NARROW <= result.shape[1]:
-
-        def turned(node: Any) -> Node:
-            return _emit(product, aten.permute.default, node, [0, 2, 1])
-
-        left, right = product.args
-        same = turned(_emit(product, aten.bmm.default, turned(right), turned(left)))
-        dense = _emit(product, aten.clone.default, same, memory_format=torch.contiguous_format)
-        _replace(product, dense)
-
-
 class Rewrites(CustomGraphPass):
     """On a CPU every `cat` is written out. Moved last, it is the round's one full-size result."""
 
@@ -106,8 +88,6 @@ class Rewrites(CustomGraphPass):
                 _join_later(node)
             elif node.target is aten.split_with_sizes.default:
                 _skip_join(node)
-            elif node.target is aten.bmm.default:
-                _turn_narrow_product(node)
         graph.eliminate_dead_code()
 
     def uuid(self) -> bytes:

@@ -1,7 +1,7 @@
-"""Measures terms on loaders: on each agent's samples at once if they fit, or else in batches.
+"""Measures terms on loaders: in their batches, or on each agent's samples at once.
 
-No test on a function's values can show how they add up over batches. So a user's own constraint
-that is only seen in batches is judged as its `over_batches` says, and otherwise not at all.
+No test on a function's values can show how they add up over batches. So a user's own constraint is
+judged as its `over_batches` says, or else on all the samples at once, or else not at all.
 """
 
 from collections.abc import Sequence
@@ -23,14 +23,19 @@ from torchpenal.local_problem import LocalConstraint, LocalProblem
 
 MEMORY = 2**30
 """The bytes of samples and activations that one call of a report may take."""
+_SAME_COST = 1e-4  # the relative difference that counts as rounding
 
 _NOT_JOINED = (
-    "the loaders' samples do not fit in one batch, and it does not say how its values on batches "
+    "the loaders' samples do not make one batch, and it does not say how its values on batches "
     "add up. Give it over_batches='mean', 'max' or a function that counts its samples"
 )
 _NOT_ALL_READ = (
     "your functions fail on some batches, such as the shorter last one that drop_last=True drops. "
     "Let them take any batch size"
+)
+_CUT_SHORT = (
+    "a loader wraps a DataLoader, and does not read it once to its end. Give the DataLoader itself "
+    "as eval_data"
 )
 # What a report says of samplers. {} stands for their agents.
 PARTIAL = (
@@ -82,8 +87,8 @@ class _WeightedMean(Sum):
         return torch.where(weights > 0, sums / weights, self.missing)
 
 
-def _declared(local: LocalConstraint, term: Term) -> list[Term]:
-    """The constraint's term, with the fold that its `over_batches` names; or none."""
+def _declared(local: LocalConstraint, term: Term) -> Term:
+    """The constraint's term, with the fold that its `over_batches` names."""
     rule = local.constraint.over_batches
 
     def worst(*given: Any) -> tuple[None, Tensor]:
@@ -99,22 +104,22 @@ def _declared(local: LocalConstraint, term: Term) -> list[Term]:
         return None, torch.stack([(weight * value).where(weight > 0, 0), weight.to(value)], -1)
 
     if rule in (None, "mean"):
-        return [term] if rule else []
+        return term
     folded = local.term(worst if rule == "max" else weighted)
     folded.fold = Max if rule == "max" else _WeightedMean
-    return [folded]
+    return folded
 
 
 class LoaderReader:
     """Runs a problem's terms on one pass. It remembers how each could be read.
 
     Attributes:
-        for_cost: The pass on which the cost was last measured.
+        for_searches: The pass on which to take gradients.
     """
 
     def __init__(self, local_problem: LocalProblem, data: Pass) -> None:
         assert isinstance(data.source, Passes)
-        self.data = self.for_cost = data
+        self.data = self.for_searches = data
         self._passes, self._constraints = data.source, local_problem.constraints
         self._sizes = self._passes.sizes().tolist()  # a loader's own faults surface here
         self._runner, self._cost = local_problem.runner, local_problem.cost_term
@@ -124,62 +129,60 @@ class LoaderReader:
 
     def measure(self, terms: Sequence[Term], w: Tensor) -> Measured:
         """The values of the terms, which are the cost's and then each constraint's."""
+        readers = self._passes.readers
         by_constraint = dict(zip(self._constraints, terms[1:], strict=True))
-        rates = [local for local in by_constraint if isinstance(local.constraint, Averages)]
-        (cost, *tallies), self.for_cost = self.values(
-            [terms[0], *(by_constraint[local] for local in rates)], w
-        )
-        measured = Measured([cost], {}, set(), self._notes())
-        used: Pass | None
-        for local, term in by_constraint.items():
-            if local in rates:
-                value, used = tallies[rates.index(local)], self.for_cost
-            else:
-                value, used = self._own_constraint(local, term, w)
-            measured.values.append(value)
-            rule = local.constraint.over_batches
-            if used is None:
+        rates = [term for c, term in by_constraint.items() if isinstance(c.constraint, Averages)]
+        # A graph's parts lack its edges, and a mask may give each part any number of samples.
+        joins = all(reader.is_from_pyg and not reader.has_single_samples for reader in readers)
+        (cost, *tallies), for_cost = self.values([terms[0], *rates], w, joins)
+        for_rates = for_cost
+        if rates and for_cost is self._as_trained:  # perhaps only the cost needs full batches
+            tallies, for_rates = self.values(rates, w, joins=False)
+        counted = {term: (own, for_rates) for term, own in zip(rates, tallies, strict=True)}
+        found = {c: counted.get(term) or self._own(c, term, w) for c, term in by_constraint.items()}
+        joined = (way for c, (_, way) in found.items() if c.rows is None and _is_joined(way))
+        self.for_searches = next(joined, None) or for_cost
+        values = [cost, *(own for own, _ in found.values())]
+        measured = Measured(values, {}, set(), self._notes(for_cost))
+        for local, (_, way) in found.items():
+            if way is None:
                 continue
-            if used is self._as_trained:
+            rule, is_joined = local.constraint.over_batches, _is_joined(way)
+            if way is self._as_trained:
                 measured.unknown[local.name] = _NOT_ALL_READ
-            elif not (is_joined(used) or rule or local in rates):
+            elif not all(reader.is_whole for reader in readers):
+                measured.unknown[local.name] = _CUT_SHORT
+            elif not (is_joined or rule or by_constraint[local] in rates):
                 measured.unknown[local.name] = _NOT_JOINED
-            if not (is_joined(used) and is_joined(self.for_cost)) and rule != "mean":
+            if is_joined != _is_joined(self.for_searches) or not (is_joined or rule == "mean"):
                 measured.inexact.add(local.name)
         return measured
 
-    def _own_constraint(
-        self, local: LocalConstraint, term: Term, w: Tensor
-    ) -> tuple[Tensor | None, Pass | None]:
+    def _own(self, local: LocalConstraint, term: Term, w: Tensor) -> tuple[Any, Pass | None]:
         """A constraint's values, and the pass that gave them. One that reads no data needs none."""
         if local.label not in self._reading_data:
             blind = local.term(lambda model, _, *args: term.fn(model, Withheld(), *args))
             with suppress(Exception, ObjectWasRead):  # a real fault comes again below
                 return self._runner.values([blind], w, None)[0], None
             self._reading_data.add(local.label)
-        values, used = self.values([term], w, _declared(local, term))
-        return next(iter(values), None), used
+        is_declared = local.constraint.over_batches is not None
+        (values,), way = self.values([_declared(local, term)], w, joins=not is_declared)
+        return values, way
 
     def values(
-        self, terms: Sequence[Term], w: Tensor, in_batches: Sequence[Term] | None = None
+        self, terms: Sequence[Term], w: Tensor, joins: bool
     ) -> tuple[list[Tensor | None], Pass]:
-        """The terms' values, and the pass that gave them.
-
-        Args:
-            in_batches: What to run instead if the samples cannot be joined. Since that is second
-                best, batches are then also joined where that is not sure to make a batch.
-        """
+        """The terms' values, and the pass that gave them. With `joins`, it joins if it can."""
         key = tuple(term.label for term in terms)
         if key not in self._ways:
             self._ways[key] = [self.data, None]
             with suppress(Exception):  # they make no batch, or the functions refuse it
-                self._ways[key][:0] = self._joined(terms, w, must=in_batches is not None)
+                self._ways[key][:0] = self._joined(terms, w) if joins else []
         ways, failure = self._ways[key], None
         for place, way in enumerate(ways):
             data = way or self._trained()
-            chosen = terms if in_batches is None or is_joined(data) else in_batches
             try:
-                values = self._runner.values(chosen, w, data) if chosen else []
+                values = self._runner.values(terms, w, data)
             except Exception as error:
                 failure = error if way is self.data else failure or error
                 if way is self.data and not is_from_callable(error):
@@ -196,12 +199,10 @@ class LoaderReader:
             self._as_trained = Pass(passes, self.data.rows)
         return self._as_trained
 
-    def _joined(self, terms: Sequence[Term], w: Tensor, must: bool) -> list[Pass]:
+    def _joined(self, terms: Sequence[Term], w: Tensor) -> list[Pass]:
         """The pass that joins each holder's samples, if those of the largest fit in `MEMORY`."""
         passes, rows, holders = self._passes, list(self.data.rows), terms[0].holders
         needed = rows if holders is None else [rows[holder] for holder in holders.tolist()]
-        if not (must or all(passes.readers[row].joins_safely for row in needed)):
-            return []
         used, results = [], []
         for row in sorted(needed, key=self._sizes.__getitem__)[-1:]:
             for batch, is_all in passes.isolated(passes.readers[row].prefixes()):
@@ -212,18 +213,25 @@ class LoaderReader:
                 if not is_all and 2 * (used[-1] - used[0]) > MEMORY:
                     return []
             # Code for batches of one sample may take `batch[0]`, and would ignore the rest.
-            if passes.readers[row].batch_size == 1 < len(results):
-                pairs = zip(results[0], results[-1], strict=True)
-                if all(a is None or b is None or torch.equal(a, b) for a, b in pairs):
+            pairs = zip(results[0][1:], results[-1][1:], strict=True)
+            if passes.readers[row].has_single_samples and len(results) > 1:
+                if any(a is not None and b is not None and torch.equal(a, b) for a, b in pairs):
                     return []
         together = max(MEMORY // max([1, *used]), 1)
         groups = [needed[start : start + together] for start in range(0, len(needed), together)]
-        return [Pass(JoinedPasses(passes, groups), rows)]
+        joined = Pass(JoinedPasses(passes, groups), rows)
+        if not all(passes.readers[row].joins_safely for row in needed):
+            # If joining pads the samples, or runs along their time axis, the cost shows it.
+            places = slice(None) if holders is None else holders
+            costs: Any = [self._runner.values([self._cost()], w, x)[0] for x in (joined, self.data)]
+            if not torch.allclose(costs[0][places], costs[1][places], _SAME_COST):
+                return []
+        return [joined]
 
-    def _notes(self) -> dict[str, list[int]]:
+    def _notes(self, for_cost: Pass) -> dict[str, list[int]]:
         pairs = zip(self._passes.numbers, self._passes.readers, strict=True)
         samplers = [(agent, sampler) for agent, own in pairs for sampler in own.samplers]
-        if self.for_cost is self._as_trained:
+        if for_cost is self._as_trained:
             return {_AS_TRAINED: list(self._passes.numbers)}
         return {
             PARTIAL: [agent for agent, sampler in samplers if sampler.is_partial],
@@ -231,5 +239,5 @@ class LoaderReader:
         }
 
 
-def is_joined(data: Pass) -> bool:
-    return isinstance(data.source, JoinedPasses)
+def _is_joined(data: Pass | None) -> bool:
+    return data is not None and isinstance(data.source, JoinedPasses)

@@ -91,7 +91,7 @@ class Evaluator:
         numbers = self.local_problem.numbers
         w, buffers = point.rows_of(numbers), point.buffers_of(numbers)
         if self._loaders is not None and batch is self._loaders.data:
-            batch = self._loaders.for_cost
+            batch = self._loaders.for_searches
         return w, self.local_problem.prepare(w, point.frozen, buffers, batch)
 
     @contextmanager
@@ -157,7 +157,7 @@ class Evaluator:
             term = Term(label, partial(_scalar, label, fn), missing=math.nan, is_cost=True)
             with self.measuring(w.device):
                 if isinstance(data, Pass):
-                    (found,), _ = self._reader_of(data).values([term], w)
+                    (found,), _ = self._reader_of(data).values([term], w, joins=True)
                 else:
                     (found,) = self.local_problem.runner.values([term], w, batch)
             values[name] = _as_cpu_float64(
