@@ -90,10 +90,8 @@ class Loaders:
     def __init__(self, loaders: Sequence[Any], numbers: Sequence[int]) -> None:
         uses = Counter(map(id, loaders))
         for loader, number in zip(loaders, numbers, strict=True):
-            is_own = hasattr(loader, "__dict__") and not type(loader).__module__.startswith(
-                "torch."
-            )
-            if isinstance(loader, Iterator) and not is_own:
+            is_torchs = type(loader).__module__.startswith("torch.")
+            if isinstance(loader, Iterator) and (is_torchs or not hasattr(loader, "__dict__")):
                 raise TypeError(one_shot(loader, number))
             if uses[id(loader)] > 1 and _keeps_position(loader):
                 raise ValueError(

@@ -33,7 +33,7 @@ class Reader:
         as_trained: Leave the sampler and `drop_last` as they are.
 
     Attributes:
-        samplers: What stands in for the sampler of each `DataLoader` in the loader.
+        samplers: What stands in for the sampler of each `DataLoader` in it, the outermost last.
         has_batches: Whether the loader has ever given a batch.
         is_whole: False if the loader wraps a `DataLoader`, and does not read it once to its end.
     """
@@ -93,12 +93,12 @@ class Reader:
 
     def _pieces(self) -> tuple[Iterable[Any], Any]:
         """The batches, as keys if the loader can collate any number, and what joins them."""
-        if self._by_keys and self.samplers[0].takes_lists:
-            return self.samplers[0].batches(), self._collated
+        if self._by_keys and self.samplers[-1].takes_lists:
+            return self.samplers[-1].batches(), self._collated
         return self, partial(concatenated, is_collated=self.joins_safely)
 
     def _collated(self, batches: list[list[Any]]) -> Packed | None:
-        sampler = self.samplers[0]
+        sampler = self.samplers[-1]
         sampler.chosen = [list(chain(*batches))] if batches else []
         try:
             return concatenated(list(self))
@@ -124,7 +124,7 @@ class Reader:
 
     def repeated(self, number: int) -> Packed | None:
         """A full batch from too few samples. Batches of consecutive numbers take them in turn."""
-        size = self.samplers[0].batch_size if self._by_keys else None
-        if size is None or not (keys := list(chain(*self.samplers[0].batches()))):
+        size = self.samplers[-1].batch_size if self._by_keys else None
+        if size is None or not (keys := list(chain(*self.samplers[-1].batches()))):
             return None
         return self._collated([[keys[(number * size + i) % len(keys)] for i in range(size)]])
