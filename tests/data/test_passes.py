@@ -78,9 +78,9 @@ OWN = {
 
 @pytest.mark.parametrize("kind", [tp.Inequality, tp.Equality])
 @pytest.mark.parametrize("name", OWN)
-@pytest.mark.parametrize("feed", ["batches", "single samples", "a list of batches"])
+@pytest.mark.parametrize("feed", ["batches", "a list of batches"])
 def test_an_own_constraint_has_its_value_on_all_the_samples(kind, name, feed):
-    given = loaders(SIZES, 1 if feed == "single samples" else 8)
+    given = loaders(SIZES, 8)
     if feed == "a list of batches":
         given = [DataLoader(list(loader), batch_size=None) for loader in given]
     bound = kind(OWN[name], name="own")
@@ -130,18 +130,30 @@ def test_only_the_holders_samples_need_fit(no_room):
     assert found.max_violation == pytest.approx(OWN["spread"](linear(), shards(SIZES)[3]).item())
 
 
-def test_code_that_takes_the_one_sample_of_a_batch_is_not_given_more():
-    def first(model, batch):
-        return classify(model, (batch[0][:1], batch[1][:1]))
+@pytest.mark.parametrize(
+    "per_sample", [lambda m, x: m(x[0]).square().sum(), lambda m, x: m(x.mean(0)).square().sum()]
+)
+def test_code_for_batches_of_one_sample_is_judged_on_each(per_sample):
+    def size(model, batch):
+        return per_sample(model, batch[0])
 
-    problem = tp.Problem(classify, [tp.Inequality(lambda m, b: first(m, b) - 100)])
-    report = tp.evaluate(linear(), problem, tp.AgentData(loaders((9,), 1)), metrics={"m": first})
-    assert report.metrics["m"].item() == pytest.approx(classify(linear(), shards((9,))[0]).item())
-    assert not report.feasible
+    data, ((x, _),) = tp.AgentData(loaders((9,), 1)), shards((9,))
+    problem = tp.Problem(classify, [tp.Inequality(size)])
+    report = tp.evaluate(linear(), problem, data, metrics={"size": size})
+    mean = linear()(x).square().sum(1).mean().item()
+    assert report.metrics["size"].item() == pytest.approx(mean)
+    assert "'size', so its figure is a mean over batches" in report.notes[0]
+    assert report.max_violation == pytest.approx(max(mean, per_sample(linear(), x).item()))
+
+
+def test_a_sum_on_batches_of_one_sample_is_that_of_all():
+    problem = tp.Problem(classify, [tp.Inequality(OWN["sum"])])
+    report = tp.evaluate(linear(), problem, tp.AgentData(loaders(SIZES, 1)))
+    assert report.max_violation == pytest.approx(41 - 20)
 
 
 @pytest.mark.parametrize("pooling", ["sum", "mean"])
-def test_sequences_are_joined_only_if_the_model_ignores_their_padding(pooling):
+def test_padding_that_only_joining_adds_cannot_meet_a_bound(pooling):
     def pad(samples):
         inputs, labels = zip(*samples, strict=True)
         return nn.utils.rnn.pad_sequence(inputs, batch_first=True), torch.tensor(labels)
@@ -151,11 +163,13 @@ def test_sequences_are_joined_only_if_the_model_ignores_their_padding(pooling):
 
     samples = [(x, k % 2) for k, (x, _) in enumerate(shards((2, 2, 9, 9)))]
     data = tp.AgentData([DataLoader(samples, 2, collate_fn=pad)])
-    report = tp.evaluate(linear(), tp.Problem(loss, [tp.Inequality(loss)]), data)
-    expected = sum(loss(linear(), pad([sample])).item() for sample in samples) / 4
-    assert report.cost == pytest.approx(expected)
-    joined = expected if pooling == "sum" else math.nan
-    assert report.max_violation == pytest.approx(joined, nan_ok=True)
+    bounds = [tp.Inequality(loss, name="cap"), tp.Inequality(lambda m, b: 9 - loss(m, b))]
+    report = tp.evaluate(linear(), tp.Problem(loss, bounds), data)
+    true = sum(loss(linear(), pad([sample])).item() for sample in samples) / 4
+    joined = loss(linear(), pad(samples)).item()
+    assert report.cost == pytest.approx(true)
+    assert report.violations["cap"].item() == pytest.approx(max(true, joined))
+    assert report.max_violation == pytest.approx(9 - min(true, joined))
 
 
 EDGES = torch.tensor([[0, 1], [1, 2]])

@@ -100,6 +100,8 @@ def _declared(local: LocalConstraint, term: Term) -> Term:
         count = 1 if batch is None else rule(batch)
         value = term.fn(model, batch, *args)[1]
         weight = torch.as_tensor(count, device=value.device) * ~value.isneginf()
+        if weight.shape != value.shape:
+            raise ValueError(f"{local.label}: over_batches must give a count, as mask.sum() does.")
         value = value.to(torch.promote_types(value.dtype, torch.float32))
         return None, torch.stack([(weight * value).where(weight > 0, 0), weight.to(value)], -1)
 
@@ -126,6 +128,7 @@ class LoaderReader:
         self._ways: dict[tuple[str, ...], list[Pass | None]] = {}  # None is as training reads
         self._as_trained: Pass | None = None
         self._reading_data: set[str] = set()
+        self._doubted: set[str] = set()  # the terms whose values joining may have changed
 
     def measure(self, terms: Sequence[Term], w: Tensor) -> Measured:
         """The values of the terms, which are the cost's and then each constraint's."""
@@ -133,28 +136,29 @@ class LoaderReader:
         by_constraint = dict(zip(self._constraints, terms[1:], strict=True))
         rates = [term for c, term in by_constraint.items() if isinstance(c.constraint, Averages)]
         # A graph's parts lack its edges, and a mask may give each part any number of samples.
-        joins = all(reader.is_from_pyg and not reader.has_single_samples for reader in readers)
+        joins = all(reader.is_from_pyg for reader in readers)
         (cost, *tallies), for_cost = self.values([terms[0], *rates], w, joins)
         for_rates = for_cost
         if rates and for_cost is self._as_trained:  # perhaps only the cost needs full batches
             tallies, for_rates = self.values(rates, w, joins=False)
         counted = {term: (own, for_rates) for term, own in zip(rates, tallies, strict=True)}
         found = {c: counted.get(term) or self._own(c, term, w) for c, term in by_constraint.items()}
-        joined = (way for c, (_, way) in found.items() if c.rows is None and _is_joined(way))
+        joined = (way for c, (_, way) in found.items() if c.rows is None and joins_samples(way))
         self.for_searches = next(joined, None) or for_cost
         values = [cost, *(own for own, _ in found.values())]
         measured = Measured(values, {}, set(), self._notes(for_cost))
         for local, (_, way) in found.items():
             if way is None:
                 continue
-            rule, is_joined = local.constraint.over_batches, _is_joined(way)
+            rule, is_joined = local.constraint.over_batches, joins_samples(way)
             if way is self._as_trained:
                 measured.unknown[local.name] = _NOT_ALL_READ
             elif not all(reader.is_whole for reader in readers):
                 measured.unknown[local.name] = _CUT_SHORT
             elif not (is_joined or rule or by_constraint[local] in rates):
                 measured.unknown[local.name] = _NOT_JOINED
-            if is_joined != _is_joined(self.for_searches) or not (is_joined or rule == "mean"):
+            is_exact = local.label not in self._doubted if is_joined else rule == "mean"
+            if not is_exact or is_joined != joins_samples(self.for_searches):
                 measured.inexact.add(local.name)
         return measured
 
@@ -165,19 +169,24 @@ class LoaderReader:
             with suppress(Exception, ObjectWasRead):  # a real fault comes again below
                 return self._runner.values([blind], w, None)[0], None
             self._reading_data.add(local.label)
-        is_declared = local.constraint.over_batches is not None
-        (values,), way = self.values([_declared(local, term)], w, joins=not is_declared)
+        joins = local.constraint.over_batches is None
+        (values,), way = self.values([_declared(local, term)], w, joins, even_in_doubt=True)
+        if local.label in self._doubted and joins_samples(way) and values is not None:
+            mean: Any = self._runner.values([term], w, self.data)[0]
+            if mean.shape == values.shape:  # the worse of the two readings counts
+                is_worse = mean > values if local.is_inequality else mean.abs() > values.abs()
+                values = mean.where(is_worse, values)
         return values, way
 
     def values(
-        self, terms: Sequence[Term], w: Tensor, joins: bool
+        self, terms: Sequence[Term], w: Tensor, joins: bool, even_in_doubt: bool = False
     ) -> tuple[list[Tensor | None], Pass]:
         """The terms' values, and the pass that gave them. With `joins`, it joins if it can."""
         key = tuple(term.label for term in terms)
         if key not in self._ways:
             self._ways[key] = [self.data, None]
             with suppress(Exception):  # they make no batch, or the functions refuse it
-                self._ways[key][:0] = self._joined(terms, w) if joins else []
+                self._ways[key][:0] = self._joined(terms, w, even_in_doubt) if joins else []
         ways, failure = self._ways[key], None
         for place, way in enumerate(ways):
             data = way or self._trained()
@@ -199,34 +208,31 @@ class LoaderReader:
             self._as_trained = Pass(passes, self.data.rows)
         return self._as_trained
 
-    def _joined(self, terms: Sequence[Term], w: Tensor) -> list[Pass]:
+    def _joined(self, terms: Sequence[Term], w: Tensor, even_in_doubt: bool) -> list[Pass]:
         """The pass that joins each holder's samples, if those of the largest fit in `MEMORY`."""
         passes, rows, holders = self._passes, list(self.data.rows), terms[0].holders
         needed = rows if holders is None else [rows[holder] for holder in holders.tolist()]
-        used, results = [], []
+        used = []
         for row in sorted(needed, key=self._sizes.__getitem__)[-1:]:
             for batch, is_all in passes.isolated(passes.readers[row].prefixes()):
                 alone = checked(some_agents({row: batch}, rows), len(w), w.device)
                 with _Meter() as meter:
-                    results.append(self._runner.values([self._cost(), *terms], w, alone))
+                    self._runner.values([self._cost(), *terms], w, alone)
                 used.append(meter.bytes)
                 if not is_all and 2 * (used[-1] - used[0]) > MEMORY:
-                    return []
-            # Code for batches of one sample may take `batch[0]`, and would ignore the rest.
-            pairs = zip(results[0][1:], results[-1][1:], strict=True)
-            if passes.readers[row].has_single_samples and len(results) > 1:
-                if any(a is not None and b is not None and torch.equal(a, b) for a, b in pairs):
                     return []
         together = max(MEMORY // max([1, *used]), 1)
         groups = [needed[start : start + together] for start in range(0, len(needed), together)]
         joined = Pass(JoinedPasses(passes, groups), rows)
-        if not all(passes.readers[row].joins_safely for row in needed):
+        # Code for batches of one sample may take `batch[0]`, or pool over the whole batch.
+        is_sure = not any(passes.readers[row].has_single_samples for row in needed)
+        if is_sure and not all(passes.readers[row].joins_safely for row in needed):
             # If joining pads the samples, or runs along their time axis, the cost shows it.
             places = slice(None) if holders is None else holders
             costs: Any = [self._runner.values([self._cost()], w, x)[0] for x in (joined, self.data)]
-            if not torch.allclose(costs[0][places], costs[1][places], _SAME_COST):
-                return []
-        return [joined]
+            is_sure = torch.allclose(costs[0][places], costs[1][places], _SAME_COST)
+        self._doubted.update(() if is_sure else [terms[0].label])
+        return [joined] if is_sure or even_in_doubt else []
 
     def _notes(self, for_cost: Pass) -> dict[str, list[int]]:
         pairs = zip(self._passes.numbers, self._passes.readers, strict=True)
@@ -239,5 +245,5 @@ class LoaderReader:
         }
 
 
-def _is_joined(data: Pass | None) -> bool:
+def joins_samples(data: Pass | None) -> bool:
     return data is not None and isinstance(data.source, JoinedPasses)

@@ -20,7 +20,7 @@ from torchpenal.constraints.averages import Averages, Tallies
 from torchpenal.errors import agents_in_words, number
 from torchpenal.local_problem import LocalConstraint, LocalProblem
 from torchpenal.network.world import World
-from torchpenal.training.reports.batchwise import UNEVEN, LoaderReader, Measured
+from torchpenal.training.reports.batchwise import UNEVEN, LoaderReader, Measured, joins_samples
 from torchpenal.training.reports.rates import check_groups, rate_result
 from torchpenal.training.reports.results import ConstraintResult, Evaluation, Point
 
@@ -84,6 +84,7 @@ class Evaluator:
         self._checked_groups = False
         # The constraints whose mean over batches was not their value, in the latest evaluation.
         self.inexact_in_batches: set[str] = set()
+        self.metrics_in_batches: set[str] = set()  # those that are means over batches here
         self._loaders: LoaderReader | None = None
 
     def broadcast(self, point: Point, batch: Batch) -> tuple[Tensor, Batch]:
@@ -157,7 +158,8 @@ class Evaluator:
             term = Term(label, partial(_scalar, label, fn), missing=math.nan, is_cost=True)
             with self.measuring(w.device):
                 if isinstance(data, Pass):
-                    (found,), _ = self._reader_of(data).values([term], w, joins=True)
+                    (found,), way = self._reader_of(data).values([term], w, joins=True)
+                    self.metrics_in_batches.update(() if joins_samples(way) else [name])
                 else:
                     (found,) = self.local_problem.runner.values([term], w, batch)
             values[name] = _as_cpu_float64(

@@ -1,12 +1,14 @@
 """A model's cost and metrics at each agent, beside its constraints' results."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpenal.backend.batches import Batch
+from torchpenal.errors import listing
 from torchpenal.training.reports.evaluator import Evaluator
 from torchpenal.training.reports.results import Evaluation, Figures
 
@@ -46,13 +48,17 @@ def measure(
 ) -> Figures:
     """An evaluation on `batch`, with its model's metrics. All processes must call it together."""
     own = evaluator.per_agent(evaluation.point, batch, dict(metrics)) if metrics else {}
-    everyone = evaluator.world.gather((evaluator.local_problem.numbers, own))
-    numbers = torch.cat([numbers for numbers, _ in everyone])
+    here = (evaluator.local_problem.numbers, own, evaluator.metrics_in_batches)
+    all_numbers, parts, in_batches = zip(*evaluator.world.gather(here), strict=True)
+    numbers = torch.cat(all_numbers)
+    if names := listing([repr(name) for name in metrics if name in set().union(*in_batches)]):
+        note = f"The samples were not joined for {names}, so its figure is a mean over batches."
+        evaluation = replace(evaluation, notes=(*evaluation.notes, note))
 
     def by_agent(by_rank: Tensor) -> Tensor:
         values = torch.empty_like(by_rank).index_copy_(0, numbers, by_rank)
         values[evaluation.empty] = torch.nan
         return values
 
-    found = {name: by_agent(torch.cat([part[name] for _, part in everyone])) for name in metrics}
+    found = {name: by_agent(torch.cat([part[name] for part in parts])) for name in metrics}
     return Figures(evaluation, by_agent(evaluation.costs), found)

@@ -88,7 +88,7 @@ class Evaluation:
     costs: Tensor  # by agent, unweighted
     results: list[ConstraintResult]
     empty: list[int]  # agents without rows
-    notes: tuple[str, ...] = ()  # on constraints that could only be judged batch by batch
+    notes: tuple[str, ...] = ()  # on how loaders were read
 
     @property
     def feasible(self) -> bool:
