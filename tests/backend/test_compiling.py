@@ -266,17 +266,15 @@ def test_generated_code_follows_the_recursion():
 
 
 @pytest.mark.skipif(not shutil.which("c++"), reason="reads generated C++")
-@pytest.mark.parametrize("count", [100, 1000])
-def test_threads_start_only_for_a_long_loop_and_not_once_for_every_agent(count):
+def test_threads_do_not_start_once_for_every_agent():
     def gradient(_, x, residual):  # three parameters are fewer than any SIMD register holds
         return (x * residual[..., None]).sum(1)
 
-    inputs = noise(count, 32, 3).float(), noise(count, 32).float()
+    inputs = noise(1000, 32, 3).float(), noise(1000, 32).float()
     with torch._inductor.config.patch({"cpp.threads": 2, "fx_graph_cache": False}):
-        found, [code] = run_and_get_code(Compiler(count), gradient, None, *inputs)
+        found, [code] = run_and_get_code(Compiler(1000), gradient, None, *inputs)
     assert_close(found, gradient(None, *inputs), 1e-4)
-    assert ("omp parallel" in code) == (count == 1000)
-    assert code.rfind("omp parallel") < code.index("for(int64_t x0")
+    assert -1 < code.rfind("omp parallel") < code.index("for(int64_t x0")
 
 
 def test_adam_diffusion_compiles_once_through_its_warm_up_probes_and_decay(graphs):

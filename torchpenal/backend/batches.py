@@ -127,6 +127,8 @@ def map_tensors(fn: Callable[..., Any], batch: Batch, *others: Batch) -> Batch:
     """Apply `fn` to the tensors at each place of a nest, and keep its structure."""
     if isinstance(batch, Tensor):
         return fn(batch, *others)
+    if type(batch) in (tuple, list) and not others:  # a round's usual case
+        return tuple([fn(x) if type(x) is Tensor else map_tensors(fn, x) for x in batch])
     if isinstance(batch, (tuple, list)):
         items = [map_tensors(fn, *same) for same in zip(batch, *others, strict=True)]
         return type(batch)(*items) if hasattr(batch, "_fields") else tuple(items)

@@ -11,13 +11,11 @@ from torchpenal.backend import compat
 from torchpenal.backend.compat.functorch import quiet_vmap
 from torchpenal.errors import warn
 
-# Like torch's own operators, a shorter loop starts no threads: they stall it if a core is busy.
-_GRAIN = 32_768
 _MANY_AGENTS = 200  # for whom starting threads takes longer than a small round
 
 
 def _options(num_agents: int) -> dict[str, Any]:
-    options: dict[str, Any] = {"cpp.min_chunk_size": max(_GRAIN // torch.get_num_threads(), 512)}
+    options: dict[str, Any] = {}
     if num_agents > _MANY_AGENTS and torch.__version__ < "2.15":
         # Or else a loop over a few parameters counts as no work, and threads start inside it, once
         # for every agent.

@@ -24,6 +24,7 @@ from torchpenal.parts.penalty import penalty_gradient
 from torchpenal.problem import Problem
 
 STATE_VERSION = 1
+_WATCHFUL_ROUNDS, _WATCH_EVERY = 100, 10  # looking for slips takes a share of a small round
 _UNCOUNTED = Traffic()  # takes the calls of a network that are no part of a round
 
 
@@ -255,7 +256,8 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
     def _prepare(self, w: Tensor, batch: Batch) -> Batch:
         if self._placement != (w.device, w.dtype):
             self._follow(w)
-        self._warn_of_ignored()
+        if self.round < _WATCHFUL_ROUNDS or not self.round % _WATCH_EVERY:
+            self._warn_of_ignored()
         batch = self.oracle.prepare(w, *frozen_and_buffers(self._agents), batch)
         if not self._inspected:
             settings = {k: v for k, v in self.param_groups[0].items() if k != "params"}
