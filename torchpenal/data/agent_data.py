@@ -1,6 +1,8 @@
 """Each agent's own data, served as whole shards, as minibatches or by its loader."""
 
-from collections.abc import Iterable, Mapping
+import copy
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 import torch
@@ -12,8 +14,9 @@ from torchpenal.backend.packing import count_samples, holds_graph_or_encoding, i
 from torchpenal.data.loaders import Loaders, is_loader
 from torchpenal.data.rows import FixedBatches, Rows
 from torchpenal.data.shards import read_shards
+from torchpenal.data.splitting import Splitter, Store
 from torchpenal.distributed import ranks
-from torchpenal.errors import ReadOnlyAttributes, integer
+from torchpenal.errors import ReadOnlyAttributes, integer, number
 from torchpenal.network.world import World
 
 
@@ -38,9 +41,7 @@ def _as_loader(shard: Any) -> Any:
     return [shard] if shard is not None and count_samples(pack(shard)) else []
 
 
-def _store(
-    shards: list[Any], numbers: list[int], batch_size: int | None, seed: int
-) -> Rows | FixedBatches | Loaders:
+def _store(shards: list[Any], numbers: list[int], batch_size: int | None, seed: int) -> Store:
     if any(map(is_loader, shards)):
         if batch_size is not None or seed:
             raise ValueError(
@@ -157,6 +158,64 @@ class AgentData(ReadOnlyAttributes):
         else:
             self._store.to(device)
         return self
+
+    def split(
+        self, share: float, *, seed: int = 0, by: Callable[[Any], Any] | None = None
+    ) -> tuple["AgentData", "AgentData"]:
+        """Hold out a share of each agent's samples, stratified by class and group.
+
+        An agent's total, and its count of each class, are within one sample of their exact share.
+        It keeps at least one sample to train on. Both parts have this data's settings, device and
+        form. A `DataLoader` is read once, and gives two like it.
+
+        Args:
+            share: The fraction to hold out, strictly between 0 and 1.
+            seed: The split depends only on this, the strata and the agent's global number.
+            by: `by(batch)` gives the strata of an agent's samples: a tensor with an entry for
+                each, or a tuple of them, the class first. By default they are the combinations of
+                the columns beside the inputs that hold a whole number, or a vector of zeros and
+                ones, for each sample.
+
+        Returns:
+            The rest, and the held-out samples.
+
+        Raises:
+            TypeError: The data cannot be split, as with one graph or an `IterableDataset`.
+            ValueError: `share` is out of range, or holds out no sample in this process.
+
+        Examples:
+            >>> import torch, torchpenal as tp
+            >>> data = tp.AgentData([(torch.randn(50, 3), torch.arange(50) < 10)])
+            >>> train, held_out = data.split(0.2)
+            >>> train.sizes, held_out.sizes, next(held_out)[1].sum()
+            (tensor([40]), tensor([10]), tensor(2))
+        """
+        if isinstance(share, (Real, Tensor)) and not 0 < float(share) < 1:
+            raise ValueError(f"share is {share}. Give a fraction strictly between 0 and 1.")
+        if not (by is None or callable(by)):
+            raise TypeError(f"by is {by!r}. Give a function, such as lambda batch: batch[1].")
+        splitter = Splitter(number("share", share, high=1), integer("seed", seed), by)
+        numbers = self.agents or list(range(self.num_agents))
+        rest, held_out = map(list, zip(*splitter.parts(self._store, numbers), strict=True))
+        if all(shard is None for shard in held_out):
+            raise ValueError(
+                f"a share of {share} holds out no sample, since the agents have too few and each "
+                "keeps one to train on. Give a larger share, or more samples."
+            )
+        return self._holding(rest, numbers), self._holding(held_out, numbers)
+
+    def _holding(self, shards: list[Any], numbers: list[int]) -> "AgentData":
+        """Data like this, with other shards. They are not read again, which could warn again."""
+        new, store = copy.copy(self), self._store
+        vars(new).update(_round=0, agents=copy.copy(self.agents))
+        if isinstance(store, Loaders):
+            new._store = Loaders(list(map(_as_loader, shards)), numbers)
+            new._store.device = store.device
+        elif isinstance(store, Rows):
+            new._store = Rows(shards, numbers, self.batch_size, self.seed)
+        else:
+            new._store = FixedBatches(shards)
+        return new
 
     def whole(self) -> Batch:
         """All samples of every shard, as one batch for `step`, `fit` or `evaluate`.

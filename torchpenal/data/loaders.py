@@ -98,6 +98,7 @@ class Loaders:
                     f"agent {number} shares its {type(loader).__name__} with another agent, but it "
                     "keeps one position for all its readers. Build one for each agent."
                 )
+        self.loaders = loaders
         self.device: torch.device | None = None
         self._passes = Passes(loaders, numbers)
         self._cycles = list(map(_Cycle, loaders, numbers, self._passes.readers))

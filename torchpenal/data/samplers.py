@@ -1,5 +1,6 @@
 """Which samples of a data set are an agent's: those that its sampler can draw, each once."""
 
+import copy
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sized
 from typing import Any
@@ -13,6 +14,7 @@ from torchpenal.data.twins import twin
 # chance that another has not come at all; or until it has drawn so many times the data set.
 _LEAST_DRAWS, _MOST_PASSES = 8, 200
 _DEPTH = 3  # reaches a data set in a subset of a subset
+_LOADERS_OF_GRAPHS = ("DataLoader", "DenseDataLoader", "DataListLoader")  # PyG's others cut one up
 
 
 def takers_of_epochs(owner: Any) -> list[Any]:
@@ -60,8 +62,7 @@ class EverySample:
         self._dataset, self._collates = loader.dataset, loader.batch_sampler is not None
         self._sampler: Any = loader.batch_sampler if self._collates else loader.sampler
         self.batch_size: int | None = None
-        is_standard = type(self._sampler).__module__.startswith(("torch.", "torchdata."))
-        if isinstance(self._sampler, data.BatchSampler) and is_standard:
+        if isinstance(self._sampler, data.BatchSampler) and _is_standard(type(self._sampler)):
             self._sampler, self.batch_size = self._sampler.sampler, self._sampler.batch_size
         self.takes_lists = self._collates or self.batch_size is not None
         self.chosen: list[list[Any]] | None = None
@@ -128,3 +129,79 @@ class EverySample:
                 is_batch = gives_batches or isinstance(drawn, list)
                 self.takes_lists |= is_batch
                 yield list(map(_plain, drawn)) if is_batch else [drawn]
+
+
+def _is_standard(kind: type) -> bool:
+    return kind.__module__.startswith(("torch.", "torchdata."))
+
+
+def _is_shuffling(sampler: Any) -> bool:
+    return _is_standard(type(sampler)) and type(sampler).__name__ == "RandomSampler"
+
+
+def _listed_keys(sampler: Any) -> list[Any] | None:
+    """The keys, as often as they are listed, of a sampler that `restricted` can rebuild."""
+    kind = type(sampler)
+    if _is_shuffling(sampler):
+        return list(range(len(sampler.data_source)))
+    if kind in (data.SequentialSampler, data.WeightedRandomSampler):
+        return _stated_keys(sampler)
+    if isinstance(sampler, data.DistributedSampler) and _is_standard(kind) and not sampler.shuffle:
+        return list(data.DistributedSampler.__iter__(sampler))
+    keys = _plain(sampler.indices if kind is data.SubsetRandomSampler else sampler)
+    return list(map(_plain, keys)) if isinstance(keys, (list, tuple, range)) else None
+
+
+def keys_to_split(loader: Any, agent: int) -> list[Any]:
+    """The keys of an agent's samples. It raises unless the loader can be `restricted` to some."""
+    kinds, batches = type(loader).__mro__, getattr(loader, "batch_sampler", None)
+    pyg = [kind.__name__ for kind in kinds if kind.__module__.startswith("torch_geometric.")]
+    if not isinstance(loader, data.DataLoader):
+        found = "is no DataLoader"
+    elif not set(pyg) <= set(_LOADERS_OF_GRAPHS):
+        found = "draws from one graph"
+    elif isinstance(loader.dataset, data.IterableDataset):
+        found = "reads an IterableDataset"
+    elif not _is_standard(next(kind for kind in kinds if "__iter__" in vars(kind))):
+        found = "has its own __iter__"
+    elif batches is None:
+        found = "has batch_size=None"
+    elif not (isinstance(batches, data.BatchSampler) and _is_standard(type(batches))):
+        found = f"takes its batches from a {type(batches).__name__}"
+    elif (keys := _listed_keys(batches.sampler)) is None:
+        found = f"takes its samples from a {type(batches.sampler).__name__}"
+    else:
+        return list(dict.fromkeys(keys))
+    raise TypeError(
+        f"the {type(loader).__name__} of agent {agent} {found}, so its samples cannot be split. "
+        "Give each part its own loaders, and build one AgentData for each."
+    )
+
+
+def restricted(loader: Any, keys: list[Any], memo: dict[int, Any]) -> Any:
+    """A copy of the loader over only these keys, if there are any.
+
+    Its generators are copies too. Those made with one `memo` are shared as the originals are.
+    """
+    if not keys:
+        return None
+    old, subset = loader.batch_sampler.sampler, data.Subset(loader.dataset, keys)
+    generator = copy.deepcopy(getattr(old, "generator", None), memo)
+    listed, places = _listed_keys(old) or [], {key: place for place, key in enumerate(keys)}
+    draws = max(1, round(len(old) * len(keys) / len(listed)))
+    sampler: Any = [places[key] for key in listed if key in places]
+    if type(old) is data.SequentialSampler:
+        sampler = data.SequentialSampler(subset)
+    elif type(old) is data.SubsetRandomSampler:
+        sampler = data.SubsetRandomSampler(sampler, generator)
+    elif type(old) is data.WeightedRandomSampler:
+        weights = old.weights[keys].tolist()
+        sampler = data.WeightedRandomSampler(weights, draws, old.replacement, generator)
+    elif _is_shuffling(old):
+        sampler = type(old)(subset, old.replacement, draws, generator)
+    new = twin(loader)
+    new.batch_sampler.sampler = sampler
+    vars(new).update(
+        dataset=subset, sampler=sampler, generator=copy.deepcopy(loader.generator, memo)
+    )
+    return new

@@ -17,6 +17,7 @@ from torchpenal.backend import contents
 _GENERATORS = (torch.Generator, random.Random, np.random.RandomState, np.random.Generator)
 _DEPTH = 6  # reaches the generator of a transform, in a list, in a data set, in a subset
 _MOST_PARTS = 64  # a longer list holds samples
+_POSITIONS = ("next_iter_state", "_initial_iter_for_state_dict")  # of a StatefulDataLoader
 
 
 def _generators_in(value: Any, depth: int, seen: set[int]) -> Iterator[Any]:
@@ -110,7 +111,7 @@ def twin(original: Any, adjust: Callable[[Any, Any], None] = lambda old, new: No
             new = memo[id(value)] = object.__new__(type(value))
             for name, item in attributes.items():
                 # Persistent workers, and a stateful loader's position, are in a kept iterator.
-                is_position = isinstance(item, Iterator) or name == "next_iter_state"
+                is_position = isinstance(item, Iterator) or name in _POSITIONS
                 if isinstance(item, (IterableDataset, DataLoader)) or name.endswith("sampler"):
                     vars(new)[name] = copied(item)
                 else:
