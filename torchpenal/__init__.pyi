@@ -19,6 +19,7 @@ from .problem import Equality as Equality
 from .problem import Inequality as Inequality
 from .problem import Problem as Problem
 from .tables.model import TableModel as TableModel
+from .training.certificates.verdicts import Verdict as Verdict
 from .training.evaluation import evaluate as evaluate
 from .training.fit import fit as fit
 from .training.report import Report as Report

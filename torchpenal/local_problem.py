@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpenal.backend.batches import Batch, checked
-from torchpenal.backend.packing import with_copies
+from torchpenal.backend.packing import Withheld, with_copies
 from torchpenal.backend.plans import Term
 from torchpenal.backend.runner import Runner
 from torchpenal.devices import is_limited
@@ -165,6 +166,11 @@ class LocalConstraint:
             return (shaped_like(slope, value, self.label) * value).sum(), value
 
         return self.term(pull, slopes)
+
+
+def without_data(term: Term) -> Term:
+    """The term, with a stand-in for the batch that raises if it is read."""
+    return replace(term, fn=lambda model, _, *rows: term.fn(model, Withheld(), *rows))
 
 
 def shaped_like(row: Tensor, value: Tensor, label: str) -> Tensor:

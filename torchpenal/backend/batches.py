@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchpenal.backend.packing import Packed, stack
+from torchpenal.backend.packing import Packed, count_samples, pack, stack
 
 IDLE = -1
 """The size, in a layout, of an agent that sits out: it runs nothing, not even without data."""
@@ -189,6 +189,21 @@ def empty_agents(batch: Batch) -> Tensor:
     if isinstance(batch, Pass):
         return (batch.source.sizes()[list(batch.rows)] == 0).nonzero().flatten()
     return torch.zeros(0, dtype=torch.long, device="cpu")
+
+
+def samples_by_agent(batch: Batch) -> Tensor:
+    """Each agent's samples in a batch. None has a single 0."""
+    if isinstance(batch, Pass):
+        return batch.source.sizes()[list(batch.rows)]
+    counts = torch.zeros(count_agents(batch) or 1, dtype=torch.long, device="cpu")
+    if isinstance(batch, RaggedBatch):
+        for group, part in zip(batch.layout.groups, batch.parts, strict=True):
+            counts[group] = samples_by_agent(part)
+    elif isinstance(batch, (Packed, MixedBatch)):
+        counts += counts.new_tensor([count_samples(take(batch, k)) for k in range(len(counts))])
+    elif tensors_in(batch):
+        counts += count_samples(pack(take(batch, 0)))
+    return counts
 
 
 def is_from_shards(batch: Batch) -> bool:

@@ -125,7 +125,7 @@ class Averages(BatchReadingInequality):
         penalty: Any,
         name: str,
     ) -> None:
-        self.smooth, self._hard, self.cells, self._compare = smooth, hard, cells, compare
+        self.smooth, self.hard, self.cells, self._compare = smooth, hard, cells, compare
         self.subject = subject = f"constraint {name!r}"
         self.output, self.num_groups = output, num_groups
         self._classes = listed_classes(name, classes)
@@ -209,7 +209,7 @@ class Averages(BatchReadingInequality):
         columns = [_joined(part) for part in parts]
         labels = [own[0] for own in columns]
         adapted = copy.copy(self)
-        strict = adapted._hard_excess if self._hard else None
+        strict = adapted._hard_excess if self.hard else None
         vars(adapted).update(fn=adapted._smooth_excess, strict=strict)
         adapted._reader = reader = self._new_reader(self._form(labels))
         if not reader.form.signs:
@@ -367,16 +367,40 @@ class Averages(BatchReadingInequality):
         totals = terms.unflatten(-2, sizes).sum((-4, -2))
         return self.in_order(totals[..., picked, :] if picked else totals).flatten(-2)
 
-    def _cell_sums(self, score: Score, read: Predictions, picked: Classes) -> tuple[Tensor, Tensor]:
-        """Each cell's sum of a score, and its number of samples."""
-        y, count = read.labels.flatten(), num_classes(read.logits)
-        classes = self._bounded(count, read.meaning)
-        scores = _by_cell(score(classes, read.logits, y))
+    def terms(
+        self, score: Score, logits: Tensor, y: Tensor, groups: Tensor | None, meaning: Meaning
+    ) -> tuple[Tensor, Tensor]:
+        """What each label adds to each cell's sum of a score and to its count."""
+        count = num_classes(logits)
+        classes = self._bounded(count, meaning)
+        scores = _by_cell(score(classes, logits, y))
         if scores.dtype in (torch.half, torch.bfloat16):  # they cannot count far
             scores = scores.float()
-        mask = self.cells(classes, y, read.groups, count).to(scores.dtype)
-        layout = (read.labels.shape, read.meaning, picked if count == 2 else None)
-        return self._totals(scores * mask, *layout), self._totals(mask, *layout)
+        mask = self.cells(classes, y, groups, count).to(scores.dtype)
+        return scores * mask, mask
+
+    def _cell_sums(self, score: Score, read: Predictions, picked: Classes) -> tuple[Tensor, Tensor]:
+        """Each cell's sum of a score, and its number of samples."""
+        sums, counts = self.terms(
+            score, read.logits, read.labels.flatten(), read.groups, read.meaning
+        )
+        picked = picked if num_classes(read.logits) == 2 else None
+        layout = (read.labels.shape, read.meaning, picked)
+        return self._totals(sums, *layout), self._totals(counts, *layout)
+
+    def bounded_labels(self, read: Predictions) -> list[int] | None:
+        """Those of a sample's labels that are bounded, if it has several."""
+        if (axis := read.meaning.label_axis) is None:
+            return None
+        picked = self._classes if num_classes(read.logits) == 2 else None
+        return picked or list(range(read.labels.shape[axis]))
+
+    def cell_names(self, read: Predictions) -> list[str]:
+        """What each of a label's averages is about."""
+        if self.num_groups:
+            return [f"group {group}" for group in range(self.num_groups)]
+        count = num_classes(read.logits)
+        return [f"class {c}" for c in self._bounded(count, read.meaning) or range(count)]
 
     def _weights_for(self, read: Predictions, cells: int, weights: Sequence[Tensor]) -> Tensor:
         """Those of a pooled constraint's `args` that fit the meaning of the labels."""
@@ -410,7 +434,7 @@ class Averages(BatchReadingInequality):
         return torch.cat([table, torch.stack(tables, 1).flatten(0, 2)])
 
     def _tallies(self, read: Predictions, doubted: bool) -> Tensor:
-        score, picked = self._hard or self.smooth, None if doubted else self._classes
+        score, picked = self.hard or self.smooth, None if doubted else self._classes
         second_logits, in_range = read.second_reading(self.output is not None)
         sums, counts = self._cell_sums(score, read, picked)
         second_sums, _ = self._cell_sums(score, read._replace(logits=second_logits), picked)
@@ -436,12 +460,12 @@ class Averages(BatchReadingInequality):
         return self._excess_of(self.smooth, model, batch, weights)
 
     def _hard_excess(self, model: Any, batch: Batch, *weights: Tensor) -> Tensor:
-        assert self._hard is not None
-        return self._excess_of(self._hard, model, batch, weights)
+        assert self.hard is not None
+        return self._excess_of(self.hard, model, batch, weights)
 
     def smooth_and_strict(self, model: Any, batch: Batch, *weights: Tensor) -> tuple[Any, Any]:
         """The surrogate's and the true elements, from one forward pass."""
-        hard = self._hard
+        hard = self.hard
         assert hard is not None
 
         def scores(*given: Any) -> Tensor:

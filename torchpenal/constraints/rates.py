@@ -7,6 +7,7 @@ functions, so it pickles.
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from itertools import product
 from typing import Any, Literal
 
 import torch
@@ -16,7 +17,7 @@ from torchpenal.constraints import scores
 from torchpenal.constraints.averages import THIRD, Averages, Score, excess_over
 from torchpenal.constraints.columns import Forward, Pick
 from torchpenal.constraints.options import with_options_of
-from torchpenal.constraints.reading import IGNORED, OutputKind
+from torchpenal.constraints.reading import IGNORED, OutputKind, Predictions, num_classes
 from torchpenal.constraints.scores import Classes
 from torchpenal.data import AgentData
 from torchpenal.errors import integer, number
@@ -71,7 +72,60 @@ def _missing_hits(minimum: float, shares: Tensor) -> Tensor:
     return minimum * (hits + false_alarms) - hits
 
 
-class Precision(Averages):
+_MINIMA = (_shortfall_from, _missing_hits)
+_RATE_OF = {"own": "recall", "other": "false positives", "all": "predictions"}
+
+
+class Rate(Averages):
+    """A bound on how often each class is predicted, on each of some kinds of rows.
+
+    Args:
+        options: Those of `Averages`. With `num_groups`, the limit is on the gaps between groups.
+
+    Attributes:
+        soft: The score that gives each class's probability in place of its prediction.
+    """
+
+    def __init__(
+        self,
+        surrogate: Score,
+        kinds: tuple[Rows, ...],
+        compare: Callable[..., Tensor],
+        limit: float,
+        options: dict[str, Any],
+    ) -> None:
+        self._kinds, self.is_minimum, groups = kinds, compare in _MINIMA, 1
+        if compare is _gap_excess:
+            groups = integer("num_groups", options["num_groups"], low=2)
+            options, compare = options | {"num_groups": groups}, partial(compare, groups)
+        limit = number(
+            "gap" if groups > 1 else "minimum" if self.is_minimum else "maximum", limit, high=1
+        )
+        smooth, hard, self.soft = (
+            partial(_for_each_cell, score, len(kinds), groups)
+            for score in (surrogate, scores.predicted, scores.probability)
+        )
+        cells = partial(_cells, kinds, groups)
+        super().__init__(smooth, hard, cells, partial(compare, limit), limit, **options)
+
+    def fractions(self, sums: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+        """The rates' numerators and denominators, from `terms`."""
+        return sums, counts
+
+    def cell_names(self, read: Predictions) -> list[str]:
+        """What each rate is about. For a gap, one name stands for the rates of all the groups."""
+        count = num_classes(read.logits)
+        bounded = self._bounded(count, read.meaning)
+        classes = [f"class {c}" for c in scores.bounded_classes(bounded, count)]
+        classes = [""] if count == 2 and bounded is None else classes
+        kinds = [_RATE_OF[kind] for kind in self._kinds] if self.num_groups else []
+        return [
+            ", ".join(filter(None, names))
+            for names in product(kinds if len(kinds) > 1 else [""], classes)
+        ]
+
+
+class Precision(Rate):
     """A bound on hits over predictions. Each class has two cells: its samples, and the others.
 
     A minibatch's ratio is biased, so training sees `(minimum * predictions - hits) / samples`,
@@ -80,6 +134,10 @@ class Precision(Averages):
 
     def in_order(self, cells: Tensor) -> Tensor:
         return cells.unflatten(-1, (2, -1)).mT.flatten(-2)
+
+    def fractions(self, sums: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+        hits, false_alarms = sums.chunk(2, -1)
+        return hits, hits + false_alarms
 
     def excess(self, sums: Tensor, counts: Tensor) -> Tensor:
         hits, false_alarms = _pairs(sums)
@@ -95,31 +153,6 @@ class Precision(Averages):
         hits, false_alarms = _pairs(averages)
         sliver = (hits + false_alarms == 0).to(averages.dtype) * (_SLIVER * self.bound[0])
         return super().signal(averages, present) + sliver
-
-
-def _rate(
-    surrogate: Score,
-    kinds: tuple[Rows, ...],
-    compare: Callable[..., Tensor],
-    arguments: dict[str, Any],
-    kind: type[Averages] = Averages,
-) -> Inequality:
-    """A bound on how often each class is predicted, on each of some kinds of rows.
-
-    `arguments` are those of a public function: the limit, and the options of `Averages`.
-    """
-    options, groups = dict(arguments), 1
-    (key,) = options.keys() & {"minimum", "maximum", "gap"}
-    limit = number(key, options.pop(key), high=1)
-    if key == "gap":
-        groups = options["num_groups"] = integer("num_groups", options["num_groups"], low=2)
-        compare = partial(compare, groups)
-    smooth, hard = (
-        partial(_for_each_cell, score, len(kinds), groups)
-        for score in (surrogate, scores.predicted)
-    )
-    cells = partial(_cells, kinds, groups)
-    return kind(smooth, hard, cells, partial(compare, limit), limit, **options)
 
 
 def recall(
@@ -159,7 +192,8 @@ def recall(
         penalty: As for `Inequality`.
         name: For logs, reports and errors.
     """
-    return _rate(scores.lower_surrogate, ("own",), _shortfall_from, locals())
+    options = dict(locals())
+    return Rate(scores.lower_surrogate, ("own",), _shortfall_from, options.pop("minimum"), options)
 
 
 @with_options_of(recall)
@@ -169,19 +203,13 @@ def precision(minimum: float, **options: Any) -> Inequality:
     A class that has samples and is never predicted has a precision of 0. A holder skips a class
     that is neither among its labels nor among its predictions.
     """
-    return _rate(
-        scores.two_sided_surrogate,
-        ("own", "other"),
-        _missing_hits,
-        options | {"minimum": minimum},
-        Precision,
-    )
+    return Precision(scores.two_sided_surrogate, ("own", "other"), _missing_hits, minimum, options)
 
 
 @with_options_of(recall)
 def false_positive_rate(maximum: float, **options: Any) -> Inequality:
     """The false-positive rate is at most `maximum`. The options are those of `recall`."""
-    return _rate(scores.upper_surrogate, ("other",), excess_over, options | {"maximum": maximum})
+    return Rate(scores.upper_surrogate, ("other",), excess_over, maximum, options)
 
 
 def demographic_parity(
@@ -214,16 +242,17 @@ def demographic_parity(
             default is 2, as in `(x, y, group)`.
         groups: `groups(batch)`, which gives the groups, instead of `group_index`.
     """
-    return _rate(scores.probability, ("all",), _gap_excess, locals())
+    options = dict(locals())
+    return Rate(scores.probability, ("all",), _gap_excess, options.pop("gap"), options)
 
 
 @with_options_of(demographic_parity)
 def equal_opportunity(gap: float, **options: Any) -> Inequality:
     """Any two groups' recalls differ by at most `gap`. The options are `demographic_parity`'s."""
-    return _rate(scores.probability, ("own",), _gap_excess, options | {"gap": gap})
+    return Rate(scores.probability, ("own",), _gap_excess, gap, options)
 
 
 @with_options_of(demographic_parity)
 def equalized_odds(gap: float, **options: Any) -> Inequality:
     """`equal_opportunity`, and the same for the false-positive rate."""
-    return _rate(scores.probability, ("own", "other"), _gap_excess, options | {"gap": gap})
+    return Rate(scores.probability, ("own", "other"), _gap_excess, gap, options)

@@ -16,6 +16,8 @@ from torchpenal.local_problem import LocalProblem
 from torchpenal.network.network import Network
 from torchpenal.network.world import World
 from torchpenal.problem import Problem
+from torchpenal.training.certificates.judge import Judge
+from torchpenal.training.certificates.verdicts import Certificate, checked_confidence
 from torchpenal.training.checksums import checksum
 from torchpenal.training.report import Report, build_report, feasibility_message
 from torchpenal.training.reports import consensus
@@ -68,6 +70,7 @@ def evaluate(
     tolerance: float = 1e-3,
     chunk_size: int | None = None,
     metrics: Metrics | None = None,
+    confidence: float | None = None,
 ) -> Report:
     """Measure a model's cost and violations, in evaluation mode.
 
@@ -82,6 +85,9 @@ def evaluate(
         tolerance: The largest violation that counts as met.
         chunk_size: The most agents to run in one call.
         metrics: Functions `fn(model, batch)` by name, each of which gives one number per agent.
+        confidence: Such as 0.9. Each bound then gets an interval and a verdict on new samples, and
+            the report says whether the model is `certified`. The samples must have had no part in
+            training or choosing it.
 
     Returns:
         A report without a status.
@@ -97,7 +103,10 @@ def evaluate(
         if network is not None:
             require_own_shards(data, network.local_agents, draws=False)
         metrics = checked_metrics(metrics)
-        return _evaluate(model_or_agents, problem, data, network, tolerance, chunk_size, metrics)
+        confidence = None if confidence is None else checked_confidence(confidence)
+        return _evaluate(
+            model_or_agents, problem, data, network, tolerance, chunk_size, metrics, confidence
+        )
 
 
 def _evaluate(
@@ -108,6 +117,7 @@ def _evaluate(
     tolerance: float,
     chunk_size: int | None,
     metrics: Metrics,
+    confidence: float | None,
 ) -> Report:
     agents = model_or_agents if isinstance(model_or_agents, Agents) else None
     batch, notes = as_one_batch(data, "data"), list[str]()
@@ -120,7 +130,8 @@ def _evaluate(
         world, numbers = World(), torch.arange(num_agents, device="cpu")
     else:
         num_agents, world, numbers = network.num_agents, network.world, network.local_numbers
-    world.require_same({"the call of evaluate": (agents is None, tolerance, list(metrics))})
+    call = (agents is None, tolerance, list(metrics), confidence)
+    world.require_same({"the call of evaluate": call})
     if agents is None:
         template = Template(model_or_agents)
         trainable, frozen, buffers = template.read(model_or_agents)
@@ -151,11 +162,23 @@ def _evaluate(
         )
     evaluation = evaluator(point, batch)
     label = constant_class(evaluator, point, batch) if evaluation.feasible else None
+    message = feasibility_message(evaluation) if label is None else constant_warning(label)
+    certificate = None
+    if confidence is not None:
+        certificate = Certificate.of(evaluation, Judge(evaluator, batch)(point), confidence)
+        notes += [message] * (label is not None)
+        message = certificate.message()
+    elif evaluator.reading_data(point):
+        notes.append(
+            "Constraints that read the data were checked on these samples only. If they are held "
+            "out, give confidence=0.9 for a verdict on new ones."
+        )
     return build_report(
         measure(evaluator, evaluation, batch, metrics),
         notes,
         None if network is None else network.names,
         models=Models(template, point, num_agents),
+        certificate=certificate,
         disagreement=disagreement,
-        message=feasibility_message(evaluation) if label is None else constant_warning(label),
+        message=message,
     )

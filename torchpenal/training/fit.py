@@ -15,6 +15,9 @@ from torchpenal.data import AgentData
 from torchpenal.errors import integer, warn
 from torchpenal.methods.base import Method
 from torchpenal.training.callbacks import Callback
+from torchpenal.training.certificates.delivery import Delivery
+from torchpenal.training.certificates.examiner import Examiner
+from torchpenal.training.certificates.verdicts import checked_confidence
 from torchpenal.training.checkpoints import identity
 from torchpenal.training.checkpoints.manager import CheckpointManager
 from torchpenal.training.checksums import checksum
@@ -46,6 +49,8 @@ def fit(
     progress: bool | None = None,
     metrics: Metrics | None = None,
     test_data: Any = None,
+    validation_data: Any = None,
+    confidence: float | None = None,
 ) -> Report:
     """Run a method for `steps` more rounds, and report on the result.
 
@@ -68,13 +73,21 @@ def fit(
             end, and on Ctrl-C or SIGTERM.
         resume: Go on from the latest checkpoint in `log_dir`, if there is one. `steps` then counts
             from the start of the run. A folder whose run is still going is refused.
-        stop_early: End the run before `steps` once it has converged.
+        stop_early: End the run before `steps` once it has converged; or, with `validation_data`,
+            once it is far past its best.
         progress: Whether to show a progress bar. The default shows one on a terminal.
         metrics: Functions `fn(model, batch)` by name, for the report and the log. Each gives one
             number for an agent's samples, as a cost does, but needs no gradient.
         test_data: One set of samples, as tensors or a loader; or an `AgentData` with a set per
             agent. The cost, metrics and constraints are measured on it for `report.test` and the
-            log. It affects neither the run nor the choice of the model.
+            log, and each bound gets a verdict. It affects neither the run nor the choice of the
+            model.
+        validation_data: Held-out samples, in a form that `test_data` takes. `report.model` is then
+            the cheapest model found whose bounds they certify, and is from before the run began to
+            overfit. To tell when that is, a large model is not trained on 15% of `data`, unless
+            `eval_data` is given.
+        confidence: The chance, over draws of the held-out samples, that no wrong certificate is
+            given. The default is 0.9.
 
     Raises:
         DivergenceError: If the run diverges. The agents keep recent finite weights.
@@ -98,6 +111,9 @@ def fit(
         _check_logging(log_dir, log_every, checkpoint_every, resume)
         _check_scheduler(scheduler, method)
         metrics = checked_metrics(metrics)
+        held_out = {"validation_data": validation_data, "test_data": test_data}
+        held_out = {role: own for role, own in held_out.items() if own is not None}
+        confidence = _checked_confidence(confidence, bool(held_out))
         source = BatchSource(
             data, eval_data, method.agents.weight.device, method.network.local_agents
         )
@@ -115,6 +131,11 @@ def fit(
                 "the kind of data": kinds,
                 "the metrics": list(metrics),
                 "the kind of test_data": (test_data is None, isinstance(test_data, AgentData)),
+                "the kind of validation_data": (
+                    validation_data is None,
+                    isinstance(validation_data, AgentData),
+                ),
+                "the confidence": confidence,
                 "the scheduler": type(scheduler).__name__,
             }
         )
@@ -124,12 +145,21 @@ def fit(
             if isinstance(constraint, Averages):
                 constraint.survey(source.evaluation_batch, world)
         monitor = ConvergenceMonitor(method, source, tolerance, metrics)
-        test = None if test_data is None else HeldOutData(method, test_data, metrics, tolerance)
+        examiners = {
+            role: Examiner(
+                method, source, HeldOutData(method, own, role, metrics, tolerance), confidence
+            )
+            for role, own in held_out.items()
+        }
+        validation, test = examiners.get("validation_data"), examiners.get("test_data")
+        delivery = validation and Delivery(method, source, monitor, validation)
         hook = Callback(callback, world, has_log=log_dir is not None)
         folder = None
         if log_dir is not None:
             folder = stack.enter_context(claimed_folder(method, Path(log_dir), resume))
-            checkpoints = CheckpointManager(folder, method, monitor, scheduler, source)
+            checkpoints = CheckpointManager(
+                folder, method, monitor, scheduler, source, delivery and delivery.best_round
+            )
             if resume or checkpoint_every:
                 checkpoints.require_storable()
             if resume:
@@ -137,7 +167,7 @@ def fit(
         if world.size > 1 and not method.round:
             _warn_of_other_starts(method)
         end = steps if resume else method.round + steps
-        loop = TrainingLoop(method, source, monitor, end, test, hook)
+        loop = TrainingLoop(method, source, monitor, end, delivery, test, hook)
         if method.round < end:
             loop.try_figures()
             method.plan_run(loop.end if scheduler is None else None)
@@ -166,6 +196,15 @@ def _check_logging(
     if log_dir is None and (log_every or checkpoint_every or resume):
         name = "log_every" if log_every else "resume" if resume else "checkpoint_every"
         raise ValueError(f"{name} is given, but there is no folder for it. Give log_dir as well.")
+
+
+def _checked_confidence(confidence: float | None, has_held_out: bool) -> float | None:
+    if confidence is not None and not has_held_out:
+        raise ValueError(
+            "confidence is given, but training samples can certify nothing. Write train, held_out "
+            "= data.split(0.3), and give validation_data=held_out."
+        )
+    return None if confidence is None else checked_confidence(confidence)
 
 
 def _check_scheduler(scheduler: Any, method: Method) -> None:

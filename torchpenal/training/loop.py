@@ -12,12 +12,14 @@ from torchpenal.backend.batches import Batch
 from torchpenal.errors import DivergenceError, warn
 from torchpenal.methods.base import Method
 from torchpenal.training.callbacks import Callback
+from torchpenal.training.certificates.delivery import Delivery
+from torchpenal.training.certificates.examiner import Examiner
 from torchpenal.training.checkpoints.manager import CheckpointManager
+from torchpenal.training.conclusion import conclude
 from torchpenal.training.divergence import DivergenceDetector
 from torchpenal.training.hints import CompileHint
 from torchpenal.training.logs.tensorboard import TensorBoardLog
-from torchpenal.training.report import Report, with_test
-from torchpenal.training.reports.held_out import HeldOutData
+from torchpenal.training.report import Report
 from torchpenal.training.reports.monitor import CHECK_EVERY, ConvergenceMonitor
 from torchpenal.training.reports.results import Figures
 from torchpenal.training.signals import DeferredSignals, Interrupted
@@ -39,11 +41,13 @@ class TrainingLoop:
         source: BatchSource,
         monitor: ConvergenceMonitor,
         end: int,
-        test: HeldOutData | None,
+        delivery: Delivery | None,
+        test: Examiner | None,
         callback: Callback,
     ) -> None:
         self.method, self.source, self.monitor, self.end = method, source, monitor, end
-        self.test, self.callback = test, callback
+        self.delivery, self.test, self.callback = delivery, test, callback
+        self.best_round = delivery and delivery.best_round
         self.divergence = DivergenceDetector(method)
         self.signals = DeferredSignals(second_interrupt_exits=method.network.world.size == 1)
         self.log: TensorBoardLog | None = None
@@ -71,11 +75,11 @@ class TrainingLoop:
     def run(self, scheduler: Any, stop_early: bool, on_round: Callable[[], Any]) -> None:
         """Run the rounds until something ends them, and save."""
         try:
-            self._read(self.monitor.finish_check)
+            self._read(self._finish_checks)
             if self.log is not None and self.source.can_evaluate and self.method.round < self.end:
                 # Histograms of the start would squash all later ones.
                 self._read(lambda: self._write_log(histograms=False))
-            while self.method.round < self.end and not (stop_early and self._has_converged()):
+            while self.method.round < self.end and not (stop_early and self._may_stop()):
                 if not self._advance(scheduler):
                     break
                 on_round()
@@ -160,16 +164,16 @@ class TrainingLoop:
             early = not self._log_every_is_given and elapsed in _EARLY_LOG_ROUNDS
             logs = early or method.round % self._log_every == 0
         saves = self._checkpoint_every is not None and method.round % self._checkpoint_every == 0
-        checks_divergence = checks_progress or logs or saves or elapsed % self._check_every == 0
-        if checks_divergence:
+        reads = checks_progress or (self.best_round is not None and self.best_round.is_due())
+        if reads or logs or saves or elapsed % self._check_every == 0:
             self._check_divergence()
         if checks_progress:
             self.monitor.check_progress()
         has_workers = self.signals.has_workers and self.source.draws_once
-        if (checks_progress or logs) and has_workers and self._share_signal():
+        if (reads or logs) and has_workers and self._share_signal():
             return False
-        if checks_progress:
-            self._read(self.monitor.finish_check)
+        if reads:
+            self._read(self._finish_checks)
         if logs:
             histograms = self._log_every_is_given or method.round % (2 * self._log_every) == 0
             self._read(lambda: self._write_log(histograms))
@@ -189,7 +193,15 @@ class TrainingLoop:
             self.signals.received = self.signals.received or number
         return bool(number)
 
-    def _has_converged(self) -> bool:
+    def _finish_checks(self) -> None:
+        """Do the checks that read data, if they are due. It is safe to cut short."""
+        self.monitor.finish_check()
+        if self.best_round is not None and self.best_round.is_due():
+            self.best_round.check()
+
+    def _may_stop(self) -> bool:
+        if self.best_round is not None and self._read(self.best_round.is_long_past):
+            return True
         return self.monitor.has_just_checked() and self._read(self.monitor.has_converged)
 
     def _check_divergence(self) -> None:
@@ -204,14 +216,14 @@ class TrainingLoop:
 
     def _measure_average(self) -> tuple[Figures, Figures | None]:
         figures = self.monitor.figures(self.monitor.evaluate_average())
-        return figures, self.test(figures.evaluation.point) if self.test else None
+        return figures, self.test.data(figures.evaluation.point) if self.test else None
 
     def try_figures(self) -> None:
         """Measure once, so that a faulty metric or test set fails before any round is spent."""
         if self.monitor.metrics and self.source.can_evaluate:
             self._measure_average()
         elif self.test is not None:
-            self.test(self.monitor.average())
+            self.test.data(self.monitor.average())
 
     def save(self, position: dict[str, Any] | None = None) -> None:
         """Check that the run has not diverged, and then save it if it has a folder."""
@@ -244,13 +256,11 @@ class TrainingLoop:
             warn(f"{notes[0]} Give one that goes on, such as a tp.AgentData, or lower steps.")
         if self._stopped:
             notes.append(f"The callback ended the run at round {self.method.round:,}.")
-        report, figures = self.monitor.conclude(folder, notes)
-        point, test = figures.evaluation.point, None
-        if self.test is not None:
-            test = self.test(point)
-            report = with_test(report, test, self.method.network.names)
+        report, figures, test = conclude(
+            self.method, self.source, self.monitor, self.delivery, self.test, folder, notes
+        )
         if self.log is not None:
-            center = self.monitor.average().row
+            point, center = figures.evaluation.point, self.monitor.average().row
             # The curves end on the report's model, even if this round's average is logged.
             if self.log.last_round != self.method.round or not torch.equal(point.row, center):
                 self.log.write(figures, test, center, histograms=True)

@@ -3,7 +3,7 @@
 import html
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchpenal.errors import agents_in_words
 from torchpenal.text import align_columns
+from torchpenal.training.certificates.verdicts import COLUMNS, Certificate, Verdict
 from torchpenal.training.reports.models import Models
 from torchpenal.training.reports.results import Evaluation, Figures, mean_over_agents
 from torchpenal.training.reports.undefined import undefined_message
@@ -40,6 +41,14 @@ class Report:
         test: The report on the same model for `test_data`, or None. For one test set, its
             `costs`, `metrics` and `violations` hold single numbers: the worst holder's violation.
             With personal parameters they are per agent, each model being measured on that set.
+        validation: The same for `validation_data`. It chose the model, so its estimates flatter a
+            little.
+        certified: Whether held-out samples show, at `confidence`, that every constraint holds on
+            new ones. None if that was not asked for. After `fit` it is from `validation`, or else
+            from `test`, and so are the next three.
+        confidence: That of the verdicts.
+        verdicts: A `Verdict` for each bound and holder. `pandas.DataFrame` takes the list.
+        uncertifiable: By name, why a constraint has no verdict.
         violations: By name, how far outside its bound each holder is, or else zero.
             A pooled constraint has the same figure at every holder.
         holders: For each constraint's name, the agents that those figures belong to.
@@ -72,6 +81,12 @@ class Report:
     metrics: dict[str, Tensor] = field(default_factory=dict)
     test: "Report | None" = None
     models: Sequence[Any] = ()
+    validation: "Report | None" = None
+    certified: bool | None = None
+    confidence: float | None = None
+    verdicts: Sequence[Verdict] = ()
+    uncertifiable: Mapping[str, str] = field(default_factory=dict)
+    _intervals: Sequence[Row] = field(default=(), repr=False)
     _means: dict[str, float] = field(default_factory=dict, repr=False)
     _names: Sequence[Any] | None = field(default=None, repr=False)
     _pooled: frozenset[str] = field(default=frozenset(), repr=False)
@@ -92,7 +107,13 @@ class Report:
 
     def _headline(self) -> str:
         figures = f"cost {self.cost:.6g}, disagreement {self.disagreement:.2g}"
-        return f"{self.status} after {self.round:,} rounds: {figures}" if self.status else figures
+        verdict = {True: "certified", False: "NOT certified", None: self.status}[self.certified]
+        rounds = f" after {self.round:,} rounds" if self.status else ""
+        return f"{verdict}{rounds}: {figures}" if verdict else figures
+
+    def _held_out(self) -> dict[str, "Report"]:
+        reports = {"validation": self.validation, "test": self.test}
+        return {role: report for role, report in reports.items() if report is not None}
 
     def _verdict(self, name: str) -> tuple[str, str]:
         """A constraint's worst violation, and whether it is met."""
@@ -111,26 +132,28 @@ class Report:
         return rows
 
     def _metric_table(self) -> list[Row]:
-        rows: list[Row] = [
-            ("metric", "mean", "lowest", "highest", *(["test"] if self.test else []))
-        ]
+        rows: list[Row] = [("metric", "mean", "lowest", "highest", *self._held_out())]
         for name, mean in self._means.items():
             values = self.metrics.get(name, self.costs)
             known = values[~values.isnan()]
             figures = [mean, *(known.aminmax() if len(known) else [math.nan] * 2)]
-            figures += [self.test._means[name]] if self.test else []
+            figures += [report._means[name] for report in self._held_out().values()]
             rows.append((_printable(name), *(f"{float(figure):.4g}" for figure in figures)))
         return rows
 
     def _tables(self) -> list[list[Row]]:
         tables = [self._constraint_table()] if self.violations else []
-        return [*tables, self._metric_table()] if self.metrics or self.test else tables
+        for role, report in ({"these": self} | self._held_out()).items():
+            if report._intervals:
+                title = "on these samples" if report is self else f"on the {role} data"
+                tables.append([(title, *COLUMNS), *report._intervals])
+        return [*tables, self._metric_table()] if self.metrics or self._held_out() else tables
 
     def _sentences(self) -> list[str]:
         sentences = [self.message, *self.notes]
-        if self.test is not None:
-            verdict = [self.test.message] if self.violations else []
-            sentences += [f"On the test data: {text}" for text in (*verdict, *self.test.notes)]
+        for role, report in self._held_out().items():
+            verdict = [report.message] if self.violations and report is self.test else []
+            sentences += [f"On the {role} data: {text}" for text in (*verdict, *report.notes)]
         return sentences
 
     def __str__(self) -> str:
@@ -167,15 +190,17 @@ class Report:
 
         Its columns are `name` if the network names its agents, `cost`, each metric, and
         `violation/<constraint>`, which is NaN at agents that do not hold the constraint. Test data
-        with a set per agent adds the same figures as `test/<column>`.
+        with a set per agent adds the same figures as `test/<column>`, and validation data as
+        `validation/<column>`.
         """
         try:
             import pandas as pd
         except ImportError as error:
             raise ImportError("to_frame needs pandas. Run `pip install pandas`.") from error
         columns = self._columns()
-        if self.test is not None and self.test.costs.ndim:
-            columns |= {f"test/{name}": column for name, column in self.test._columns().items()}
+        for role, report in self._held_out().items():
+            if report.costs.ndim:
+                columns |= {f"{role}/{name}": own for name, own in report._columns().items()}
         frame = pd.DataFrame({name: column.numpy() for name, column in columns.items()})
         if self._names is not None and list(self._names) != list(range(len(frame))):
             frame.insert(0, "name", pd.Series(self._names, dtype=object))
@@ -198,7 +223,12 @@ def feasibility_message(evaluation: Evaluation) -> str:
 
 
 def build_report(
-    figures: Figures, notes: list[str], names: Sequence[Any] | None, models: Models, **fields: Any
+    figures: Figures,
+    notes: list[str],
+    names: Sequence[Any] | None,
+    models: Models,
+    certificate: Certificate | None = None,
+    **fields: Any,
 ) -> Report:
     """The report on a measured model. `fields` are those that no evaluation holds."""
     evaluation = figures.evaluation
@@ -207,6 +237,9 @@ def build_report(
     by_agent = {"cost": figures.costs, **figures.metrics}
     if "model" not in fields:
         fields["model"] = None if models.are_personal else models[0]
+    if certificate is not None:
+        fields |= _certified_by(certificate) | {"_intervals": certificate.rows()}
+        notes = [*certificate.remarks(), *notes]
     return Report(
         models=models,
         cost=evaluation.cost,
@@ -225,20 +258,43 @@ def build_report(
     )
 
 
-def with_test(report: Report, test: Figures, names: Sequence[Any]) -> Report:
-    """The report, with its model's figures on the test data."""
+def _certified_by(certificate: Certificate) -> dict[str, Any]:
+    return {
+        "certified": certificate.is_granted,
+        "confidence": certificate.confidence,
+        "verdicts": certificate.verdicts,
+        "uncertifiable": certificate.uncertifiable,
+    }
+
+
+def with_held_out(
+    report: Report,
+    role: Literal["validation", "test"],
+    figures: Figures,
+    certificate: Certificate,
+    names: Sequence[Any],
+    certifies: bool,
+) -> Report:
+    """The report, with that on its model for some held-out data. If those data are what
+    `certifies` the run, their verdicts are its own too."""
     assert isinstance(report.models, Models)
-    model = getattr(report, "model", None)
-    on_test = build_report(
-        test,
+    model, message = getattr(report, "model", None), feasibility_message(figures.evaluation)
+    if certificate.sampled or certificate.uncertifiable:
+        message = f"{message} {certificate.message()}" if role == "test" else certificate.message()
+    held_out = build_report(
+        figures,
         [],
-        None if test.is_one_set else names,
+        None if figures.is_one_set else names,
         report.models,
+        certificate,
         model=model,
         disagreement=report.disagreement,
-        message=feasibility_message(test.evaluation),
+        message=message,
     )
-    return replace(report, model=model, test=replace(on_test, model=model, holders=report.holders))
+    fields: dict[str, Any] = {role: replace(held_out, model=model, holders=report.holders)}
+    return replace(
+        report, model=model, **fields, **(_certified_by(certificate) if certifies else {})
+    )
 
 
 def _notes(evaluation: Evaluation) -> list[str]:

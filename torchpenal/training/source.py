@@ -1,6 +1,7 @@
 """Where each round's batch comes from: one batch, an AgentData or a stream."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torchpenal.data.agent_data import lazy_batch, loaders_of
 from torchpenal.data.loaders import saves_state
 from torchpenal.errors import agents_in_words, warn
 from torchpenal.network.world import World
+from torchpenal.randomness import keeping_random_state
 from torchpenal.training.sample_axis import has_sample_axis
 
 KEPT_ROUNDS = 10
@@ -119,6 +121,22 @@ class BatchSource:
             checked(self.latest, len(agents), device)
         self._drawn = False
 
+    def set_aside(self, share: float, world: World) -> tuple[Batch, Batch] | None:
+        """Train on the rest of a share of the samples, if every process can split them off.
+
+        Reports still describe all of them. Returns the two parts.
+        """
+        parts = None
+        if self.shards is not None:
+            with suppress(TypeError, ValueError), keeping_random_state(self._device):
+                parts = self.shards.split(share)
+        if not all(world.gather(parts is not None)) or parts is None:
+            return None
+        self.shards, self.loaders = parts[0], loaders_of(parts[0])
+        self._minibatches = parts[0] if parts[0].batch_size else None
+        self.latest = parts[0].whole()
+        return self.latest, parts[1].whole()
+
     @property
     def varies(self) -> bool:
         """Whether rounds see different batches."""
@@ -146,8 +164,10 @@ class BatchSource:
 
     @property
     def evaluates_training_data(self) -> bool:
-        """Whether reports describe all the data that is trained on."""
-        return self.stream is None and not self.has_eval_data
+        """Whether reports describe all the data that is trained on, and no other."""
+        return (
+            self.stream is None and not self.has_eval_data and self.latest is self._evaluation_batch
+        )
 
     @property
     def can_resume(self) -> bool:

@@ -17,6 +17,7 @@ from torchpenal.errors import listing, warn
 from torchpenal.local_problem import LocalConstraint
 from torchpenal.methods.base import Method
 from torchpenal.network.stored import from_tensors, to_tensors
+from torchpenal.training.certificates.stopping import BestRound
 from torchpenal.training.checkpoints import identity, resharding, storage
 from torchpenal.training.checkpoints.migration import FORMAT, Content, migrate
 from torchpenal.training.checksums import checksum
@@ -78,9 +79,10 @@ class CheckpointManager:
         monitor: ConvergenceMonitor,
         scheduler: Any,
         source: BatchSource,
+        best_round: BestRound | None,
     ) -> None:
         self._folder, self._method, self._monitor = folder / "checkpoints", method, monitor
-        self._scheduler, self._source = scheduler, source
+        self._scheduler, self._source, self._best_round = scheduler, source, best_round
         self._stream = source.stream if source.can_resume else None
         self._world = method.network.world
         self._identity = identity.describe_method(method)
@@ -147,6 +149,7 @@ class CheckpointManager:
             "scheduler_type": start.scheduler,
             "scheduler": _state_of(self._scheduler),
             "monitor": self._monitor.state_dict(),
+            "best_round": _state_of(self._best_round),
         }
 
     def save(self, position: Content | None = None) -> None:
@@ -286,10 +289,11 @@ class CheckpointManager:
             "stream": self._stream,
             "source": self._source,
             "monitor": self._monitor,
+            "best_round": self._best_round,
         }
         for key, owner in owners.items():
             if owner is not None:
-                owner.load_state_dict(copy.deepcopy(saved[key]))
+                owner.load_state_dict(copy.deepcopy(saved.get(key)))
         _set_random_state(saved["random"], agents.weight.device)
         self._last_round = method.round
 

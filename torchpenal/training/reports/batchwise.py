@@ -15,11 +15,11 @@ from torch.overrides import TorchFunctionMode
 from torchpenal.backend.batches import Batch, Pass, checked
 from torchpenal.backend.diagnostics import is_from_callable
 from torchpenal.backend.folds import Max, Sum
-from torchpenal.backend.packing import ObjectWasRead, Withheld
+from torchpenal.backend.packing import ObjectWasRead
 from torchpenal.backend.plans import Term
 from torchpenal.constraints.averages import Averages
 from torchpenal.data.passes import JoinedPasses, Passes, some_agents
-from torchpenal.local_problem import LocalConstraint, LocalProblem
+from torchpenal.local_problem import LocalConstraint, LocalProblem, without_data
 
 MEMORY = 2**30
 """The bytes of samples and activations that one call of a report may take."""
@@ -117,11 +117,13 @@ class LoaderReader:
 
     Attributes:
         for_searches: The pass on which to take gradients.
+        passes: By a constraint's name, the pass that last gave its values, if it needs one.
     """
 
     def __init__(self, local_problem: LocalProblem, data: Pass) -> None:
         assert isinstance(data.source, Passes)
         self.data = self.for_searches = data
+        self.passes: dict[str, Pass | None] = {}
         self._passes, self._constraints = data.source, local_problem.constraints
         self._sizes = self._passes.sizes().tolist()  # a loader's own faults surface here
         self._runner, self._cost = local_problem.runner, local_problem.cost_term
@@ -145,6 +147,7 @@ class LoaderReader:
         found = {c: counted.get(term) or self._own(c, term, w) for c, term in by_constraint.items()}
         joined = (way for c, (_, way) in found.items() if c.rows is None and joins_samples(way))
         self.for_searches = next(joined, None) or for_cost
+        self.passes = {local.name: way for local, (_, way) in found.items()}
         values = [cost, *(own for own, _ in found.values())]
         measured = Measured(values, {}, set(), self._notes(for_cost))
         for local, (_, way) in found.items():
@@ -165,9 +168,8 @@ class LoaderReader:
     def _own(self, local: LocalConstraint, term: Term, w: Tensor) -> tuple[Any, Pass | None]:
         """A constraint's values, and the pass that gave them. One that reads no data needs none."""
         if local.label not in self._reading_data:
-            blind = local.term(lambda model, _, *args: term.fn(model, Withheld(), *args))
             with suppress(Exception, ObjectWasRead):  # a real fault comes again below
-                return self._runner.values([blind], w, None)[0], None
+                return self._runner.values([without_data(term)], w, None)[0], None
             self._reading_data.add(local.label)
         joins = local.constraint.over_batches is None
         (values,), way = self.values([_declared(local, term)], w, joins, even_in_doubt=True)

@@ -14,15 +14,14 @@ import numpy as np
 import torch
 from scipy.optimize import minimize
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from torchpenal import randomness
 from torchpenal.backend.batches import Batch
 from torchpenal.devices import in_float64
 from torchpenal.errors import agents_in_words, listing
-from torchpenal.local_problem import LocalConstraint
 from torchpenal.training.reports.evaluator import Evaluator
 from torchpenal.training.reports.results import Point
+from torchpenal.training.reports.violations import SquaredViolations
 
 
 @dataclass(frozen=True)
@@ -72,50 +71,23 @@ class _LineSearchLoss:
         return smoothed
 
 
-class _ConflictSearch:
+class _ConflictSearch(SquaredViolations):
     """The minimisation of squared violations, over the constraints that are not strict."""
 
     def __init__(self, evaluator: Evaluator, point: Point, batch: Batch) -> None:
-        self.evaluator, self.world, self.start = evaluator, evaluator.world, point.row
-        self.point, self.numbers = point, evaluator.local_problem.numbers
-        _, self.batch = evaluator.broadcast(point, batch)
-        self.length = max(float(point.row.norm()), 1.0)
         # A surrogate that cannot be met says nothing about the strict value behind it, nor does
         # a mean over batches about a constraint that is no average.
-        self.local = [
+        constraints = [
             local
             for local in evaluator.local_problem.constraints
             if not local.constraint.strict and local.name not in evaluator.inexact_in_batches
         ]
-
-    def _broadcast(self, row: Tensor) -> Tensor:
-        return self.point._replace(row=row).rows_of(self.numbers)
+        super().__init__(evaluator, constraints, point, batch)
+        self.length = max(float(point.row.norm()), 1.0)
 
     def _direction(self, number: int) -> Tensor:
         normal = randomness.random_normal(number, self.start.shape, self.start)
         return self.length * normal / normal.norm()
-
-    def values(self, row: Tensor) -> list[Tensor]:
-        """Each constraint's values, a row per holder. A pooled one has its mean in every row."""
-        terms = [local.value_term() for local in self.local]
-        found = self.evaluator.local_problem.runner.values(terms, self._broadcast(row), self.batch)
-        return [self._filled(local, value) for local, value in zip(self.local, found, strict=True)]
-
-    def _filled(self, local: LocalConstraint, value: Tensor | None) -> Tensor:
-        if value is None:
-            value = self.start.new_full((len(local.numbers), 1), local.missing)
-        value = in_float64(value).reshape(len(value), math.prod(value.shape[1:]))
-        if not local.constraint.pooled:
-            return value
-        applies = ~value.isneginf()
-        parts = self.world.gather((value.where(applies, 0).sum(0).cpu(), applies.sum(0).cpu()))
-        # A process without holders does not know how many elements there are.
-        totals, counts = (pad_sequence(list(column)).sum(1) for column in zip(*parts, strict=True))
-        mean = (totals / counts.clamp(min=1))[: value.shape[1]]
-        return torch.where(applies, mean.to(value.device), value)
-
-    def _total(self, tensors: list[Tensor]) -> float:
-        return float(self.world.sum(torch.stack([tensor.sum() for tensor in tensors]).sum()))
 
     def measure_units(self) -> None:
         """Scale each element to a distance, so that none dwarfs another. Flat ones drop out."""
@@ -128,27 +100,6 @@ class _ConflictSearch:
                 square += (a - b).nan_to_num(0, 0, 0).square()
         spread = count * (distance * self.length) ** 2 / len(self.start)
         self.units = [(spread / square).sqrt().nan_to_num(0, 0, 0) for square in squares]
-
-    def gaps(self, values: list[Tensor]) -> list[Tensor]:
-        """Signed violations, as distances."""
-        return [
-            (value.relu() if local.is_inequality else value) * unit
-            for local, value, unit in zip(self.local, values, self.units, strict=True)
-        ]
-
-    def evaluate(self, row: Tensor) -> tuple[float, Tensor, list[Tensor]]:
-        """Half the sum of squared gaps, its gradient, and the constraints' values."""
-        values = self.values(row)
-        gaps = self.gaps(values)
-        terms = [
-            local.weighted_term((gap * unit).to(row))
-            for local, gap, unit in zip(self.local, gaps, self.units, strict=True)
-        ]
-        gradient = self.evaluator.local_problem.runner.gradient(
-            terms, self._broadcast(row), self.batch
-        )[0]
-        gradient = self.point.total_gradient(in_float64(gradient), self.numbers, self.world)
-        return self._total([gap.square() for gap in gaps]) / 2, gradient, values
 
     def within_tolerance(self, values: list[Tensor]) -> bool:
         """Whether every element that the search can move is met."""

@@ -14,12 +14,15 @@ from torch import Tensor
 from torchpenal import randomness
 from torchpenal.backend.batches import Batch, Pass, empty_agents
 from torchpenal.backend.folds import Sum
-from torchpenal.backend.packing import with_copies
+from torchpenal.backend.packing import ObjectWasRead, with_copies
 from torchpenal.backend.plans import Term
+from torchpenal.backend.runner import Runner
 from torchpenal.constraints.averages import Averages, Tallies
 from torchpenal.errors import agents_in_words, number
-from torchpenal.local_problem import LocalConstraint, LocalProblem
+from torchpenal.local_problem import LocalConstraint, LocalProblem, without_data
+from torchpenal.methods.base import Method
 from torchpenal.network.world import World
+from torchpenal.problem import Problem
 from torchpenal.training.reports.batchwise import UNEVEN, LoaderReader, Measured, joins_samples
 from torchpenal.training.reports.rates import check_groups, rate_result
 from torchpenal.training.reports.results import ConstraintResult, Evaluation, Point
@@ -86,6 +89,7 @@ class Evaluator:
         self.inexact_in_batches: set[str] = set()
         self.metrics_in_batches: set[str] = set()  # those that are means over batches here
         self._loaders: LoaderReader | None = None
+        self._reading_data: set[str] | None = None
 
     def broadcast(self, point: Point, batch: Batch) -> tuple[Tensor, Batch]:
         """The weights that each agent here is judged on, and the checked batch."""
@@ -106,6 +110,27 @@ class Evaluator:
         if self._loaders is None or self._loaders.data is not data:
             self._loaders = LoaderReader(self.local_problem, data)
         return self._loaders
+
+    def batches(self, local: LocalConstraint, data: Batch) -> Iterator[Batch]:
+        """The data, in the batches from which the last evaluation took a constraint's values."""
+        if not isinstance(data, Pass):
+            return iter([data])
+        source = (self._reader_of(data).passes.get(local.name) or data).source
+        return (batch for batch, _ in source.steps(data.rows))
+
+    @torch.no_grad()
+    def reading_data(self, point: Point) -> set[str]:
+        """The names of the constraints that read the batch at some holder."""
+        if self._reading_data is None:
+            w, found = self.broadcast(point, None)[0], set()
+            for local in self.local_problem.constraints:
+                try:
+                    with self.measuring(w.device):
+                        self.local_problem.runner.values([without_data(_term(local))], w, None)
+                except (Exception, ObjectWasRead):
+                    found.add(local.name)
+            self._reading_data = set().union(*self.world.gather(found))
+        return self._reading_data
 
     @torch.no_grad()
     def __call__(self, point: Point, data: Batch) -> Evaluation:
@@ -184,6 +209,15 @@ class Evaluator:
         skipped = holders[~applies.any(1)].tolist()
         excess = float((values if local.is_inequality else violations).max())
         return ConstraintResult(local, holders, violations, skipped, tolerance, excess=excess)
+
+
+def evaluator_like(method: Method, problem: Problem, tolerance: float) -> Evaluator:
+    """An evaluator of a problem on a method's agents, which leaves the method's state alone."""
+    trained, numbers, network = method.oracle.runner, method.oracle.numbers, method.network
+    runner = Runner(trained.template, numbers, trained.chunk_size)
+    runner.warned = trained.warned
+    local_problem = LocalProblem(problem, runner, numbers, network.num_agents)
+    return Evaluator(local_problem, network.world, tolerance)
 
 
 def _notes(by_process: list[dict[str, list[int]]], feasible: bool) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""Measures models on test data: one set for all agents, or one set for each."""
+"""Measures models on held-out data: one set for all agents, or one set for each."""
 
 import copy
 from collections.abc import Callable, Iterator
@@ -19,21 +19,10 @@ from torchpenal.methods.base import Method
 from torchpenal.network.world import World
 from torchpenal.problem import Constraint, Problem
 from torchpenal.training.checksums import checksum
-from torchpenal.training.reports.evaluator import Evaluator
+from torchpenal.training.reports.evaluator import Evaluator, evaluator_like
 from torchpenal.training.reports.figures import Metrics, measure
 from torchpenal.training.reports.results import Figures, Point
 from torchpenal.training.source import as_one_batch, require_own_shards
-
-
-@contextmanager
-def _naming_test_data() -> Iterator[None]:
-    """A block whose errors say that they are about the test data."""
-    try:
-        yield
-    except Exception as error:
-        if hasattr(error, "add_note"):
-            error.add_note("This happened on test_data.")
-        raise
 
 
 def _for_all_holders(fn: Callable[..., Tensor], constraint: Constraint) -> Callable[..., Tensor]:
@@ -90,68 +79,84 @@ def _for_each_agent(data: Any, count: int, device: torch.device) -> Any:
 
 
 class HeldOutData:
-    """The `test_data` of a `fit`. Measuring on it changes nothing that the run depends on.
+    """The `test_data` or `validation_data` of a `fit`. Measuring on it does not change the run.
 
     All processes must build and call it together. Each measures the whole of a single set.
+
+    Attributes:
+        role: The name of the argument.
+        is_shared: Whether the agents have one set between them.
+        is_one_set: Whether that is measured once for all, as it is unless their models differ.
+        batch: What `evaluator` is called on.
+        samples: The same, with a shared set only once.
     """
 
-    def __init__(self, method: Method, data: Any, metrics: Metrics, tolerance: float) -> None:
-        self._method, self._metrics = method, metrics
-        self._device = method.agents.weight.device
-        # Personal models differ, so each is measured on a single set as if that were its own.
-        self._is_one_set = not isinstance(data, AgentData) and not method.agents.personal
-        network, trained = method.network, method.oracle.runner
-        problem, numbers, world = method.problem, method.oracle.numbers, network.world
-        num_agents = network.num_agents
-        with _naming_test_data(), randomness.keeping_random_state(self._device):
-            if self._is_one_set:
-                _require_same_set(data, world)
-                num_agents, world = 1, World()
-                problem = Problem(problem.cost, map(_held_by_one, method.oracle.constraints))
-                numbers = torch.arange(1, device="cpu")
-                self._batch = _for_each_agent(data, 1, self._device)
-            elif not isinstance(data, AgentData):
-                _require_same_set(data, world)
-                self._batch = _for_each_agent(data, len(numbers), self._device)
-            elif data.num_agents != len(numbers):
+    def __init__(
+        self, method: Method, data: Any, role: str, metrics: Metrics, tolerance: float
+    ) -> None:
+        self._method, self.role, self._metrics = method, role, metrics
+        self._device, count = method.agents.weight.device, len(method.agents)
+        self.is_shared = not isinstance(data, AgentData)
+        self.is_one_set = self.is_shared and not method.agents.personal
+        with self.reading():
+            if self.is_shared:
+                _require_same_set(data, role, method.network.world)
+                self.batch = self.samples = _for_each_agent(data, 1, self._device)
+                if not self.is_one_set:
+                    self.batch = _for_each_agent(data, count, self._device)
+            elif data.num_agents != count:
                 raise ValueError(
-                    f"test_data has {data.num_agents} shards, but there are {len(numbers)} agents. "
+                    f"{role} has {data.num_agents} shards, but there are {count} agents. "
                     "Give one shard to each agent, or one set such as (x, y) without tp.AgentData."
                 )
             else:
-                require_own_shards(data, network.local_agents, draws=False)
-                self._batch = as_one_batch(data.to(self._device), "test_data")
-        runner = Runner(trained.template, numbers, trained.chunk_size)
-        runner.warned = trained.warned
-        local_problem = LocalProblem(problem, runner, numbers, num_agents)
-        self._evaluator = Evaluator(local_problem, world, tolerance)
+                require_own_shards(data, method.network.local_agents, draws=False)
+                self.batch = self.samples = as_one_batch(data.to(self._device), role)
+        self.evaluator = evaluator_like(method, method.problem, tolerance)
+        if self.is_one_set:
+            problem = Problem(method.problem.cost, map(_held_by_one, method.oracle.constraints))
+            numbers, trained = torch.arange(1, device="cpu"), method.oracle.runner
+            runner = Runner(trained.template, numbers, trained.chunk_size)
+            runner.warned = trained.warned
+            self.evaluator = Evaluator(
+                LocalProblem(problem, runner, numbers, 1), World(), tolerance
+            )
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """A block that takes no random numbers from the run, and whose errors name the data."""
+        try:
+            with randomness.keeping_random_state(self._device):
+                yield
+        except Exception as error:
+            error.add_note(f"This happened on {self.role}.")
+            raise
 
     def __call__(self, point: Point) -> Figures:
-        """A model's figures on the test data."""
-        if self._is_one_set:
-            self._collect_args()
-        with _naming_test_data(), randomness.keeping_random_state(self._device):
-            evaluation = self._evaluator(point, self._batch)
-            figures = measure(self._evaluator, evaluation, self._batch, self._metrics)
+        """A model's figures on the data."""
+        self.collect_args()
+        with self.reading():
+            evaluation = self.evaluator(point, self.batch)
+            figures = measure(self.evaluator, evaluation, self.batch, self._metrics)
         for result in evaluation.results:
-            result.is_one_set = self._is_one_set
-        return figures._replace(is_one_set=self._is_one_set)
+            result.is_one_set = self.is_one_set
+        return figures._replace(is_one_set=self.is_one_set)
 
-    def _collect_args(self) -> None:
+    def collect_args(self) -> None:
         """Give each single constraint all holders' present `args`, which a callback may move."""
-        singles = self._evaluator.local_problem.problem.constraints
+        singles = self.evaluator.local_problem.problem.constraints
         for original, single in zip(self._method.problem.constraints, singles, strict=True):
-            if _uses_args(original):
+            if self.is_one_set and _uses_args(original):
                 own = [arg.detach().cpu() for arg in original.args]
                 everyone = self._method.network.world.gather(own)
                 single.args = [torch.cat(parts)[None] for parts in zip(*everyone, strict=True)]
 
 
-def _require_same_set(data: Any, world: World) -> None:
+def _require_same_set(data: Any, role: str, world: World) -> None:
     """Refuse processes whose single test sets differ, as far as that shows without reading."""
     if world.size > 1:
         try:
             summary: Any = checksum(tensors_in(data))
         except TypeError:
             summary = type(data).__name__
-        world.require_same({"test_data, which is one set for all agents (checksum)": summary})
+        world.require_same({f"{role}, which is one set for all agents (checksum)": summary})

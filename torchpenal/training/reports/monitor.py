@@ -1,23 +1,19 @@
 """Watches a run, chooses the model to deploy, and says how the run stands."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from torch import Tensor, nn
 
 from torchpenal.backend.compat import tree_map_only
-from torchpenal.backend.runner import Runner
-from torchpenal.local_problem import LocalProblem
 from torchpenal.methods.base import Method
-from torchpenal.training.report import Report, Status, build_report
+from torchpenal.training.report import Status
 from torchpenal.training.reports import consensus
 from torchpenal.training.reports.conflict import find_conflict
 from torchpenal.training.reports.constant import constant_class, constant_warning
 from torchpenal.training.reports.descent import can_improve
-from torchpenal.training.reports.evaluator import Evaluator
+from torchpenal.training.reports.evaluator import evaluator_like
 from torchpenal.training.reports.figures import Metrics, measure
-from torchpenal.training.reports.models import Models
 from torchpenal.training.reports.results import Evaluation, Figures, Point
 from torchpenal.training.reports.trajectory import Trajectory
 from torchpenal.training.reports.undefined import undefined_message
@@ -52,7 +48,7 @@ def _uses_dropout(module: nn.Module) -> bool:
 
 
 class ConvergenceMonitor:
-    """Tracks a run's convergence and its best feasible model, and writes its report.
+    """Tracks a run's convergence and its best feasible model.
 
     Its checks depend on the round alone, so logging and resuming change no result.
     """
@@ -61,13 +57,8 @@ class ConvergenceMonitor:
         self, method: Method, source: BatchSource, tolerance: float, metrics: Metrics
     ) -> None:
         self._method, self._source, self.metrics = method, source, metrics
-        network, trained = method.network, method.oracle.runner
-        runner = Runner(trained.template, method.oracle.numbers, trained.chunk_size)
-        runner.warned = trained.warned
-        local_problem = LocalProblem(
-            method.problem, runner, method.oracle.numbers, network.num_agents
-        )
-        self.evaluator = Evaluator(local_problem, network.world, tolerance)
+        network = method.network
+        self.evaluator = evaluator_like(method, method.problem, tolerance)
         self.first_round = method.round
         self._consensus = consensus.Consensus(
             method.agents, network.world, method.oracle.numbers, network.num_agents
@@ -77,7 +68,7 @@ class ConvergenceMonitor:
         self._row_before: Tensor | None = None
         self._best_earlier: dict[str, Any] | None = None  # the best feasible average so far
         self._strict = any(constraint.strict for constraint in method.problem.constraints)
-        uses_dropout = any(map(_uses_dropout, trained.template.modules()))
+        uses_dropout = any(map(_uses_dropout, method.agents.template.modules()))
         network.world.require_same({"whether the model uses dropout": uses_dropout})
         noisy = source.varies or uses_dropout
         self._fluctuates = noisy or self._strict or network.faults is not None
@@ -206,28 +197,18 @@ class ConvergenceMonitor:
         evaluation, _, settled = self._select_model()
         return settled and evaluation.feasible and not self._has_stalled(evaluation)
 
-    def conclude(self, log_dir: Path | None, remarks: list[str]) -> tuple[Report, Figures]:
-        """The run's report, and the figures of its model."""
-        method, trajectory = self._method, self._trajectory
-        if self._elapsed >= CONSTANTS.final_record_after * trajectory.rounds[-1] + 1:
-            trajectory.record(self._elapsed, self._mean(), None)
+    def conclude(self) -> tuple[Evaluation, Status, str, list[str]]:
+        """The run's model, its status and message, and what to say of how it was chosen."""
+        if self._elapsed >= CONSTANTS.final_record_after * self._trajectory.rounds[-1] + 1:
+            self._trajectory.record(self._elapsed, self._mean(), None)
         evaluation, notes, settled = self._select_model()
         status, message = self._status(evaluation, settled)
-        if status == "unfinished" and (advice := method.advice_when_unfinished()):
+        if status == "unfinished" and (advice := self._method.advice_when_unfinished()):
             message = f"{message} {advice}"
-        figures = self.figures(evaluation)
-        report = build_report(
-            figures,
-            self._source.notes() + notes + remarks,
-            method.network.names,
-            models=Models(method.agents.template, evaluation.point, method.network.num_agents),
-            disagreement=consensus.disagreement(method.agents, self.evaluator.world, self._mean()),
-            status=status,
-            message=message,
-            round=method.round,
-            log_dir=log_dir,
-        )
-        return report, figures
+        return evaluation, status, message, notes
+
+    def disagreement(self) -> float:
+        return consensus.disagreement(self._method.agents, self.evaluator.world, self._mean())
 
     def _conflict(self, evaluation: Evaluation) -> str | None:
         """The constraints that provably cannot hold together, in words."""

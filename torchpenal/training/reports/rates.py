@@ -47,6 +47,7 @@ def rate_result(
         )
     # An output of zeros is a logit model at its start, and no probability.
     could_be_either = in_range and bool(tallies.nonzero.any())
+    is_same_either_way = torch.equal(tallies.sums, tallies.second_sums)
     excess, second = _excess(rate, tallies)
     worst, doubts = excess.amax(1), []
     rivals = {"output": second.amax(1)} if could_be_either else {}
@@ -67,6 +68,7 @@ def rate_result(
         ambiguous_output="output" in doubts,
         excess=float(worst.max()),
         ambiguous_labels="multilabel" in doubts,
+        unstated=tuple(o for o in rivals if o != "output" or not is_same_either_way),
         undefined_output=rate.reads_classes and bool(undefined.any()),
     )
 

@@ -58,6 +58,7 @@ class ConstraintResult:
     is_one_set: bool = False  # one entry stands for all holders, on a test set that they share
     ambiguous_labels: bool = False  # labels and steps would give different results
     undefined_output: bool = False  # the model gave NaN on a sample that counts
+    unstated: tuple[str, ...] = ()  # the options that would rule out its other readings
 
     @property
     def worst(self) -> float:

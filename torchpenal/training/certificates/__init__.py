@@ -1,0 +1,1 @@
+"""Judges bounds on held-out samples, and delivers a model that passes."""

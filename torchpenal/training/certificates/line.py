@@ -1,0 +1,85 @@
+"""Lays out models from the safest to the cheapest, without a look at the validation samples."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+import torch
+
+from torchpenal.training.certificates.margins import Margins, TrainedBound
+from torchpenal.training.certificates.moves import Moves, Restore
+from torchpenal.training.reports.evaluator import Evaluator
+from torchpenal.training.reports.results import Point
+
+_GROWTH = 3.0  # of the margin from one corner to the next
+_FARTHEST = 4.0  # the last margin, per root of a sample; a rate's log-odds have then moved by 8
+_TYPICAL = 4.0  # the margin for which the directions are chosen
+_NEGLIGIBLE = 0.05  # a rise in `_danger` that does not end the line
+_MODELS_PER_SIDE = 8
+
+
+def _margins(bounds: Sequence[TrainedBound]) -> Margins:
+    found = [bound.margins(bound.entries) for bound in bounds]
+    return Margins(*map(torch.cat, zip(*found, strict=True)))
+
+
+def _danger(margins: Margins) -> float:
+    """Falls as the least margins grow. Its tails are heavy, since training margins flatter."""
+    return float((-margins.plain / 2).logsumexp(0))
+
+
+def _targets(margins: Margins) -> Iterator[float]:
+    """The margins to aim for in turn: zero, if the model has less, and then ever more."""
+    least, extra = float(margins.open_ended.min()), 1.0
+    if least < -extra:
+        yield 0.0
+    while extra < _GROWTH * _FARTHEST * float(margins.samples.max().sqrt()):
+        yield max(least, 0) + extra
+        extra *= _GROWTH
+
+
+def corners(
+    evaluator: Evaluator, bounds: Sequence[TrainedBound], start: Point, restore: Restore
+) -> list[Point]:
+    """The model at which the bounds are anchored, and then ever safer ones.
+
+    They end where a bound would become less safe, as when another is opposed to it.
+    """
+    points, moves = [start], None
+    if not bounds or not len((margins := _margins(bounds)).plain):
+        return points
+    if not margins.open_ended.isfinite().all():
+        return points
+    safest = _danger(margins)
+    for target in _targets(margins):
+        if moves is None:
+            moves = Moves(evaluator, bounds, points[-1], restore)
+            moves.find_directions(max(target, max(float(margins.open_ended.min()), 0) + _TYPICAL))
+        aim, promised = moves.towards(target)
+        before = float((target - margins.open_ended).relu().norm())
+        if not promised < 0.99 * before:
+            continue
+        for share in (1, 1 / 2, 1 / 4):  # the outputs are linear only for small moves
+            point = restore(aim._replace(row=points[-1].row.lerp(aim.row, share)))
+            if point is None:
+                continue
+            for bound in bounds:
+                bound.anchor(bound.read(point))
+            if _danger(margins := _margins(bounds)) < safest + _NEGLIGIBLE:
+                break
+        else:
+            break
+        points.append(point)
+        safest = min(safest, _danger(margins))
+        if (target - margins.open_ended).relu().norm() > (before + promised) / 2:
+            moves = None  # less than half of the promised gain came
+    return points
+
+
+def models(points: Sequence[Point], restore: Restore) -> Iterator[Point]:
+    """Models along the sides between the corners, from the last corner to the first."""
+    for safer, cheaper in pairwise(reversed(points)):
+        for step in range(_MODELS_PER_SIDE):
+            row = safer.row.lerp(cheaper.row, step / _MODELS_PER_SIDE)
+            if (point := restore(safer._replace(row=row))) is not None:
+                yield point
+    yield points[0]
