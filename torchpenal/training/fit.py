@@ -152,14 +152,13 @@ def fit(
             for role, own in held_out.items()
         }
         validation, test = examiners.get("validation_data"), examiners.get("test_data")
-        delivery = validation and Delivery(method, source, monitor, validation)
+        delivery = Delivery(method, source, monitor, validation) if validation else None
+        best_round = delivery.best_round if delivery else None
         hook = Callback(callback, world, has_log=log_dir is not None)
         folder = None
         if log_dir is not None:
             folder = stack.enter_context(claimed_folder(method, Path(log_dir), resume))
-            checkpoints = CheckpointManager(
-                folder, method, monitor, scheduler, source, delivery and delivery.best_round
-            )
+            checkpoints = CheckpointManager(folder, method, monitor, scheduler, source, best_round)
             if resume or checkpoint_every:
                 checkpoints.require_storable()
             if resume:

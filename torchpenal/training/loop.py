@@ -47,7 +47,7 @@ class TrainingLoop:
     ) -> None:
         self.method, self.source, self.monitor, self.end = method, source, monitor, end
         self.delivery, self.test, self.callback = delivery, test, callback
-        self.best_round = delivery and delivery.best_round
+        self.best_round = delivery.best_round if delivery else None
         self.divergence = DivergenceDetector(method)
         self.signals = DeferredSignals(second_interrupt_exits=method.network.world.size == 1)
         self.log: TensorBoardLog | None = None

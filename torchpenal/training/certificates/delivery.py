@@ -161,6 +161,6 @@ class Delivery:
                 if point is trained.point
                 else self._evaluator(point, self._source.evaluation_batch)
             )
-            best = found if best is None or found.share_met > best.share_met else best
+            best = found if best is None or found.max_violation < best.max_violation else best
             back = 2 * back or 1
         return best

@@ -92,7 +92,7 @@ class Examiner:
         figures, measurements = self.data(point), self.measure(point)
         sampled = {name: m for name, m in measurements.items() if isinstance(m, Measurement)}
         pools = [m for m in sampled.values() if m.local.constraint.pooled]
-        notes = []
+        notes: list[str] = []
         if self.data.is_shared and not self.data.is_one_set:
             why = "the agents' own models share one set of samples. Give each agent its own"
             measurements |= {measured.local.name: why for measured in pools}

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import combinations, product
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -164,8 +165,21 @@ def _moments(reader: OutputReader, entries: Entries) -> Tensor:
     return table.unflatten(0, (-1, places)).cpu()
 
 
-def _widened(table: Tensor, places: int) -> Tensor:
-    return F.pad(table, (0, 0) * (table.ndim - 2) + (0, places - table.shape[1]))
+def _alike(tables: list[Tensor]) -> list[Tensor]:
+    """Tables of moments, padded to the same places."""
+    places = max(table.shape[1] for table in tables)
+    return [F.pad(table, (0,) * 7 + (places - table.shape[1],)) for table in tables]
+
+
+class _Share(NamedTuple):
+    """All that a process sends of one bound: sums, and what its `OutputReader` calls them."""
+
+    holders: Tensor
+    moments: Tensor | None
+    places: dict[int, str]
+    cells: list[str]
+    are_nodes: bool
+    fault: str | None
 
 
 class Judge:
@@ -186,42 +200,39 @@ class Judge:
             if local.name in reading
         }
 
-    def _measure(self, local: LocalConstraint, point: Point) -> Measurement | str:
-        reader, total, fault = reader_for(self.evaluator, local), None, None
+    def _share(self, local: LocalConstraint, point: Point) -> _Share:
+        reader, total = reader_for(self.evaluator, local), None
         try:
             for batch in self.evaluator.batches(local, self.data):
                 if (entries := reader.read(point, batch)) is not None:
                     table = _moments(reader, entries)
-                    places = max(t.shape[1] for t in (table, total) if t is not None)
-                    total = _widened(table, places) + (
-                        0 if total is None else _widened(total, places)
-                    )
+                    total = table if total is None else torch.add(*_alike([total, table]))
+            fault = _FLATTENED if reader.are_flattened else None
         except Exception as error:
             if isinstance(reader, ReadyMadeReader):
                 raise
             fault = f"it must be called on a few samples at a time, but then raised {error!r}"
-        fault = _FLATTENED if reader.are_flattened else fault
-        own = (fault, local.numbers.tolist(), total, reader.places, reader.cells, reader.are_nodes)
-        faults, holders, tables, names, cells, nodes = zip(
-            *self.evaluator.world.gather(own), strict=True
-        )
-        if fault := next(filter(None, faults), None):
-            return fault
-        found = [(t, c) for t, c in zip(tables, cells, strict=True) if t is not None]
-        if not found:
+        return _Share(local.numbers, total, reader.places, reader.cells, reader.are_nodes, fault)
+
+    def _measure(self, local: LocalConstraint, point: Point) -> Measurement | str:
+        shares: list[_Share] = self.evaluator.world.gather(self._share(local, point))
+        if faults := [share.fault for share in shares if share.fault]:
+            return faults[0]
+        if not (found := [share for share in shares if share.moments is not None]):
             return "none of its holders has samples"
-        places = dict(sorted(item for own in names for item in own.items()))
-        shape = (max(places) + 1, *found[0][0].shape[2:])
-        filled = [
-            torch.zeros(len(own), *shape, dtype=torch.float64, device="cpu")
-            if t is None
-            else _widened(t, shape[0])
-            for own, t in zip(holders, tables, strict=True)
-        ]
-        numbers = np.array([k for own in holders for k in own])
-        moments = torch.cat(filled)[:, list(places)].flatten(1, 2).numpy()[numbers.argsort()]
-        parts = _parts(local, list(places.values()), found[0][1])
-        return Measurement(local, sorted(numbers.tolist()), parts, moments, any(nodes))
+        tables = _alike([share.moments for share in shares if share.moments is not None])
+        holders = torch.cat([share.holders for share in shares]).sort().values
+        moments = tables[0].new_zeros(len(holders), *tables[0].shape[1:])
+        for share, table in zip(found, tables, strict=True):
+            moments[torch.searchsorted(holders, share.holders)] = table
+        places = dict(sorted(item for share in found for item in share.places.items()))
+        return Measurement(
+            local,
+            holders.tolist(),
+            _parts(local, list(places.values()), found[0].cells),
+            moments[:, list(places)].flatten(1, 2).numpy(),
+            any(share.are_nodes for share in found),
+        )
 
 
 def _parts(local: LocalConstraint, places: list[str], cells: list[str]) -> list[str]:

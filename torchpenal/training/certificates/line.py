@@ -6,20 +6,27 @@ from itertools import pairwise
 import torch
 
 from torchpenal.training.certificates.margins import Margins, TrainedBound
-from torchpenal.training.certificates.moves import Moves, Restore
+from torchpenal.training.certificates.moves import TYPICAL_MARGIN, Moves, Restore
 from torchpenal.training.reports.evaluator import Evaluator
 from torchpenal.training.reports.results import Point
 
 _GROWTH = 3.0  # of the margin from one corner to the next
 _FARTHEST = 4.0  # the last margin, per root of a sample; a rate's log-odds have then moved by 8
-_TYPICAL = 4.0  # the margin for which the directions are chosen
-_NEGLIGIBLE = 0.05  # a rise in `_danger` that does not end the line
+_LEAST_RISE = 0.05  # in `_danger`, that ends the line
+_LEAST_DISTANCE = 0.01  # between two corners, as a share of the outputs' spread
 _MODELS_PER_SIDE = 8
 
 
-def _margins(bounds: Sequence[TrainedBound]) -> Margins:
-    found = [bound.margins(bound.entries) for bound in bounds]
-    return Margins(*map(torch.cat, zip(*found, strict=True)))
+def _margins(bounds: Sequence[TrainedBound], point: Point | None = None) -> Margins:
+    """The margins at the bounds' anchor, which moves to `point` if that is given."""
+    if point is not None:
+        for bound in bounds:
+            bound.anchor(bound.read(point))
+    return Margins(*map(torch.cat, zip(*(bound.anchored for bound in bounds), strict=True)))
+
+
+def _shortfall(margins: Margins, target: float) -> float:
+    return float((target - margins.open_ended).relu().norm())
 
 
 def _danger(margins: Margins) -> float:
@@ -49,29 +56,28 @@ def corners(
         return points
     if not margins.open_ended.isfinite().all():
         return points
-    safest = _danger(margins)
+    safest, typical = _danger(margins), max(float(margins.open_ended.min()), 0) + TYPICAL_MARGIN
     for target in _targets(margins):
+        is_fresh, before = moves is None, _shortfall(margins, target)
         if moves is None:
             moves = Moves(evaluator, bounds, points[-1], restore)
-            moves.find_directions(max(target, max(float(margins.open_ended.min()), 0) + _TYPICAL))
-        aim, promised = moves.towards(target)
-        before = float((target - margins.open_ended).relu().norm())
-        if not promised < 0.99 * before:
+            moves.find_directions(max(target, typical))
+        aim = moves.towards(target)
+        if aim.distance < _LEAST_DISTANCE:
             continue
         for share in (1, 1 / 2, 1 / 4):  # the outputs are linear only for small moves
-            point = restore(aim._replace(row=points[-1].row.lerp(aim.row, share)))
-            if point is None:
-                continue
-            for bound in bounds:
-                bound.anchor(bound.read(point))
-            if _danger(margins := _margins(bounds)) < safest + _NEGLIGIBLE:
+            point = restore(aim.point._replace(row=points[-1].row.lerp(aim.point.row, share)))
+            if point and _danger(margins := _margins(bounds, point)) < safest + _LEAST_RISE:
+                points.append(point)
+                moves.correct(point, share)
+                safest = min(safest, _danger(margins))
                 break
         else:
-            break
-        points.append(point)
-        safest = min(safest, _danger(margins))
-        if (target - margins.open_ended).relu().norm() > (before + promised) / 2:
-            moves = None  # less than half of the promised gain came
+            if is_fresh or not aim.shortfall < before / 2:
+                break
+            margins = _margins(bounds, points[-1])
+        if aim.shortfall < before / 2 < _shortfall(margins, target):
+            moves = None  # these directions no longer do what they promise
     return points
 
 

@@ -65,6 +65,7 @@ class TrainedBound:
 
     Attributes:
         entries: Those of this process, at the model that was last given to `anchor`.
+        anchored: That model's margins.
         channels: The outputs that the model has for one sample.
     """
 
@@ -123,20 +124,20 @@ class TrainedBound:
         table = table.index_add(0, rows * self._places + entries.place, torch.stack(terms, 1))
         return self._total(table).unflatten(0, (-1, self._places))[:, self._bounded].movedim(2, 0)
 
-    def _fractions(self, entries: Entries) -> tuple[Tensor, Tensor]:
+    def _fractions(self, entries: Entries, soft: bool = True) -> tuple[Tensor, Tensor]:
         constraint = self.local.adapted
         if not len(entries.holder):
             return entries.outputs[:, :1].expand(0, self._cells), entries.outputs.new_zeros(
                 0, self._cells
             )
-        if not isinstance(constraint, Rate):
+        if not (soft and isinstance(constraint, Rate)):
             return self._reader.fractions(entries)
         softened = entries._replace(outputs=entries.outputs / (_SOFTNESS * self._spread))
         return self._reader.fractions(softened, constraint.soft)
 
-    def _averages(self, entries: Entries) -> tuple[Tensor, Tensor]:
+    def _averages(self, entries: Entries, soft: bool = True) -> tuple[Tensor, Tensor]:
         """Each cell's average, and its expected held-out samples."""
-        sums, counts = self._by_agent(entries, *self._fractions(entries))
+        sums, counts = self._by_agent(entries, *self._fractions(entries, soft))
         expected = counts * self._ratios[:, None, None]
         if self.local.constraint.pooled:
             if not isinstance(self.local.constraint, Averages):  # its holders count alike
@@ -163,15 +164,18 @@ class TrainedBound:
             self._spread = self._spread or (spread if spread > 1e-6 else 1.0)
             chances = torch.cat([outputs, 0 * outputs], 1) if outputs.shape[1] == 1 else outputs
             weights = 1 - chances.softmax(1).square().sum(1) + 1e-6  # where a move changes the loss
+        rates, expected = self._averages(entries)
         if isinstance(constraint, Rate):
-            rates, expected = self._averages(entries)
+            # A gap has a narrow window, which the error of smoothing could miss.
+            self._unsmoothing = self._averages(entries, soft=False)[0] - rates
             rates = (rates * expected + 1) / (expected + 2)
             self._variances = rates * (1 - rates)
         else:
             self._variances = self._variances_of(entries)
             self._spread = self._spread or float(self._variances.mean().sqrt())
         self._weights = weights / (float(self._total(weights.sum())) * self._spread**2 or 1.0)
-        self._applies = self._averages(entries)[1] > 0
+        self._applies = expected > 0
+        self.anchored = self.margins(entries)
 
     def _variances_of(self, entries: Entries) -> Tensor:
         """The variance of one sample's loss, in each cell."""
@@ -190,7 +194,7 @@ class TrainedBound:
         samples = samples.clamp(min=_TINY)
         if (pairs := pairs_of(self.local, self._cells)) is not None:
             applies = applies[..., pairs].all(-2)
-            gaps = averages[..., pairs].diff(dim=-2).squeeze(-2)[applies]
+            gaps = (averages + self._unsmoothing)[..., pairs].diff(dim=-2).squeeze(-2)[applies]
             error = (self._variances / samples)[..., pairs].sum(-2).sqrt()[applies]
             plain = torch.cat([highest - gaps, gaps - lowest]) / error.repeat(2)
             return Margins(plain, plain, samples[..., pairs].amin(-2)[applies].repeat(2))
@@ -205,13 +209,12 @@ class TrainedBound:
         open_ended = sign * (averages.logit(_TINY) - odds) * (samples * variance).sqrt()
         return Margins(plain, open_ended, samples)
 
-    def products(self, moves: Tensor) -> Tensor:
-        """The inner products of moves of the outputs, `[K, entries, width]`, as `[K, K]`.
+    def products(self, moves: Tensor, move: Tensor) -> Tensor:
+        """The inner products of some moves of the outputs, `[K, entries, width]`, with one more.
 
         A length of 1 moves the outputs by their own spread.
         """
-        scaled = (_centred(moves) * self._weights.sqrt()[:, None]).flatten(1)
-        return self._total(scaled @ scaled.T)
+        return self._total(torch.tensordot(moves, _centred(move) * self._weights[:, None], 2))
 
     def gradient(self, point: Point, slopes: Tensor, move: Tensor) -> Tensor | float:
         """At each agent, the gradient in its weights of a function with these slopes in the

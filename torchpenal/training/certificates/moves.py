@@ -11,6 +11,7 @@ in the output layer's bias is a direction of its own, since that moves a thresho
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,11 +25,21 @@ from torchpenal.training.reports.results import Point
 Restore = Callable[[Point], Point | None]
 """Gives a model nearby that meets the constraints that read no data, if it finds one."""
 
+TYPICAL_MARGIN = 4.0
+"""What a model tends to need on its training samples, to pass on others."""
 _MOST_GRADIENTS = 5
-_LEAST_GAIN = 0.1  # of the sum, for which another gradient is worth its pass over the data
-_DAMPING = 0.03  # per root of a sample, since a margin grows with the root of the samples
+_LEAST_GAIN = 1 / 3  # of the sum; a direction that gains less mostly fits the samples' noise
+_DAMPING = 0.1  # per root of a sample, since a margin grows with the root of the samples
 _TRIAL_LENGTH = 0.3  # at which a direction is bent to meet the other constraints
-_MOST_ITERATIONS = 8
+_SOLVER = {"max_nfev": 8, "ftol": 1e-2, "xtol": 1e-2}
+
+
+class Aim(NamedTuple):
+    """A moved model, how far it is predicted to fall short, and its distance from the last one."""
+
+    point: Point
+    shortfall: float
+    distance: float
 
 
 class Moves:
@@ -43,50 +54,67 @@ class Moves:
         self._rows = origin.row.new_zeros(0, len(origin.row))
         self._changes = [own.outputs.new_zeros(0, *own.outputs.shape) for own in self._entries]
         self._b = np.zeros(0)
-        samples = torch.cat([bound.margins(bound.entries).samples for bound in bounds])
-        self._damping = _DAMPING * float(samples.mean().sqrt())
+        self._reached: Any = 0.0  # the coefficients of the last model that was really made
+        self._samples = float(torch.cat([bound.anchored.samples for bound in bounds]).mean())
+
+    def _damping(self, target: float) -> float:
+        """It fades at large targets, where opposed bounds must be balanced at any price."""
+        return _DAMPING * self._samples**0.5 / max(target / TYPICAL_MARGIN, 1)
 
     def _moved(self, b: np.ndarray) -> list[Tensor]:
         return [torch.tensordot(own.new_tensor(b), own, 1) for own in self._changes]
 
     def _shortfalls(self, moves: list[Tensor], target: float) -> Tensor:
-        triples = zip(self._bounds, self._entries, moves, strict=True)
         margins = [
-            bound.margins(own._replace(outputs=own.outputs + move)) for bound, own, move in triples
+            bound.margins(own._replace(outputs=own.outputs + move)).open_ended
+            for bound, own, move in zip(self._bounds, self._entries, moves, strict=True)
         ]
-        return (target - torch.cat([found.open_ended for found in margins])).relu()
+        return (target - torch.cat(margins)).relu()
 
     def _residuals(self, b: np.ndarray, target: float) -> np.ndarray:
-        return np.concatenate([self._shortfalls(self._moved(b), target).numpy(), self._damping * b])
+        shortfalls = self._shortfalls(self._moved(b), target).numpy()
+        return np.concatenate([shortfalls, self._damping(target) * b])
 
-    def _solve(self, target: float) -> float:
-        """Choose the coefficients, and return half the sum that they minimise."""
-        if len(self._b):
-            options = {"max_nfev": _MOST_ITERATIONS, "ftol": 1e-2, "xtol": 1e-2}
-            found = least_squares(self._residuals, self._b, args=(target,), **options)
-            self._b = found.x
-            return float(found.cost)
-        return float(np.square(self._residuals(self._b, target)).sum()) / 2
+    def _solve(self, target: float) -> np.ndarray:
+        """Choose the coefficients, and return the terms whose squares they minimise."""
+        if not len(self._b):
+            return self._residuals(self._b, target)
+        found = least_squares(self._residuals, self._b, args=(target,), **_SOLVER)
+        self._b = found.x
+        return found.fun
 
-    def towards(self, target: float) -> tuple[Point, float]:
-        """The moved model, and how far it is predicted to fall short of the target."""
-        self._solve(target)
+    def towards(self, target: float) -> Aim:
+        """The model that gets nearest to a margin of `target` on every bound."""
+        residuals = self._solve(target)
         row = self._origin.row + self._rows.new_tensor(self._b) @ self._rows
-        shortfall = self._shortfalls(self._moved(self._b), target).norm()
-        return self._origin._replace(row=row), float(shortfall)
+        lengths = (residuals[: len(residuals) - len(self._b)], self._b - self._reached)
+        return Aim(self._origin._replace(row=row), *(float(np.linalg.norm(x)) for x in lengths))
+
+    def correct(self, point: Point, share: float) -> None:
+        """Go on from the bounds' new anchor, which was made `share` of the way to the last aim."""
+        self._b = self._reached = self._reached + share * (self._b - self._reached)
+        self._origin = point._replace(row=point.row - self._rows.new_tensor(self._b) @ self._rows)
+        self._entries = [
+            bound.entries._replace(outputs=bound.entries.outputs - move)
+            for bound, move in zip(self._bounds, self._moved(self._b), strict=True)
+        ]
 
     def find_directions(self, target: float) -> None:
         """Add directions for as long as they make it clearly cheaper to reach the target."""
-        before = self._solve(target)
-        for number in range(_MOST_GRADIENTS):
-            bias, rest = self._gradient(target)
-            is_bias_first = self._add(bias) and not number  # often it is all that is needed
-            if not is_bias_first:
-                self._add(rest)
-            after = self._solve(target)
-            if not is_bias_first and not after < (1 - _LEAST_GAIN) * before:
+        total = np.square(self._solve(target)).sum()
+        for _ in range(_MOST_GRADIENTS):
+            before, (bias, rest) = total, self._gradient(target)
+            if self._add(bias):
+                total = np.square(self._solve(target)).sum()
+                if total < (1 - _LEAST_GAIN) * before:
+                    continue
+            kept = self._rows, self._changes, self._b
+            after = np.square(self._solve(target)).sum() if self._add(rest) else total
+            # Without any direction there is no line, so the first is kept whatever it gains.
+            if len(kept[2]) and not after < (1 - _LEAST_GAIN) * total:
+                self._rows, self._changes, self._b = kept
                 break
-            before = after
+            total = after
 
     def _gradient(self, target: float) -> tuple[Tensor, Tensor]:
         """The sum's gradient in the parameters that could be an output's bias, and in the rest."""
@@ -94,37 +122,29 @@ class Moves:
         with torch.enable_grad():
             total = self._shortfalls(moves, target).square().sum() / 2
         slopes = torch.autograd.grad(total, moves, materialize_grads=True)
-        local_problem, origin = self._evaluator.local_problem, self._origin
-        by_rows = torch.zeros_like(origin.rows_of(local_problem.numbers))
+        numbers, origin = self._evaluator.local_problem.numbers, self._origin
+        by_rows = torch.zeros_like(origin.rows_of(numbers))
         for bound, slope, move in zip(self._bounds, slopes, moves, strict=True):
-            by_rows += bound.gradient(origin, slope, self._damping**2 * move.detach())
-        template, sizes = local_problem.runner.template, {1, *(b.channels for b in self._bounds)}
-        is_bias = [
-            len(shape) < 2 and size in sizes
-            for shape, size in zip(template.shapes, template.sizes, strict=True)
-        ]
-        mask = torch.cat(
-            [
-                by_rows.new_full((size,), flag)
-                for size, flag in zip(template.sizes, is_bias, strict=True)
-            ]
-        )
+            by_rows += bound.gradient(origin, slope, self._damping(target) ** 2 * move.detach())
+        template = self._evaluator.local_problem.runner.template
+        is_bias, sizes = torch.zeros_like(by_rows[0]), {1, *(b.channels for b in self._bounds)}
+        for piece in template.split(is_bias):
+            piece.fill_(piece.ndim < 2 and piece.numel() in sizes)
         bias, rest = (
-            origin.total_gradient(by_rows * part, local_problem.numbers, self._evaluator.world)
-            for part in (mask, 1 - mask)
+            origin.total_gradient(by_rows * part, numbers, self._evaluator.world)
+            for part in (is_bias, 1 - is_bias)
         )
         return -bias, -rest
 
-    def _try(self, step: Tensor) -> list[Tensor]:
-        """What a step of the weights changes in each bound's outputs."""
+    def _try(self, step: Tensor) -> tuple[list[Tensor], Tensor]:
+        """What a step changes in each bound's outputs; and the inner products of that change with
+        each direction's, and with itself."""
         point = self._origin._replace(row=self._origin.row + step)
-        pairs = zip(self._bounds, self._entries, strict=True)
-        return [bound.read(point).outputs - own.outputs for bound, own in pairs]
-
-    def _products(self, changes: list[Tensor]) -> Tensor:
-        """The last change's inner products with the directions' changes, and with itself."""
-        triples = zip(self._bounds, self._changes, changes, strict=True)
-        return sum(bound.products(torch.cat([old, new[None]]))[-1] for bound, old, new in triples)
+        changes, products = [], []
+        for bound, own, known in zip(self._bounds, self._entries, self._changes, strict=True):
+            changes.append(change := bound.read(point).outputs - own.outputs)
+            products.append(bound.products(torch.cat([known, change[None]]), change))
+        return changes, torch.stack(products).sum(0)
 
     def _add(self, direction: Tensor) -> bool:
         """Add what is new in a direction, scaled to length 1. False if nothing is."""
@@ -132,16 +152,13 @@ class Moves:
         if not 0 < (norm := float(direction.norm())) < np.inf:
             return False
         small = 3 * torch.finfo(direction.dtype).eps ** 0.5 * max(float(origin.row.norm()), 1.0)
-        step = direction * (small / norm)
-        products = self._products(changes := self._try(step))
+        changes, products = self._try(step := direction * (small / norm))
         if not 0 < products[-1] < np.inf:
             return False
-        trial = origin._replace(
-            row=origin.row + step * (_TRIAL_LENGTH / float(products[-1].sqrt()))
-        )
-        if (allowed := self._restore(trial)) is not None and allowed is not trial:
-            step = allowed.row - origin.row
-            products = self._products(changes := self._try(step))
+        scale = _TRIAL_LENGTH / float(products[-1].sqrt())
+        allowed = self._restore(trial := origin._replace(row=origin.row + scale * step))
+        if allowed is not None and allowed is not trial:
+            changes, products = self._try(step := allowed.row - origin.row)
         known, rest = products[:-1], float(products[-1] - products[:-1].square().sum())
         if not rest > 1e-4 * products[-1]:
             return False

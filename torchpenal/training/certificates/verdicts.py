@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import groupby, product
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -99,17 +99,24 @@ def _sampled(
     if (is_open := ~(holds | fails) & (samples > 0)).any():
         growth = _growth_to_decide(measured, risk)[is_open]
         more[is_open] = np.maximum(np.ceil(samples[is_open] * (growth - 1)), 1)
-    for at in np.ndindex(samples.shape):
+    holders = measured.holders if has_holders else [None]
+    columns = (outcomes, *found, samples.round(), more, approximate)
+    rows = zip(
+        product(holders, measured.parts), *(x.ravel().tolist() for x in columns), strict=True
+    )
+    for (holder, part), outcome, estimate, low, high, count, lack, is_approximate in rows:
         yield Verdict(
             measured.local.name,
-            measured.holders[at[0]] if has_holders else None,
-            measured.parts[at[1]],
-            outcomes[at].item(),
-            *(float(figure[at]) for figure in found),
-            *map(float, limits),
-            round(samples[at]),
-            int(more[at]) if more[at] < np.inf else None,
-            bool(approximate[at]),
+            holder,
+            part,
+            outcome,
+            estimate,
+            low,
+            high,
+            *limits,
+            int(count),
+            int(lack) if lack < math.inf else None,
+            is_approximate,
         )
 
 
