@@ -239,7 +239,7 @@ def build_report(
         fields["model"] = None if models.are_personal else models[0]
     if certificate is not None:
         fields |= _certified_by(certificate) | {"_intervals": certificate.rows()}
-        notes = [*certificate.remarks(), *notes]
+        notes = [*certificate.notes, *notes]
     return Report(
         models=models,
         cost=evaluation.cost,

@@ -54,6 +54,14 @@ def _grades(measurements: Mapping[str, Measurement | str], risk: float) -> Grade
     return grades
 
 
+def _is_no_worse(evaluation: Evaluation, other: Evaluation, names: set[str]) -> bool:
+    """Whether each of the named constraints is met, or is violated no more than in `other`."""
+    pairs = zip(evaluation.results, other.results, strict=True)
+    return all(
+        new.met or not new.worst > old.worst for new, old in pairs if new.local.name in names
+    )
+
+
 class Delivery:
     """What `fit` does with validation data. All processes must build and call it together.
 
@@ -87,61 +95,65 @@ class Delivery:
             else:
                 self.best_round = BestRound(method, monitor, *parts)
 
+    @torch.no_grad()
     def __call__(self, trained: Evaluation) -> Delivered:
         """Find the model to hand over, starting from the run's own."""
-        with torch.no_grad():
-            corners, notes = self._line(trained)
-            passed, first = self._test_in_order(corners)
-            evaluation = self._cheapest_feasible(passed, trained)
-        if evaluation.point is not corners[0] and evaluation.point is not trained.point:
+        notes = [*self._notes]
+        if corners := self._from_best_round(trained):
+            assert self.best_round is not None
             notes.append(
-                "Its weights were moved to leave room inside the bounds."
-                if notes
-                else "The trained weights were moved to leave room inside the bounds."
+                f"The model is from round {self.best_round.round:,}, after which the run began to "
+                "overfit."
             )
-        # A bound that the first model did not pass has used up its risk.
-        barred = {name: grades < _SHOWN for name, grades in first.items()}
-        validation, certificate = self._examiner(evaluation.point, barred)
-        return Delivered(evaluation, validation, certificate, self._notes + notes)
+        corners = corners or self._corners(trained.point)
+        passed, grades = self._test_in_order(corners)
+        evaluation = self._cheapest_feasible(passed, trained)
+        if trained.feasible and not self._keeps_uncertifiable(evaluation, trained):
+            # There can be no certificate, so nothing is gained by breaking a constraint.
+            evaluation, notes, grades = trained, self._notes, {n: 0 * g for n, g in grades.items()}
+        elif evaluation.point is not corners[0]:
+            notes.append("The weights were moved after training, to leave room inside the bounds.")
+        # A bound that some model before this one did not pass has used up its risk.
+        barred = {name: own < _SHOWN for name, own in grades.items()}
+        return Delivered(evaluation, *self._examiner(evaluation.point, barred), notes)
 
-    def _line(self, trained: Evaluation) -> tuple[list[Point], list[str]]:
-        """The corners of the line to test, from the best round if the run has overfitted."""
-        if self.best_round and (best := self.best_round.instead_of(trained.point)) is not None:
-            corners = self._corners(best)
-            # A threshold can always be moved, but other constraints may need the later rounds.
-            if self._keeps_others(corners[-1], trained):
-                note = (
-                    f"The model is from round {self.best_round.round:,}, after which the run began "
-                    "to overfit."
-                )
-                return corners, [note]
-        return self._corners(restored(self._evaluator, trained.point) or trained.point), []
+    def _on_training(self, point: Point) -> Evaluation:
+        return self._evaluator(point, self._source.evaluation_batch)
 
     def _corners(self, start: Point) -> list[Point]:
         evaluator, batch = self._evaluator, self._source.evaluation_batch
         trained, held_out = self._examiner.sizes
-        ratios, bounds = held_out / trained.clamp(min=1), []
+        start, bounds = restored(evaluator, start) or start, []
         for local in evaluator.local_problem.constraints:
             if local.name in self._judgeable:
-                is_pool_of_copies = local.constraint.pooled and self._examiner.data.is_shared
-                own = ratios / len(ratios) if is_pool_of_copies else ratios
-                bounds.append(TrainedBound(evaluator, local, batch, own, start))
+                copies = (
+                    len(trained) if local.constraint.pooled and self._examiner.data.is_shared else 1
+                )
+                ratios = held_out / trained.clamp(min=1) / copies
+                bounds.append(TrainedBound(evaluator, local, batch, ratios, start))
         return line.corners(evaluator, bounds, start, partial(restored, evaluator))
 
-    def _keeps_others(self, point: Point, trained: Evaluation) -> bool:
-        """Whether a model meets the constraints, other than rates, that the trained one does."""
-        reading = self._evaluator.reading_data(point)
-        needed = [
-            r.met and r.local.name in reading and not isinstance(r.local.constraint, Rate)
-            for r in trained.results
-        ]
-        if not any(needed):
-            return True
-        results = self._evaluator(point, self._source.evaluation_batch).results
-        return all(r.met for r, is_needed in zip(results, needed, strict=True) if is_needed)
+    def _from_best_round(self, trained: Evaluation) -> list[Point]:
+        """The corners of a line from the best round, if the run has overfitted.
+
+        A threshold can always be moved, but other constraints may need the later rounds.
+        """
+        best = self.best_round.instead_of(trained.point) if self.best_round else None
+        if best is None:
+            return []
+        corners, names = self._corners(best), self._evaluator.reading_data(best)
+        others = {r.local.name for r in trained.results if not isinstance(r.local.constraint, Rate)}
+        if names := names & others:
+            found = map(self._on_training, corners)
+            return corners if any(_is_no_worse(own, trained, names) for own in found) else []
+        return corners
+
+    def _keeps_uncertifiable(self, evaluation: Evaluation, trained: Evaluation) -> bool:
+        names = self._evaluator.reading_data(trained.point) - self._judgeable
+        return _is_no_worse(evaluation, trained, names)
 
     def _test_in_order(self, corners: list[Point]) -> tuple[list[Point], Grades]:
-        """The models before the first that does worse on some bound than the safest did."""
+        """The models before the first that does worse on a bound than the safest; and its grades."""
         risk, passed, first = 1 - self._examiner.confidence, [], None
         for point in line.models(corners, partial(restored, self._evaluator)):
             grades = _grades(self._examiner.measure(point), risk)
@@ -152,15 +164,11 @@ class Delivery:
         return passed, first or {}
 
     def _cheapest_feasible(self, passed: list[Point], trained: Evaluation) -> Evaluation:
-        """The last model that passed; or one before it, if that meets more on the training set."""
-        best, back = None, 0
-        while best is None or not best.feasible and back < 2 * len(passed) - 2:
+        """The last model that passed; or an earlier one, if the training samples need that."""
+        found = []
+        for back in [0, *(2**power for power in range(len(passed).bit_length()))]:
             point = passed[max(len(passed) - 1 - back, 0)]
-            found = (
-                trained
-                if point is trained.point
-                else self._evaluator(point, self._source.evaluation_batch)
-            )
-            best = found if best is None or found.max_violation < best.max_violation else best
-            back = 2 * back or 1
-        return best
+            found.append(trained if point is trained.point else self._on_training(point))
+            if found[-1].feasible:
+                return found[-1]
+        return min(found, key=lambda evaluation: evaluation.max_violation)

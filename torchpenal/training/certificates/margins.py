@@ -227,8 +227,9 @@ class TrainedBound:
         if not self._batches:
             return 0.0
         if isinstance(self.local.constraint, Rate):
-            marks = torch.stack([entries.holder, entries.place, entries.group.long()])
-            cell = marks.unique(dim=1, return_inverse=True)[1]
+            groups, group = entries.group.unique(return_inverse=True)
+            keys = (entries.holder * self._places + entries.place) * len(groups) + group
+            cell = keys.unique(return_inverse=True)[1]
             both = torch.cat([slopes, weights], 1)
             totals = torch.zeros_like(both).index_add_(0, cell, both)[cell]
             slopes = weights * totals[:, :-1] / totals[:, -1:]

@@ -180,6 +180,10 @@ class Certificate:
                 certificate.verdicts += _sampled(
                     measured, risk, barred.get(name, False), has_holders
                 )
+        if any(measured.are_nodes for measured in certificate.sampled.values()):
+            certificate.notes.append(
+                "The intervals treat a graph's nodes as independent, so they may be too narrow."
+            )
         return certificate
 
     @property
@@ -195,7 +199,11 @@ class Certificate:
         if self.is_granted and not self.sampled:
             return "Every constraint holds." if self.verdicts else "There are no constraints."
         if self.is_granted:
-            return f"With {self.level}, every bound holds on new samples."
+            rough = listing(
+                [*dict.fromkeys(repr(v.constraint) for v in self.verdicts if v.approximate)]
+            )
+            caveat = f" For {rough}, that confidence is approximate." * bool(rough)
+            return f"With {self.level}, every bound holds on new samples.{caveat}"
         causes = [
             *(f"{place} is shown to fail." for place, _ in self._with_outcome("fails")),
             *(
@@ -220,6 +228,10 @@ class Certificate:
         if more := [v.more_samples for v in verdicts if v.more_samples is not None]:
             span = " to ".join(f"{n:,}" for n in sorted({min(more), max(more)}))
             text = f": about {span} more of the samples that it counts would decide it"
+        elif all(v.lowest <= v.low and v.high <= v.highest for v in verdicts):
+            return (
+                ": its interval does not count, since the tests in order did not reach this model"
+            )
         measured = self.sampled[poorest.constraint]
         if measured.is_rate and math.isinf(poorest.highest - poorest.lowest):
             share = poorest.lowest if math.isinf(poorest.highest) else 1 - poorest.highest
@@ -233,14 +245,6 @@ class Certificate:
         if not poorest.samples:
             text += ". Leave out a holder, class or group that has no such samples"
         return text
-
-    def remarks(self) -> list[str]:
-        """The notes, and one on the intervals that are approximate."""
-        names = dict.fromkeys(repr(v.constraint) for v in self.verdicts if v.approximate)
-        notes = [f"The intervals of {listing([*names])} are approximate."] * bool(names)
-        if any(measured.are_nodes for measured in self.sampled.values()):
-            notes[0] += " They treat a graph's nodes as independent, so they may be too narrow."
-        return notes + self.notes
 
     def rows(self) -> list[tuple[str, ...]]:
         """The verdicts that come from samples. Of many, it keeps those that hold least."""
