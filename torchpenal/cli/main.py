@@ -47,6 +47,17 @@ def _participation(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a share above 0 and up to 1, such as 0.5")
 
 
+def _confidence(text: str) -> float:
+    try:
+        if 0.5 < float(text) < 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not a level above 0.5 and below 1. For 90%, give 0.9"
+    )
+
+
 def _widths(text: str) -> list[int]:
     return [_integer(1)(part) for part in text.split(",")]
 
@@ -72,7 +83,10 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_train(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "Exit status: 0 if the constraints hold, 3 if they do not, 2 for bad input."
+    parser.epilog = (
+        "Exit status: 0 if the constraints hold on the training rows, 3 if they do not, 2 for bad "
+        "input. With --confidence: 0 only if they are certified for new rows, and 3 if not."
+    )
     parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="one table per agent")
     add = parser.add_argument_group("the task").add_argument
     add("--target", required=True, metavar="COLUMN", help="the column to predict")
@@ -83,7 +97,10 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     about = f"any of {SYNTAX}. For the pairings of several columns, write (A,B)"
     add("--constraint", action="append", default=[], metavar='"RULE"', help=about)
     add("--pooled", action="store_true", help="bound the rates over all rows, not at each agent")
-    add("--holdout", type=_share, metavar="SHARE", help="keep this share of rows out, for testing")
+    about = "certify the bounds for new rows at this level, such as 0.9, by the rows held out"
+    add("--confidence", type=_confidence, metavar="LEVEL", help=about)
+    about = "keep this share of rows out of training (default: none, or 0.3 with --confidence)"
+    add("--holdout", type=_share, metavar="SHARE", help=about)
     group = parser.add_argument_group("the agents")
     add = group.add_mutually_exclusive_group().add_argument
     add("--agents", type=_integer(1), metavar="N", help="split one file's rows among N agents")

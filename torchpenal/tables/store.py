@@ -8,12 +8,12 @@ from typing import Any
 from torchpenal.files import atomic_write
 
 MODEL, ENCODING, REPORT, RUN = "model.json", "encoding.json", "report.json", "run.json"
-FORMATS = {MODEL: 1, ENCODING: 1, REPORT: 1, RUN: 2}
+FORMATS = {MODEL: 1, ENCODING: 1, REPORT: 1, RUN: 3}
 _MOST_BYTES = 2**30
 
 
 def write(path: Path, content: dict[str, Any]) -> None:
-    """Write a file atomically, with the format number."""
+    """Write a file atomically, with the newest format number unless `content` has its own."""
     content = {"format": FORMATS[path.name]} | content
     indent = None if path.name == MODEL else 1
     try:

@@ -33,6 +33,7 @@ class Federation:
     target: str
     positive: list[str]
     groups: dict[str, np.ndarray]  # by a bound's column: 0, 1, 2 and so on
+    group_names: dict[str, list[str]]  # what those numbers stand for
     names: list[str]  # of the agents
     train: list[np.ndarray]  # each agent's rows
     holdout: list[np.ndarray]
@@ -89,6 +90,11 @@ class _Files:
         if na_is_name(parts, self.notify, meant=na_meant or column in self.categorical):
             parts = [Cells(table, column, self.reading, keep_na=True) for table in self.tables]
         return pd.Series(np.concatenate([part.labels() for part in parts]), dtype=object)
+
+    def written(self, row: int, column: str) -> str:
+        """A cell as its file spells it."""
+        file = int(np.searchsorted(self.starts, row, "right")) - 1
+        return str(self.tables[file].cells[column][row - self.starts[file]])
 
     def na_advice(self, column: str) -> str:
         """Advice for a notice of missing values, if some of them may be the name `NA`."""
@@ -185,7 +191,43 @@ def _hold_out(
     return np.sort(np.concatenate([k[: min(round(share * len(k)), len(k) - 1)] for k in classes]))
 
 
-def _groups(files: _Files, bound: Bound, target: str, usable: np.ndarray) -> np.ndarray:
+def _hold_out_evenly(
+    rows: np.ndarray, strata: list[np.ndarray], share: float, random: np.random.Generator
+) -> np.ndarray:
+    """Rows at even steps through the shuffled strata, so that each has the same chance.
+
+    Rounding each stratum's count would keep small agents and groups out of a certificate.
+    """
+    rows = random.permutation(rows)
+    rows = rows[np.lexsort([stratum[rows] for stratum in reversed(strata)])]
+    taken = np.floor(share * np.arange(len(rows) + 1) + random.random())
+    return np.sort(rows[np.diff(taken) > 0])
+
+
+def _split(
+    options: TrainOptions, rows: list[np.ndarray], y: np.ndarray, groups: list[np.ndarray]
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Each agent's rows to train on, and those that it holds out."""
+    share, random = options.holdout or 0.0, np.random.default_rng([options.seed, 1])
+    if options.confidence:
+        holdout = [_hold_out_evenly(own, [y, *groups], share, random) for own in rows]
+    else:
+        holdout = [_hold_out(own, y, share, random) for own in rows]
+    if share and not any(map(len, holdout)):
+        raise ValueError(f"--holdout {share} holds out no row. Give a larger share.")
+    train = [np.setdiff1d(own, out) for own, out in zip(rows, holdout, strict=True)]
+    if len(np.unique(y[np.concatenate(train)])) < 2:
+        raise ValueError(
+            f"--holdout {share} leaves one class with no row to train on. Give a smaller share, "
+            "or more rows."
+        )
+    return train, holdout
+
+
+def _groups(
+    files: _Files, bound: Bound, target: str, usable: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """Each row's group, and each group's name."""
     assert bound.column is not None
     names = files.split(bound.column)
     columns = [files.require(name, f"--constraint '{bound}'") for name in names]
@@ -208,7 +250,8 @@ def _groups(files: _Files, bound: Bound, target: str, usable: np.ndarray) -> np.
         )
     groups = np.full(len(usable), NO_GROUP, np.int64)
     groups[known] = codes.ravel()
-    return groups
+    firsts = [int(np.argmax(groups == group)) for group in range(count)]
+    return groups, ["/".join(files.written(row, c) for c in columns) for row in firsts]
 
 
 def build_federation(options: TrainOptions, version: int, notify: Notify) -> Federation:
@@ -236,12 +279,11 @@ def build_federation(options: TrainOptions, version: int, notify: Notify) -> Fed
     names, rows = _partition(options, files, usable)
     if len(names) > MOST_AGENTS:
         raise ValueError(f"there would be {len(names):,} agents, but the limit is {MOST_AGENTS:,}.")
-    groups = {b.column: _groups(files, b, target, usable) for b in bounds if b.column}
-    random = np.random.default_rng([options.seed, 1])
-    holdout = [_hold_out(own, y, options.holdout or 0.0, random) for own in rows]
-    if options.holdout and not any(map(len, holdout)):
-        raise ValueError(f"--holdout {options.holdout} holds out no row. Give a larger share.")
-    train = [np.setdiff1d(own, out) for own, out in zip(rows, holdout, strict=True)]
+    groups, group_names = {}, {}
+    for bound in bounds:
+        if bound.column:
+            groups[bound.column], group_names[bound.column] = _groups(files, bound, target, usable)
+    train, holdout = _split(options, rows, y, [*groups.values()])
     trained = np.sort(np.concatenate(train))
     by_file = np.split(trained, np.searchsorted(trained, files.starts[1:-1]))
     by_file = [own - start for own, start in zip(by_file, files.starts, strict=False)]
@@ -251,4 +293,6 @@ def build_federation(options: TrainOptions, version: int, notify: Notify) -> Fed
         files.tables, columns, files.reading, notify, by_file, files.categorical, version
     )
     x = np.concatenate([encoding.transform(table, files.reading, notify) for table in files.tables])
-    return Federation(encoding, x, y, options.target, positive, groups, names, train, holdout)
+    return Federation(
+        encoding, x, y, options.target, positive, groups, group_names, names, train, holdout
+    )

@@ -14,7 +14,8 @@ from torchpenal.tables.training.options import TrainOptions
 
 EXACT, ADAM = "ExactDiffusion", "AdamDiffusion"
 # What a run that is older than an option ran with.
-_IF_ABSENT = {"--server": False, "--participation": 1.0, "--local-steps": 1}
+_IF_ABSENT = {"--server": False, "--participation": 1.0, "--local-steps": 1, "--confidence": None}
+_ORDINARY_FORMAT = 2  # of a run without --confidence, which earlier releases may resume
 
 
 def _run_files(folder: Path) -> list[Path]:
@@ -73,6 +74,7 @@ def open_folder(options: TrainOptions, data: Federation, notify: Notify) -> None
         "--local-steps": options.local_steps,
         "--seed": options.seed,
         "--holdout": options.holdout,
+        "--confidence": options.confidence,
         "the rows, their target or their agents": digest.hexdigest(),
     }
     path = options.out / store.RUN
@@ -87,7 +89,25 @@ def open_folder(options: TrainOptions, data: Federation, notify: Notify) -> None
     if options.resume:
         notify(f"{options.out} holds no run to resume, so this one starts afresh.")
     settings |= {"encoding": data.encoding.version, "method": method_name(options)}
+    if not options.confidence:
+        settings["format"] = _ORDINARY_FORMAT
     options.out.mkdir(parents=True, exist_ok=True)
     for earlier in _run_files(options.out):
         earlier.unlink()
     store.write(path, settings)
+
+
+def judged_rounds(options: TrainOptions) -> list[int]:
+    """The rounds at which the run in the folder has had a verdict from its held-out rows."""
+    path = options.out / store.RUN
+    rounds = store.read(path).get("judged", [])
+    if not isinstance(rounds, list) or not all(isinstance(round, int) for round in rounds):
+        raise store.damaged(path)
+    return rounds
+
+
+def record_verdict(options: TrainOptions, round: int) -> int:
+    """Note that the run is judged at this round, and count the rounds at which it has been."""
+    path, rounds = options.out / store.RUN, sorted({*judged_rounds(options), round})
+    store.write(path, store.read(path) | {"judged": rounds})
+    return len(rounds)

@@ -21,6 +21,7 @@ class TrainOptions:
     categorical: list[str]
     pooled: bool
     holdout: float | None
+    confidence: float | None
     agents: int | None
     agent_column: str | None
     network: str
@@ -40,6 +41,11 @@ class TrainOptions:
             raise ValueError(f"--constraint bounds {repeated[0]} twice. Keep the tighter one.")
         if self.pooled and not self.bounds:
             raise ValueError("--pooled is given, but there is no --constraint to pool. Give one.")
+        if self.confidence and not self.bounds:
+            raise ValueError(
+                "--confidence is given, but there is no --constraint to certify. Give one, or use "
+                "--holdout alone to measure the accuracy."
+            )
         if self.resume and self.overwrite:
             raise ValueError(
                 "--resume keeps the earlier run and --overwrite replaces it. Give one."

@@ -83,8 +83,11 @@ def remarks(data: Federation, flagged: np.ndarray, options: TrainOptions) -> lis
     everyone = np.concatenate(data.train)
     notes = [_describe_predictions(flagged[everyone], data.y[everyone], bool(bounds))]
     agents = dict(zip(map(repr, data.names), data.train, strict=True))
-    if empty := [name for name, rows in agents.items() if not len(rows)]:
+    sizes = [len(own) + len(out) for own, out in zip(data.train, data.holdout, strict=True)]
+    if empty := [name for name, size in zip(agents, sizes, strict=True) if not size]:
         notes.append(f"No row has a {data.target!r} at {agents_in_words(empty)}.")
+    if options.confidence:  # a lack of rows then leaves a bound undecided, as its verdict says
+        return notes
     scopes = {"": everyone} if pooled else {n: rows for n, rows in agents.items() if len(rows)}
     for bound in bounds:
         places: dict[str, list[str]] = {}

@@ -7,6 +7,7 @@ import numpy as np
 from torchpenal.tables import store
 from torchpenal.tables.model import Layers, compute_logits, save_model
 from torchpenal.tables.training import rates, threshold
+from torchpenal.tables.training.certificate import Certificate
 from torchpenal.tables.training.federation import Federation
 from torchpenal.tables.training.options import TrainOptions, resume_hint
 
@@ -38,17 +39,32 @@ def _verdict(options: TrainOptions, parts: dict[str, Any], rounds: int) -> str:
         )
     if not options.bounds:
         return "There are no constraints."
-    verdict = "Every constraint holds on the training rows."
-    if "holdout" in parts and not parts["holdout"]["feasible"]:
-        verdict += " Not all hold on the rows held out, as is usual for a bound that binds."
-    return verdict
+    if "holdout" not in parts:
+        scope = "only: a bound often fails on new ones"
+    elif parts["holdout"]["feasible"]:
+        scope = "and on those held out, which may be luck"
+    else:
+        scope = "only. Not all hold on the rows held out, as is usual for a bound that binds"
+    return (
+        f"Every constraint holds on the training rows {scope}. For a verdict on new rows, train "
+        "with --confidence 0.9."
+    )
 
 
 def save_results(
-    options: TrainOptions, data: Federation, layers: Layers, rounds: int, *, may_shift: bool
+    options: TrainOptions,
+    data: Federation,
+    layers: Layers,
+    rounds: int,
+    *,
+    may_shift: bool = False,
+    certificate: Certificate | None = None,
 ) -> dict[str, Any]:
     """Save the model and its report, which is returned. `may_shift` lets the threshold move."""
-    notes = _move_threshold(layers, data, options) if may_shift else []
+    if certificate:  # it is about these very layers, so they must not move
+        notes = certificate.notes
+    else:
+        notes = _move_threshold(layers, data, options) if may_shift else []
     flagged = (compute_logits(layers, data.x) > 0).astype(int)
     splits = {"train": data.train} | ({"holdout": data.holdout} if options.holdout else {})
     parts = {name: rates.measure(data, rows, flagged, options) for name, rows in splits.items()}
@@ -58,7 +74,8 @@ def save_results(
     ]
     report = {
         "feasible": parts["train"]["feasible"],
-        "message": _verdict(options, parts, rounds),
+        **(certificate.to_dict() if certificate else {}),
+        "message": certificate.message() if certificate else _verdict(options, parts, rounds),
         "notes": notes + rates.remarks(data, flagged, options),
         "rounds": rounds,
         "constraints": constraints,

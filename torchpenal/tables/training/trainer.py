@@ -1,11 +1,13 @@
 """The agents, network and problem that `train` runs."""
 
 import re
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -19,13 +21,16 @@ from torchpenal.methods.exact import ExactDiffusion
 from torchpenal.network.network import Network
 from torchpenal.problem import Inequality, Problem
 from torchpenal.tables.encoding.cells import label
-from torchpenal.tables.model import Layers, build_module
+from torchpenal.tables.model import Layers, build_module, compute_logits
 from torchpenal.tables.options import Notify
 from torchpenal.tables.training.bounds import Bound
+from torchpenal.tables.training.certificate import Certificate
 from torchpenal.tables.training.federation import Federation
-from torchpenal.tables.training.folder import ADAM, method_name
+from torchpenal.tables.training.folder import ADAM, judged_rounds, method_name, record_verdict
 from torchpenal.tables.training.options import TrainOptions
+from torchpenal.training.evaluation import evaluate
 from torchpenal.training.fit import fit
+from torchpenal.training.report import Report
 
 RIDGE = 1e-4
 MOST_WEIGHTS = 10**8  # at all agents together
@@ -84,13 +89,23 @@ def _network(options: TrainOptions, data: Federation, notify: Notify) -> Network
     return network
 
 
+def _shards(data: Federation, x: np.ndarray, parts: list[np.ndarray]) -> list[tuple[Tensor, ...]]:
+    columns = [x, data.y, *data.groups.values()]
+    return [tuple(torch.from_numpy(column[rows]) for column in columns) for rows in parts]
+
+
+def _layers(model: nn.Module) -> Layers:
+    arrays = [parameter.detach().cpu().numpy() for parameter in model.parameters()]
+    return list(zip(arrays[::2], arrays[1::2], strict=True))
+
+
 class Trainer:
     """The method and data of a run. Building them checks the options, and writes nothing."""
 
     def __init__(
         self, options: TrainOptions, data: Federation, device: torch.device, notify: Notify
     ) -> None:
-        self._options, self._notify = options, notify
+        self._options, self._federation, self._notify = options, data, notify
         widths = [data.x.shape[1], *options.hidden, 1]
         size = len(data.names) * sum((a + 1) * b for a, b in zip(widths, widths[1:], strict=False))
         if size > MOST_WEIGHTS:
@@ -109,19 +124,20 @@ class Trainer:
         steps = _FULL_BATCH_STEPS if full_batch else _MINIBATCH_STEPS
         # Each agent takes as many steps as it would if all took part.
         self.default_steps = steps * network.num_agents // network.cohort_size
-        columns = [data.x, data.y, *data.groups.values()]
-        shards = [tuple(torch.from_numpy(c[rows]) for c in columns) for rows in data.train]
         batch_size = None if full_batch else min(_BATCH_SIZE, max(sizes))
-        self._data = AgentData(shards, batch_size, seed=options.seed)
-        inequalities = [self._constraint(bound, data) for bound in options.bounds]
+        self._data = AgentData(_shards(data, data.x, data.train), batch_size, seed=options.seed)
+        inequalities = [self._constraint(bound, self._data) for bound in options.bounds]
         problem = Problem(_cost, inequalities, agent_weights=[n / sum(sizes) for n in sizes])
         torch.manual_seed(options.seed)
         agents = Agents(build_module(widths), len(sizes)).to(device)
         method = AdamDiffusion if method_name(options) == ADAM else ExactDiffusion
         self._method = method(agents, network, problem, local_steps=options.local_steps)
 
-    def _constraint(self, bound: Bound, data: Federation) -> Inequality:
-        options = {"pooled": True, "data": self._data} if self._options.pooled else {}
+    def _constraint(self, bound: Bound, samples: AgentData) -> Inequality:
+        data = self._federation
+        options: dict[str, Any] = {"pooled": True, "data": samples} if self._options.pooled else {}
+        if self._options.confidence:  # an output that could be a probability gets no verdict
+            options["output"] = "logits"
         if bound.column is not None:
             options["num_groups"] = int(data.groups[bound.column].max()) + 1
             options["group_index"] = 2 + list(data.groups).index(bound.column)
@@ -134,21 +150,55 @@ class Trainer:
         """
         given = self._options.steps
         for steps in [given] if given else [factor * self.default_steps for factor in (1, 2, 4)]:
-            report = fit(
-                self._method,
-                self._data,
-                steps=steps,
-                log_dir=self._options.out,
-                callback=partial(progress, steps),
-                checkpoint_every=500,
-                resume=True,
-            )
+            report = self._fit(steps, progress)
             if report.feasible and report.round == steps:
                 break
-        if given and self._method.round > given:
+        return _layers(report.model), self._method.round
+
+    def certify(self, progress: Callable[[int, int], None]) -> tuple[Layers, int, Certificate]:
+        """As `run`, with the verdict of the held-out rows.
+
+        The run has one length, since going on after a bad verdict would be a second try.
+        """
+        options, data = self._options, self._federation
+        judged = max(judged_rounds(options), default=0)
+        steps = options.steps or judged or self.default_steps
+        if 0 < judged < steps:
+            self._notify(
+                f"the rows held out already gave a verdict at round {judged:,}. More --steps "
+                "reuse them, so the next verdict is less sure than --confidence says."
+            )
+        held_out = AgentData(_shards(data, data.x, data.holdout))
+        with warnings.catch_warnings():  # The certificate says these in the command's terms.
+            warnings.filterwarnings("ignore", ".* in validation_data ")
+            report = self._fit(
+                steps, progress, validation_data=held_out, confidence=options.confidence
+            )
+        layers, rounds = _layers(report.model), self._method.round
+        tries = record_verdict(options, rounds)
+        return layers, rounds, Certificate(options, data, report, self._judge(layers), tries)
+
+    def _judge(self, layers: Layers) -> Report:
+        """The verdicts on the very predictions of `predict`, which rounds otherwise than `fit`."""
+        options, data = self._options, self._federation
+        signs = np.where(compute_logits(layers, data.x) > 0, 1, -1).astype(np.float32)
+        held_out = AgentData(_shards(data, signs[:, None], data.holdout))
+        problem = Problem(_cost, [self._constraint(bound, held_out) for bound in options.bounds])
+        return evaluate(nn.Identity(), problem, held_out, confidence=options.confidence)
+
+    def _fit(self, steps: int, progress: Callable[[int, int], None], **held_out: Any) -> Report:
+        report = fit(
+            self._method,
+            self._data,
+            steps=steps,
+            log_dir=self._options.out,
+            callback=partial(progress, steps),
+            checkpoint_every=500,
+            resume=True,
+            **held_out,
+        )
+        if self._options.steps and self._method.round > steps:
             self._notify(
                 f"the run is at round {self._method.round:,}, past --steps, and stays there."
             )
-        arrays = [parameter.detach().cpu().numpy() for parameter in report.model.parameters()]
-        assert report.round is not None
-        return list(zip(arrays[::2], arrays[1::2], strict=True)), report.round
+        return report
