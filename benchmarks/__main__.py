@@ -17,7 +17,18 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import accuracy, curve, deep, fast_paths, federated, loaders, memory, ranks, rounds
+from benchmarks import (
+    accuracy,
+    certifying,
+    curve,
+    deep,
+    fast_paths,
+    federated,
+    loaders,
+    memory,
+    ranks,
+    rounds,
+)
 from benchmarks.measuring import Disagreement, Options, Row, Unavailable
 
 BENCHMARKS = {
@@ -26,6 +37,7 @@ BENCHMARKS = {
         *(rounds.hand, rounds.mlp, rounds.exact, rounds.overhead, rounds.scaling, rounds.cnn),
         *(deep.transformers, loaders.loaders, federated.sampling, memory.memory, ranks.ranks),
         *(curve.curve, accuracy.cooper, federated.pfl, fast_paths.fast_paths),
+        certifying.certifying,
     )
 }
 

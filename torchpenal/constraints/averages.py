@@ -312,7 +312,7 @@ class Averages(BatchReadingInequality):
         count = reader.form.one_hot_width if meaning.one_hot else self._pooled_count
         count = count if meaning.label_axis is None or reader.form.highest > 1 else 2
         groups = reader.groups(columns, labels, meaning)
-        mask = self.cells(self._bounded(count, meaning), labels.flatten(), groups, count)
+        mask = self.cells(self.classes_among(count, meaning), labels.flatten(), groups, count)
         return self._totals(mask, labels.shape, meaning, self._classes if count == 2 else None)
 
     def read(self, model: Any, batch: Batch, doubted: bool = False) -> list[Predictions]:
@@ -331,7 +331,7 @@ class Averages(BatchReadingInequality):
     ) -> list[Predictions]:
         return reader(model, batch, columns, doubted)
 
-    def _bounded(self, count: int, meaning: Meaning) -> Classes:
+    def classes_among(self, count: int, meaning: Meaning) -> Classes:
         """The classes to bound among `count`, or None for the default."""
         if meaning.label_axis is not None and count == 2:
             return None
@@ -372,7 +372,7 @@ class Averages(BatchReadingInequality):
     ) -> tuple[Tensor, Tensor]:
         """What each label adds to each cell's sum of a score and to its count."""
         count = num_classes(logits)
-        classes = self._bounded(count, meaning)
+        classes = self.classes_among(count, meaning)
         scores = _by_cell(score(classes, logits, y))
         if scores.dtype in (torch.half, torch.bfloat16):  # they cannot count far
             scores = scores.float()
@@ -400,7 +400,7 @@ class Averages(BatchReadingInequality):
         if self.num_groups:
             return [f"group {group}" for group in range(self.num_groups)]
         count = num_classes(read.logits)
-        return [f"class {c}" for c in self._bounded(count, read.meaning) or range(count)]
+        return [f"class {c}" for c in self.classes_among(count, read.meaning) or range(count)]
 
     def _weights_for(self, read: Predictions, cells: int, weights: Sequence[Tensor]) -> Tensor:
         """Those of a pooled constraint's `args` that fit the meaning of the labels."""

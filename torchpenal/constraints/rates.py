@@ -115,7 +115,7 @@ class Rate(Averages):
     def cell_names(self, read: Predictions) -> list[str]:
         """What each rate is about. For a gap, one name stands for the rates of all the groups."""
         count = num_classes(read.logits)
-        bounded = self._bounded(count, read.meaning)
+        bounded = self.classes_among(count, read.meaning)
         classes = [f"class {c}" for c in scores.bounded_classes(bounded, count)]
         classes = [""] if count == 2 and bounded is None else classes
         kinds = [_RATE_OF[kind] for kind in self._kinds] if self.num_groups else []

@@ -168,7 +168,7 @@ def _evaluate(
         certificate = Certificate.of(evaluation, Judge(evaluator, batch)(point), confidence)
         notes += [message] * (label is not None)
         message = certificate.message()
-    elif evaluator.reading_data(point):
+    elif evaluator.relies_on_samples(evaluation):
         notes.append(
             "Constraints that read the data were checked on these samples only. If they are held "
             "out, give confidence=0.9 for a verdict on new ones."

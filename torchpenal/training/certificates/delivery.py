@@ -153,7 +153,7 @@ class Delivery:
         return _is_no_worse(evaluation, trained, names)
 
     def _test_in_order(self, corners: list[Point]) -> tuple[list[Point], Grades]:
-        """The models before the first that does worse on a bound than the safest; and its grades."""
+        """The models until one does worse on a bound than the safest, and the safest's grades."""
         risk, passed, first = 1 - self._examiner.confidence, [], None
         for point in line.models(corners, partial(restored, self._evaluator)):
             grades = _grades(self._examiner.measure(point), risk)

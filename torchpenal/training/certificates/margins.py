@@ -23,6 +23,7 @@ from torchpenal.training.reports.results import Point
 _MOST_BYTES = 2**28  # of a loader's batches that are kept, so that every read sees the same
 _MOST_OUTPUTS = 2**19  # beyond which a random part of the entries stands for all
 _SOFTNESS = 0.1  # the temperature that smooths a prediction, as a share of the logits' spread
+_SPARE = 1.5  # samples to keep in hand: half for an exact test, and one for a miss
 _TINY = 1e-15
 
 
@@ -205,7 +206,8 @@ class TrainedBound:
             return Margins(plain, plain, samples)
         limit = min(max(limit, 1e-4), 1 - 1e-4)
         variance, odds = limit * (1 - limit), math.log(limit / (1 - limit))
-        plain = sign * (averages - limit) * (samples / variance).sqrt()
+        room = sign * (averages - limit) - _SPARE / (samples + _SPARE)
+        plain = room * (samples / variance).sqrt()
         open_ended = sign * (averages.logit(_TINY) - odds) * (samples * variance).sqrt()
         return Margins(plain, open_ended, samples)
 

@@ -188,8 +188,9 @@ def _blocks(batch: Batch) -> list[tuple[Batch, int]]:
     has_lists = any(type(x) in (list, tuple, np.ndarray, Withheld) for x in packed.objects)
     if is_graph(batch) or has_lists or any(x.shape[:1] != (size,) for x in packed.tensors):
         return [(batch, size)]
-    # Code that squeezes its tensors fails on a single sample.
-    count = max(min(_BLOCKS, size // 2), 1)
+    # Code that squeezes its tensors fails on a single sample. Unequal blocks expose a function
+    # that has a value for each sample.
+    count = next((n for n in range(min(_BLOCKS, size // 2), 1, -1) if size % n), 1)
     order = torch.from_numpy(np.random.default_rng(0).permutation(size))
     return [
         (packed.holding([x[rows.to(x.device)] for x in packed.tensors]).unpack(), len(rows))

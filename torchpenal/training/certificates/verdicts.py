@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from torchpenal.constraints.averages import Averages
 from torchpenal.errors import agents_in_words, listing, number
 from torchpenal.training.certificates.intervals import fewest_without_a_miss
 from torchpenal.training.certificates.judge import Measurement, limits_of
@@ -128,15 +129,21 @@ def _exact(result: ConstraintResult, has_holders: bool) -> Iterator[Verdict]:
         yield Verdict(result.local.name, holder, "", outcome, x, x, x, 0.0, result.tolerance, 0)
 
 
-def _why_in_doubt(result: ConstraintResult) -> str | None:
-    if result.unknown is None and result.violations.isnan().any():
+def _why_in_doubt(result: ConstraintResult, measured: Measurement, risk: float) -> str | None:
+    if result.unknown:
+        return result.unknown
+    if result.violations.isnan().any():
         return "its value is NaN on some samples"
-    if result.unknown is None and result.unstated:
-        options = listing([f"{option}=" for option in result.unstated])
+    if options := listing([f"{option}=" for option in result.unstated]):
         return (
             f"its labels or the model's output could be read in two ways. Say which with {options}"
         )
-    return result.unknown
+    if not isinstance(result.local.constraint, Averages):
+        estimate, low, high = measured.interval(risk)
+        estimate, slack = estimate[measured.samples > 0], (high - low).max() / 4
+        if len(estimate) and abs(estimate.max() - result.excess) > slack:
+            return "it is not the mean that its over_batches says: parts of the samples disagree"
+    return None
 
 
 @dataclass
@@ -164,7 +171,7 @@ class Certificate:
         barred: Mapping[str, np.ndarray] = {},
     ) -> "Certificate":
         """The verdicts from an evaluation and the measurements on the same model and samples."""
-        certificate = cls(confidence)
+        certificate, risk = cls(confidence), 1 - confidence
         for result in evaluation.results:
             name, measured = result.local.name, measurements.get(result.local.name)
             has_holders = not (result.is_one_set or result.local.constraint.pooled)
@@ -172,11 +179,10 @@ class Certificate:
                 certificate.verdicts += _exact(result, has_holders)
             elif isinstance(measured, str):
                 certificate.uncertifiable[name] = measured
-            elif doubt := _why_in_doubt(result):
+            elif doubt := _why_in_doubt(result, measured, risk):
                 certificate.uncertifiable[name] = doubt
             else:
                 certificate.sampled[name] = measured
-                risk = 1 - confidence
                 certificate.verdicts += _sampled(
                     measured, risk, barred.get(name, False), has_holders
                 )

@@ -103,7 +103,7 @@ class _ConflictSearch(SquaredViolations):
 
     def within_tolerance(self, values: list[Tensor]) -> bool:
         """Whether every element that the search can move is met."""
-        return not self._total(
+        return not self.total(
             [
                 (local.constraint.violation(value) > self.evaluator.tolerance) & (unit > 0)
                 for local, value, unit in zip(self.local, values, self.units, strict=True)
@@ -171,7 +171,7 @@ class _ConflictSearch(SquaredViolations):
 
         def combined(at: list[Tensor]) -> tuple[float, float]:
             terms = [torch.where(y != 0, y * g, 0) for y, g in zip(weights, at, strict=True)]
-            return self._total(terms), self._total([term.abs() for term in terms])
+            return self.total(terms), self.total([term.abs() for term in terms])
 
         least = combined(values)[0]
         for number in range(CONSTANTS.rays):
@@ -190,7 +190,7 @@ class _ConflictSearch(SquaredViolations):
         names = []
         gaps = [gap.abs().amax(1) for gap in self.gaps(values)]
         floor = max(
-            CONSTANTS.least_gap_slopes * slope, CONSTANTS.least_gap_share * self._total(gaps)
+            CONSTANTS.least_gap_slopes * slope, CONSTANTS.least_gap_share * self.total(gaps)
         )
         for local, gap in zip(self.local, gaps, strict=True):
             own = local.numbers[gap.cpu() > floor].tolist()

@@ -132,6 +132,11 @@ class Evaluator:
             self._reading_data = set().union(*self.world.gather(found))
         return self._reading_data
 
+    def relies_on_samples(self, evaluation: Evaluation) -> bool:
+        """Whether some constraint that reads the data counts as met."""
+        reading = self.reading_data(evaluation.point)
+        return any(result.met and result.local.name in reading for result in evaluation.results)
+
     @torch.no_grad()
     def __call__(self, point: Point, data: Batch) -> Evaluation:
         local_problem, constraints = self.local_problem, self.local_problem.constraints

@@ -42,6 +42,16 @@ class MonitorConstants:
 CONSTANTS = MonitorConstants()
 
 
+@dataclass(frozen=True)
+class Conclusion:
+    """A run's model and how the run stands. `notes` say how the model was chosen."""
+
+    evaluation: Evaluation
+    status: Status
+    message: str
+    notes: list[str]
+
+
 def _uses_dropout(module: nn.Module) -> bool:
     rate = getattr(module, "p" if "Dropout" in type(module).__name__ else "dropout", 0)
     return module.training and isinstance(rate, float) and rate > 0
@@ -197,15 +207,14 @@ class ConvergenceMonitor:
         evaluation, _, settled = self._select_model()
         return settled and evaluation.feasible and not self._has_stalled(evaluation)
 
-    def conclude(self) -> tuple[Evaluation, Status, str, list[str]]:
-        """The run's model, its status and message, and what to say of how it was chosen."""
+    def conclude(self) -> Conclusion:
         if self._elapsed >= CONSTANTS.final_record_after * self._trajectory.rounds[-1] + 1:
             self._trajectory.record(self._elapsed, self._mean(), None)
         evaluation, notes, settled = self._select_model()
         status, message = self._status(evaluation, settled)
         if status == "unfinished" and (advice := self._method.advice_when_unfinished()):
             message = f"{message} {advice}"
-        return evaluation, status, message, notes
+        return Conclusion(evaluation, status, message, notes)
 
     def disagreement(self) -> float:
         return consensus.disagreement(self._method.agents, self.evaluator.world, self._mean())

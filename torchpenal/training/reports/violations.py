@@ -54,7 +54,8 @@ class SquaredViolations:
         mean = (totals / counts.clamp(min=1))[: value.shape[1]]
         return torch.where(applies, mean.to(value.device), value)
 
-    def _total(self, tensors: list[Tensor]) -> float:
+    def total(self, tensors: list[Tensor]) -> float:
+        """The sum of all their entries, in all processes."""
         return float(self.world.sum(torch.stack([tensor.sum() for tensor in tensors]).sum()))
 
     def gaps(self, values: list[Tensor]) -> list[Tensor]:
@@ -76,14 +77,14 @@ class SquaredViolations:
             terms, self._broadcast(row), self.batch
         )[0]
         gradient = self.point.total_gradient(in_float64(gradient), self.numbers, self.world)
-        return self._total([gap.square() for gap in gaps]) / 2, gradient, values
+        return self.total([gap.square() for gap in gaps]) / 2, gradient, values
 
     def are_met(self, row: Tensor) -> bool:
         """Whether a report would count them all as met."""
         pairs = zip(self.local, self.values(row), strict=True)
         tolerances = [0 if c.constraint.strict else self.evaluator.tolerance for c in self.local]
         gaps = (local.constraint.violation(value) for local, value in pairs)
-        return not self._total([~(gap <= t) for gap, t in zip(gaps, tolerances, strict=True)])
+        return not self.total([~(gap <= t) for gap, t in zip(gaps, tolerances, strict=True)])
 
 
 @torch.no_grad()
