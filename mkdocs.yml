@@ -74,6 +74,7 @@ nav:
       - guides/networks.md
       - guides/federations.md
       - guides/training.md
+      - certificates.md
       - guides/failures.md
       - guides/tracking.md
       - guides/distributed.md

@@ -136,7 +136,7 @@ def ball(model, batch):
     ids=["curved", "equality", "pooled"],
 )
 def test_other_constraints_still_hold_after_the_move(other):
-    train, held_out = shards(900), shards(900)
+    train, held_out = shards(2000), shards(4000)
     alone = deliver(linear(), [RECALL], train, held_out).model
     problem = tp.Problem(logistic, [other])
     assert tp.evaluate(linear(), problem, train).feasible
@@ -177,6 +177,10 @@ def missed(model, batch):
     return (model(batch[0])[:, 0].neg().sigmoid() * batch[1]).sum() / batch[1].sum() - 0.2
 
 
+def pooled_odds(data):
+    return constraints.equalized_odds(0.05, pooled=True, data=data)
+
+
 def frozen_head():
     model = mlp()
     model[2].requires_grad_(False).weight.mul_(4)
@@ -189,7 +193,7 @@ CASES = {
     "probabilities": (lambda: nn.Sequential(mlp(), nn.Sigmoid()), from_probabilities, draw, RECALL),
     "batch norm": (lambda: nn.Sequential(nn.BatchNorm1d(2), mlp()), logistic, draw, RECALL),
     "precision": (mlp, logistic, draw, constraints.precision(0.86)),
-    "odds": (mlp, logistic, draw, constraints.equalized_odds(0.1)),
+    "odds": (mlp, logistic, draw, pooled_odds),
     "classes": (
         lambda: mlp(4, 4),
         cross_entropy,
@@ -206,6 +210,7 @@ CASES = {
 def test_a_model_that_breaks_its_bound_is_moved_until_it_holds_on_new_samples(name):
     build, cost, sample, bound = CASES[name]
     train, held_out, new = (tp.AgentData([sample(n), sample(n)]) for n in (1500, 4000, 20_000))
+    bound = bound(train) if callable(bound) else bound
     free = tp.fit(method_for(build(), [], cost=cost), train, steps=60).model.train()
     report = deliver(free, [bound], train, held_out, cost=cost, confidence=0.95)
     before, after = (tp.evaluate(m, tp.Problem(cost, [bound]), new) for m in (free, report.model))

@@ -1,7 +1,7 @@
 """Every private name of torch, PyG and transformers in use.
 
-The names in this file only read, and are the same in all the releases that we allow. `functorch`
-and `rewrites` change how a round runs, so they are used only while `uses_fast_paths` is true.
+The names in this file are the same in all the releases that we allow. The direct entry in
+`functorch` and the `rewrites` change how a round runs, so they need `uses_fast_paths` to be true.
 """
 
 import os

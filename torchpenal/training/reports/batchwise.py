@@ -34,8 +34,8 @@ _NOT_ALL_READ = (
     "Let them take any batch size"
 )
 _CUT_SHORT = (
-    "a loader wraps a DataLoader, and does not read it once to its end. Give the DataLoader itself "
-    "as eval_data"
+    "a loader wraps a DataLoader, and does not read it once to its end. Give the DataLoaders "
+    "themselves, as eval_data=tp.AgentData(loaders)"
 )
 # What a report says of samplers. {} stands for their agents.
 PARTIAL = (
