@@ -102,6 +102,14 @@ def test_a_holder_with_too_few_samples_does_not_spoil_the_others():
     assert 0.85 < true_rate(report.model, 1) and true_rate(report.model, 0) < 0.6
 
 
+def test_a_gap_that_cannot_be_shown_everywhere_does_not_cost_the_model_its_use():
+    x, y, group = draw(400)
+    held_out = tp.AgentData([draw(150), (x, y, 0 * group)])
+    report = deliver(linear(), [constraints.demographic_parity(0.1)], shards(2000), held_out)
+    assert report.feasible and not report.certified
+    assert true_rate(report.model, 1) - true_rate(report.model, 0) > 0.5
+
+
 def test_bounds_that_no_model_meets_leave_a_balanced_model():
     bounds = [constraints.recall(0.95), constraints.false_positive_rate(0.05)]
     report = deliver(linear(), bounds, shards(900), shards(900))

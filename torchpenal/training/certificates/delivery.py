@@ -6,7 +6,6 @@ test may take the whole risk, however many models, bounds and holders there are 
 others, "Learn then Test", 2021).
 """
 
-from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -29,9 +28,9 @@ from torchpenal.training.source import BatchSource
 
 _STOPPING_SHARE = 0.15  # of the training samples, which only tell when to stop
 _SAMPLES_PER_WEIGHT = 20  # a model with more has too little room to overfit
-_INSIDE, _SHOWN = 1, 2  # the grades of a bound whose estimate, or whose interval, is inside
 
-Grades = dict[str, np.ndarray]
+Passes = dict[str, np.ndarray]
+"""By a constraint's name, which of its verdicts may be that it holds."""
 
 
 class Delivered(NamedTuple):
@@ -41,17 +40,6 @@ class Delivered(NamedTuple):
     validation: Figures
     certificate: Certificate
     notes: list[str]
-
-
-def _grades(measurements: Mapping[str, Measurement | str], risk: float) -> Grades:
-    grades = {}
-    for name, measured in measurements.items():
-        if isinstance(measured, Measurement):
-            found = measured.interval(risk)
-            grades[name] = np.select(
-                [measured.holds(found), measured.is_inside(found)], [_SHOWN, _INSIDE]
-            )
-    return grades
 
 
 def _is_no_worse(evaluation: Evaluation, other: Evaluation, names: set[str]) -> bool:
@@ -106,16 +94,14 @@ class Delivery:
                 "overfit."
             )
         corners = corners or self._corners(trained.point)
-        passed, grades = self._test_in_order(corners)
+        passed, passes = self._test_in_order(corners)
         evaluation = self._cheapest_feasible(passed, trained)
         if trained.feasible and not self._keeps_uncertifiable(evaluation, trained):
             # There can be no certificate, so nothing is gained by breaking a constraint.
-            evaluation, notes, grades = trained, self._notes, {n: 0 * g for n, g in grades.items()}
+            evaluation, notes, passes = trained, self._notes, {}
         elif evaluation.point is not corners[0]:
             notes.append("The weights were moved after training, to leave room inside the bounds.")
-        # A bound that some model before this one did not pass has used up its risk.
-        barred = {name: own < _SHOWN for name, own in grades.items()}
-        return Delivered(evaluation, *self._examiner(evaluation.point, barred), notes)
+        return Delivered(evaluation, *self._examiner(evaluation.point, passes), notes)
 
     def _on_training(self, point: Point) -> Evaluation:
         return self._evaluator(point, self._source.evaluation_batch)
@@ -152,16 +138,25 @@ class Delivery:
         names = self._evaluator.reading_data(trained.point) - self._judgeable
         return _is_no_worse(evaluation, trained, names)
 
-    def _test_in_order(self, corners: list[Point]) -> tuple[list[Point], Grades]:
-        """The models until one does worse on a bound than the safest, and the safest's grades."""
-        risk, passed, first = 1 - self._examiner.confidence, [], None
+    def _test_in_order(self, corners: list[Point]) -> tuple[list[Point], Passes]:
+        """The models up to the first that fails a needed test, and the tests that all passed.
+
+        All are needed, unless the safest model fails some, which rules out a certificate.
+        """
+        risk, passed, passes, needed = 1 - self._examiner.confidence, [], {}, {}
         for point in line.models(corners, partial(restored, self._evaluator)):
-            grades = _grades(self._examiner.measure(point), risk)
-            first = grades if first is None else first
-            if any(np.any(grades.get(name, 0) < needed) for name, needed in first.items()):
+            found = self._examiner.measure(point)
+            measured = {name: m for name, m in found.items() if isinstance(m, Measurement)}
+            holds = {name: m.holds(m.interval(risk)) for name, m in measured.items()}
+            if not passed:
+                passes = holds
+                # On too few samples, only a model that flags nearly all or none shows a small gap.
+                needed = {n: h for n, h in holds.items() if h.all() or not measured[n].is_gap}
+            holds = {name: own & holds.get(name, False) for name, own in passes.items()}
+            if any((own & ~holds[name]).any() for name, own in needed.items()):
                 break
-            passed.append(point)
-        return passed, first or {}
+            passed, passes = [*passed, point], holds
+        return passed, passes
 
     def _cheapest_feasible(self, passed: list[Point], trained: Evaluation) -> Evaluation:
         """The last model that passed; or an earlier one, if the training samples need that."""

@@ -86,9 +86,9 @@ class Examiner:
         return None
 
     def __call__(
-        self, point: Point, barred: Mapping[str, np.ndarray] = {}
+        self, point: Point, passes: Mapping[str, np.ndarray] | None = None
     ) -> tuple[Figures, Certificate]:
-        """A model's figures and its certificate. `barred` is as in `Certificate.of`."""
+        """A model's figures and its certificate. `passes` is as in `Certificate.of`."""
         figures, measurements = self.data(point), self.measure(point)
         sampled = {name: m for name, m in measurements.items() if isinstance(m, Measurement)}
         pools = [m for m in sampled.values() if m.local.constraint.pooled]
@@ -106,7 +106,7 @@ class Examiner:
                 measurements |= dict.fromkeys(sampled, text)
             else:
                 notes.append(f"{text}.")
-        certificate = Certificate.of(figures.evaluation, measurements, self.confidence, barred)
+        certificate = Certificate.of(figures.evaluation, measurements, self.confidence, passes)
         certificate.notes += notes
         return figures, certificate
 

@@ -91,6 +91,10 @@ class Measurement:
     def is_rate(self) -> bool:
         return isinstance(self.local.constraint, Rate)
 
+    @property
+    def is_gap(self) -> bool:
+        return pairs_of(self.local, self.moments.shape[1]) is not None
+
     def _by_part(self, combine: np.ufunc, by_cell: np.ndarray) -> np.ndarray:
         if self.local.constraint.pooled:
             by_cell = combine.reduce(by_cell, 0, keepdims=True)
@@ -142,10 +146,6 @@ class Measurement:
         """Where the whole interval is outside the bound."""
         lowest, highest = limits_of(self.local)
         return (found.high < lowest) | (found.low > highest)
-
-    def is_inside(self, found: Interval) -> np.ndarray:
-        """Where the estimate is inside the bound."""
-        return self.holds(Interval(*[found.estimate] * 3))
 
 
 def _moments(reader: OutputReader, entries: Entries) -> Tensor:

@@ -86,16 +86,16 @@ def _growth_to_decide(measured: Measurement, risk: float) -> np.ndarray:
 
 
 def _sampled(
-    measured: Measurement, risk: float, barred: np.ndarray | bool, has_holders: bool
+    measured: Measurement, risk: float, may_hold: np.ndarray | bool, has_holders: bool
 ) -> Iterator[Verdict]:
-    """A measurement's verdicts. Those that are `barred` do not count as shown to hold."""
+    """A measurement's verdicts. Only those that `may_hold` can be shown to."""
     found, samples, limits = measured.interval(risk), measured.samples, limits_of(measured.local)
     holds, fails, approximate = (
         measured.holds(found),
         measured.fails(found),
         measured.is_approximate,
     )
-    outcomes = np.select([holds & ~np.asarray(barred), fails], ["holds", "fails"], "undecided")
+    outcomes = np.select([holds & may_hold, fails], ["holds", "fails"], "undecided")
     more = np.full(samples.shape, np.inf)
     if (is_open := ~(holds | fails) & (samples > 0)).any():
         growth = _growth_to_decide(measured, risk)[is_open]
@@ -168,9 +168,13 @@ class Certificate:
         evaluation: Evaluation,
         measurements: Mapping[str, Measurement | str],
         confidence: float,
-        barred: Mapping[str, np.ndarray] = {},
+        passes: Mapping[str, np.ndarray] | None = None,
     ) -> "Certificate":
-        """The verdicts from an evaluation and the measurements on the same model and samples."""
+        """The verdicts from an evaluation and the measurements on the same model and samples.
+
+        If those samples chose the model, `passes` has the tests that every model before it passed.
+        The others have used up their risk.
+        """
         certificate, risk = cls(confidence), 1 - confidence
         for result in evaluation.results:
             name, measured = result.local.name, measurements.get(result.local.name)
@@ -184,7 +188,7 @@ class Certificate:
             else:
                 certificate.sampled[name] = measured
                 certificate.verdicts += _sampled(
-                    measured, risk, barred.get(name, False), has_holders
+                    measured, risk, passes is None or passes.get(name, False), has_holders
                 )
         if any(measured.are_nodes for measured in certificate.sampled.values()):
             certificate.notes.append(
@@ -239,7 +243,7 @@ class Certificate:
                 ": its interval does not count, since the tests in order did not reach this model"
             )
         measured = self.sampled[poorest.constraint]
-        if measured.is_rate and math.isinf(poorest.highest - poorest.lowest):
+        if measured.is_rate and not measured.is_gap:
             share = poorest.lowest if math.isinf(poorest.highest) else 1 - poorest.highest
             fewest = fewest_without_a_miss(share, 1 - self.confidence)
             if math.isinf(fewest):
