@@ -4,6 +4,7 @@ Minibatches and link faults are drawn from (seed, round, agent). So they need no
 leave the global generator alone, and do not depend on which process holds the agent.
 """
 
+import pickle
 import random
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -52,6 +53,15 @@ def _forked(device: torch.device) -> AbstractContextManager[None]:
     if device.type in ("cpu", "meta"):
         return torch.random.fork_rng(devices=[])
     return torch.random.fork_rng(devices=[device], device_type=device.type)
+
+
+def state_of(device: torch.device) -> tuple[object, ...]:
+    """What changes whenever a global generator of torch, NumPy or Python is drawn from."""
+    states = [torch.get_rng_state()]
+    if device.type not in ("cpu", "meta"):
+        states.append(torch.get_device_module(device).get_rng_state(device))
+    numpy_state = pickle.dumps(np.random.get_state())
+    return *(state.numpy().tobytes() for state in states), numpy_state, random.getstate()
 
 
 @contextmanager

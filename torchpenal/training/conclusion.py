@@ -15,7 +15,7 @@ from torchpenal.training.source import BatchSource
 
 _ONLY_ON_THESE = (
     "Constraints that read the data were checked on {} only, and often fail on new samples. To "
-    "certify them, hold some out with data.split(0.3), and give those as validation_data=."
+    "certify them, hold some out with data.split(0.3), and fit new agents with validation_data=."
 )
 
 
@@ -30,12 +30,14 @@ def _as_delivered(
         )
         message = run.message if status == "infeasible" else feasibility_message(evaluation)
         run = Conclusion(evaluation, status, message, [])
-    notes = [f"On the training samples: {run.message}"]
+    notes = [f"On {source.described}: {run.message}"]
     if evaluation.feasible:
         label = constant_class(monitor.evaluator, evaluation.point, source.evaluation_batch)
         notes = [] if label is None else [constant_warning(label)]
-    notes += run.notes + delivered.notes
-    return replace(run, message=delivered.certificate.message(), notes=notes)
+    certificate = delivered.certificate
+    if not (certificate.sampled or certificate.uncertifiable):  # the run says all there is to say
+        return replace(run, notes=run.notes + delivered.notes)
+    return replace(run, message=certificate.message(), notes=notes + run.notes + delivered.notes)
 
 
 def conclude(
@@ -44,6 +46,7 @@ def conclude(
     monitor: ConvergenceMonitor,
     delivery: Delivery | None,
     test: Examiner | None,
+    has_confidence: bool,
     log_dir: Path | None,
     remarks: list[str],
 ) -> tuple[Report, Figures, Figures | None]:
@@ -52,8 +55,7 @@ def conclude(
     if delivered := delivery(run.evaluation) if delivery else None:
         run = _as_delivered(run, delivered, monitor, source)
     elif test is None and monitor.evaluator.relies_on_samples(run.evaluation):
-        samples = "eval_data" if source.has_eval_data else "the training samples"
-        remarks = [*remarks, _ONLY_ON_THESE.format(samples)]
+        remarks = [*remarks, _ONLY_ON_THESE.format(source.described)]
     figures, point = monitor.figures(run.evaluation), run.evaluation.point
     report = build_report(
         figures,
@@ -68,9 +70,9 @@ def conclude(
     )
     if delivered:
         found = (delivered.validation, delivered.certificate)
-        report = with_held_out(report, "validation", *found, names, certifies=True)
+        report = with_held_out(report, "validation", *found, names, is_asked=True)
     if test is None:
         return report, figures, None
     on_test, certificate = test(point)
-    certifies = test.is_asked and not delivered
-    return with_held_out(report, "test", on_test, certificate, names, certifies), figures, on_test
+    is_asked = has_confidence or delivered is not None
+    return with_held_out(report, "test", on_test, certificate, names, is_asked), figures, on_test

@@ -17,7 +17,8 @@ from torchpenal.methods.base import Method
 from torchpenal.training.callbacks import Callback
 from torchpenal.training.certificates.delivery import Delivery
 from torchpenal.training.certificates.examiner import Examiner
-from torchpenal.training.certificates.verdicts import checked_confidence
+from torchpenal.training.certificates.leaks import remember
+from torchpenal.training.certificates.verdicts import DEFAULT_CONFIDENCE, checked_confidence
 from torchpenal.training.checkpoints import identity
 from torchpenal.training.checkpoints.manager import CheckpointManager
 from torchpenal.training.checksums import checksum
@@ -84,8 +85,7 @@ def fit(
             model.
         validation_data: Held-out samples, in a form that `test_data` takes. `report.model` is then
             the cheapest model found whose bounds they certify, and is from before the run began to
-            overfit. To tell when that is, a large model is not trained on 15% of `data`, unless
-            `eval_data` is given.
+            overfit. To tell when that is, a large model is not trained on 15% of `data`.
         confidence: The chance, over draws of the held-out samples, that no wrong certificate is
             given. The default is 0.9.
 
@@ -147,11 +147,16 @@ def fit(
         monitor = ConvergenceMonitor(method, source, tolerance, metrics)
         examiners = {
             role: Examiner(
-                method, source, HeldOutData(method, own, role, metrics, tolerance), confidence
+                method,
+                source,
+                HeldOutData(method, own, role, metrics, tolerance),
+                confidence or DEFAULT_CONFIDENCE,
             )
             for role, own in held_out.items()
         }
         validation, test = examiners.get("validation_data"), examiners.get("test_data")
+        if validation and test:
+            test.leaks.also_compare(validation.data)
         delivery = Delivery(method, source, monitor, validation) if validation else None
         best_round = delivery.best_round if delivery else None
         hook = Callback(callback, world, has_log=log_dir is not None)
@@ -161,14 +166,16 @@ def fit(
             checkpoints = CheckpointManager(folder, method, monitor, scheduler, source, best_round)
             if resume or checkpoint_every:
                 checkpoints.require_storable()
-            if resume:
-                checkpoints.resume()
+            if resume and checkpoints.resume():
+                for examiner in examiners.values():
+                    examiner.leaks.suspect("the checkpoint was trained on other data", voids=True)
         if world.size > 1 and not method.round:
             _warn_of_other_starts(method)
         end = steps if resume else method.round + steps
         loop = TrainingLoop(method, source, monitor, end, delivery, test, hook)
         if method.round < end:
             loop.try_figures()
+            remember(method.agents, data)
             method.plan_run(loop.end if scheduler is None else None)
         if folder is not None:
             saving.enter_context(loop.signals)
@@ -183,7 +190,7 @@ def fit(
         done = method.round if resume else 0
         with tqdm(total=steps, initial=done, unit="round", leave=False, disable=hidden) as bar:
             loop.run(scheduler, stop_early, bar.update)
-        return loop.finish(folder, deliver=saving.close)
+        return loop.finish(folder, confidence is not None, deliver=saving.close)
 
 
 def _check_logging(

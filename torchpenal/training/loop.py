@@ -233,17 +233,17 @@ class TrainingLoop:
             self.log.flush()
             self.checkpoints.save(position)
 
-    def finish(self, folder: Path | None, deliver: Callable[[], Any]) -> Report:
+    def finish(self, folder: Path | None, certifies: bool, deliver: Callable[[], Any]) -> Report:
         """Report on the run. If a signal has come, `deliver` usually ends the process instead."""
         if not self._share_signal():
             with suppress(Interrupted):
                 interruptible = self._world.size == 1 and self.signals.has_workers
-                return self.signals.read(lambda: self._report(folder), interruptible)
+                return self.signals.read(lambda: self._report(folder, certifies), interruptible)
         deliver()
         self.log = None
-        return self._report(folder)
+        return self._report(folder, certifies)
 
-    def _report(self, folder: Path | None) -> Report:
+    def _report(self, folder: Path | None, certifies: bool) -> Report:
         """Report on the run, and write the last log entry."""
         if not self.source.can_evaluate:
             raise ValueError(
@@ -257,7 +257,14 @@ class TrainingLoop:
         if self._stopped:
             notes.append(f"The callback ended the run at round {self.method.round:,}.")
         report, figures, test = conclude(
-            self.method, self.source, self.monitor, self.delivery, self.test, folder, notes
+            self.method,
+            self.source,
+            self.monitor,
+            self.delivery,
+            self.test,
+            certifies,
+            folder,
+            notes,
         )
         if self.log is not None:
             point, center = figures.evaluation.point, self.monitor.average().row

@@ -107,7 +107,11 @@ class Report:
 
     def _headline(self) -> str:
         figures = f"cost {self.cost:.6g}, disagreement {self.disagreement:.2g}"
-        verdict = {True: "certified", False: "NOT certified", None: self.status}[self.certified]
+        verdict: str | None = self.status
+        if self.uncertifiable or any(
+            own.samples or own.outcome != "holds" for own in self.verdicts
+        ):
+            verdict = {True: "certified", False: "NOT certified", None: verdict}[self.certified]
         rounds = f" after {self.round:,} rounds" if self.status else ""
         return f"{verdict}{rounds}: {figures}" if verdict else figures
 
@@ -273,14 +277,16 @@ def with_held_out(
     figures: Figures,
     certificate: Certificate,
     names: Sequence[Any],
-    certifies: bool,
+    is_asked: bool,
 ) -> Report:
-    """The report, with that on its model for some held-out data. If those data are what
-    `certifies` the run, their verdicts are its own too."""
+    """The report, with that on its model for some held-out data.
+
+    If a certificate `is_asked` for, that of the first such data becomes the report's own.
+    """
     assert isinstance(report.models, Models)
     model, message = getattr(report, "model", None), feasibility_message(figures.evaluation)
-    if certificate.sampled or certificate.uncertifiable:
-        message = f"{message} {certificate.message()}" if role == "test" else certificate.message()
+    if is_asked and (certificate.sampled or certificate.uncertifiable):
+        message = certificate.message()
     held_out = build_report(
         figures,
         [],
@@ -291,10 +297,13 @@ def with_held_out(
         disagreement=report.disagreement,
         message=message,
     )
-    fields: dict[str, Any] = {role: replace(held_out, model=model, holders=report.holders)}
-    return replace(
-        report, model=model, **fields, **(_certified_by(certificate) if certifies else {})
-    )
+    certified = held_out.certified if is_asked else None
+    fields: dict[str, Any] = {
+        role: replace(held_out, model=model, holders=report.holders, certified=certified)
+    }
+    if is_asked and report.certified is None:
+        fields |= _certified_by(certificate)
+    return replace(report, model=model, **fields)
 
 
 def _notes(evaluation: Evaluation) -> list[str]:

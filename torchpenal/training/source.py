@@ -226,6 +226,11 @@ class BatchSource:
                 True,
             )
 
+    @property
+    def described(self) -> str:
+        """What a report calls the data that it describes."""
+        return "eval_data" if self.has_eval_data else "the training samples"
+
     def notes(self) -> list[str]:
         """What the report should say of the data that it describes."""
         if self.has_eval_data:

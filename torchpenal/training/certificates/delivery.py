@@ -66,22 +66,28 @@ class Delivery:
         examiner.data(start := monitor.average())  # faulty data fails before any round is spent
         found = examiner.measure(start)
         self._judgeable = {name for name in found if isinstance(found[name], Measurement)}
+        self._gaps = {n for n, m in found.items() if isinstance(m, Measurement) and m.is_gap}
         for name in sorted(found.keys() - self._judgeable):
             warn(f"constraint {name!r} cannot be certified: {found[name]}.")
-        if source.can_evaluate and examiner.flaw:
-            warn(f"{examiner.flaw[0]}.")
-        if source.stream is not None:  # its samples are new in every round
+        for leak in examiner.leaks.found() if self._judgeable else ():
+            warn(f"{leak.text}.")
+        could_overfit = source.stream is None and (  # a stream's samples are new in every round
+            examiner.sizes[0].sum() < _SAMPLES_PER_WEIGHT * method.agents.weight.shape[1]
+        )
+        if not could_overfit:
             return
-        if source.has_eval_data:
-            self.best_round = BestRound(method, monitor, source.latest, source.evaluation_batch)
-        elif examiner.sizes[0].sum() < _SAMPLES_PER_WEIGHT * method.agents.weight.shape[1]:
-            if (parts := source.set_aside(_STOPPING_SHARE, method.network.world)) is None:
-                self._notes.append(
-                    "The training data cannot be split, so nothing guarded against overfitting. "
-                    "Give other samples as eval_data= to stop early on."
-                )
-            else:
-                self.best_round = BestRound(method, monitor, *parts)
+        parts = None
+        if found.keys() == self._judgeable:  # any other constraint must see all its samples
+            parts = source.set_aside(_STOPPING_SHARE, method.network.world)
+        if parts is None and source.has_eval_data:
+            parts = source.latest, source.evaluation_batch
+        if parts is not None:
+            self.best_round = BestRound(method, monitor, *parts)
+        else:
+            self._notes.append(
+                "No training samples could be set aside, so nothing guarded against overfitting. "
+                "Give other samples as eval_data= to stop early on."
+            )
 
     @torch.no_grad()
     def __call__(self, trained: Evaluation) -> Delivered:
@@ -96,7 +102,7 @@ class Delivery:
         corners = corners or self._corners(trained.point)
         passed, passes = self._test_in_order(corners)
         evaluation = self._cheapest_feasible(passed, trained)
-        if trained.feasible and not self._keeps_uncertifiable(evaluation, trained):
+        if not self._keeps_uncertifiable(evaluation, trained):
             # There can be no certificate, so nothing is gained by breaking a constraint.
             evaluation, notes, passes = trained, self._notes, {}
         elif evaluation.point is not corners[0]:
@@ -136,22 +142,22 @@ class Delivery:
 
     def _keeps_uncertifiable(self, evaluation: Evaluation, trained: Evaluation) -> bool:
         names = self._evaluator.reading_data(trained.point) - self._judgeable
-        return _is_no_worse(evaluation, trained, names)
+        met = {result.local.name for result in trained.results if result.met}
+        return _is_no_worse(evaluation, trained, names & met)
 
     def _test_in_order(self, corners: list[Point]) -> tuple[list[Point], Passes]:
         """The models up to the first that fails a needed test, and the tests that all passed.
 
         All are needed, unless the safest model fails some, which rules out a certificate.
         """
-        risk, passed, passes, needed = 1 - self._examiner.confidence, [], {}, {}
+        passed: list[Point] = []
+        passes, needed = Passes(), Passes()
         for point in line.models(corners, partial(restored, self._evaluator)):
-            found = self._examiner.measure(point)
-            measured = {name: m for name, m in found.items() if isinstance(m, Measurement)}
-            holds = {name: m.holds(m.interval(risk)) for name, m in measured.items()}
+            holds = self._examiner.tests(point)
             if not passed:
                 passes = holds
                 # On too few samples, only a model that flags nearly all or none shows a small gap.
-                needed = {n: h for n, h in holds.items() if h.all() or not measured[n].is_gap}
+                needed = {n: own for n, own in holds.items() if own.all() or n not in self._gaps}
             holds = {name: own & holds.get(name, False) for name, own in passes.items()}
             if any((own & ~holds[name]).any() for name, own in needed.items()):
                 break

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchpenal.backend.batches import samples_by_agent
 from torchpenal.constraints.averages import Averages
-from torchpenal.data.overlap import Overlap, count_overlap
 from torchpenal.methods.base import Method
 from torchpenal.training.certificates.judge import Judge, Measurement
-from torchpenal.training.certificates.verdicts import DEFAULT_CONFIDENCE, Certificate
+from torchpenal.training.certificates.leaks import Leaks
+from torchpenal.training.certificates.verdicts import Certificate
 from torchpenal.training.reports.held_out import HeldOutData
 from torchpenal.training.reports.personal import of_all_agents
 from torchpenal.training.reports.results import Figures, Point
@@ -22,25 +22,29 @@ _MOST_MISPLACED = 0.1  # of a pool's samples, before its mixture of agents count
 
 
 class Examiner:
-    """Judges models on held-out data. All processes must call it together.
-
-    Attributes:
-        is_asked: Whether the user gave a confidence.
-    """
+    """Judges models on held-out data. All processes must call it together."""
 
     def __init__(
-        self, method: Method, source: BatchSource, data: HeldOutData, confidence: float | None
+        self, method: Method, source: BatchSource, data: HeldOutData, confidence: float
     ) -> None:
-        self.data, self.is_asked = data, confidence is not None
-        self.confidence = confidence or DEFAULT_CONFIDENCE
+        self.data, self.confidence = data, confidence
         self._method, self._source, self._world = method, source, method.network.world
-        self._judge = Judge(data.evaluator, data.batch)
+        self._judge, self.leaks = Judge(data.evaluator, data.batch), Leaks(method, source, data)
 
     def measure(self, point: Point) -> dict[str, Measurement | str]:
         """What `Judge` gives. The data must have been evaluated before."""
         self.data.collect_args()
         with self.data.reading():
             return self._judge(point)
+
+    def tests(self, point: Point) -> dict[str, np.ndarray]:
+        """Where each bound's interval is inside it. A shared set must say so in every process."""
+        found = self.measure(point).items()
+        risk = 1 - self.confidence
+        own = {name: m.holds(m.interval(risk)) for name, m in found if isinstance(m, Measurement)}
+        everyone = self._world.gather(own) if self.data.is_one_set else [own]
+        names = [name for name in own if all(name in theirs for theirs in everyone)]
+        return {name: np.all([theirs[name] for theirs in everyone], 0) for name in names}
 
     @cached_property
     def sizes(self) -> tuple[Tensor, Tensor]:
@@ -51,39 +55,6 @@ class Examiner:
             for batch in (self._source.evaluation_batch, self.data.batch)
         )
         return trained.double(), held_out.double()
-
-    def _overlaps(self) -> list[Overlap]:
-        """The held-out samples, compared with each set that had a say in the model."""
-        source, found = self._source, []
-        with self.data.reading():
-            for batch in [source.latest] * source.has_eval_data + [source.evaluation_batch]:
-                own = count_overlap(batch, self.data.samples)
-                total = Overlap(*map(sum, zip(*self._world.gather(own), strict=True)))
-                if self.data.is_shared:  # every process has counted it
-                    total = total._replace(
-                        held_out=own.held_out, repeated_held_out=own.repeated_held_out
-                    )
-                found.append(total)
-        return found
-
-    @cached_property
-    def flaw(self) -> tuple[str, bool] | None:
-        """What suggests that the samples are not new and independent, and whether that is sure."""
-        overlaps, role = self._overlaps(), self.data.role
-        for overlap, other in zip(overlaps, ("training samples", "in eval_data"), strict=False):
-            if overlap.is_beyond_chance or (overlap.shared and not overlap.repeated):
-                text = (
-                    f"{overlap.shared:,} of the {overlap.held_out:,} samples in {role} are also "
-                    f"{other}. Hold them out first, as with data.split(0.3)"
-                )
-                return text, overlap.is_beyond_chance or 2 * overlap.shared > overlap.held_out
-        if (overlap := overlaps[0]).has_repeats_beyond_chance:
-            return (
-                f"{overlap.repeated_held_out:,} of the {overlap.held_out:,} samples in {role} "
-                "repeat another, so they are not independent. Give each once, and a set that all "
-                "agents share without tp.AgentData"
-            ), True
-        return None
 
     def __call__(
         self, point: Point, passes: Mapping[str, np.ndarray] | None = None
@@ -100,12 +71,11 @@ class Examiner:
             notes += filter(None, map(self._on_mixture, pools))
         if sampled and self.data.is_shared and len(self.sizes[0]) > 1:
             notes.append("One set stands for all agents, so the verdicts are about its population.")
-        if sampled and self.flaw:
-            text, is_sure = self.flaw
-            if is_sure:
-                measurements |= dict.fromkeys(sampled, text)
+        for leak in self.leaks.found() if sampled else ():
+            if leak.voids:
+                measurements |= dict.fromkeys(sampled, leak.text)
             else:
-                notes.append(f"{text}.")
+                notes.append(f"{leak.text}.")
         certificate = Certificate.of(figures.evaluation, measurements, self.confidence, passes)
         certificate.notes += notes
         return figures, certificate

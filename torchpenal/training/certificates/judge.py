@@ -204,8 +204,9 @@ class Judge:
         reader, total = reader_for(self.evaluator, local), None
         try:
             for batch in self.evaluator.batches(local, self.data):
-                if (entries := reader.read(point, batch)) is not None:
-                    table = _moments(reader, entries)
+                entries = reader.read(point, batch)
+                for chunk in () if entries is None else entries.chunks():
+                    table = _moments(reader, chunk)
                     total = table if total is None else torch.add(*_alike([total, table]))
             fault = _FLATTENED if reader.are_flattened else None
         except Exception as error:

@@ -26,7 +26,7 @@ def _margins(bounds: Sequence[TrainedBound], point: Point | None = None) -> Marg
 
 
 def _shortfall(margins: Margins, target: float) -> float:
-    return float((target - margins.open_ended).relu().norm())
+    return float(margins.shortfalls(target).norm())
 
 
 def _danger(margins: Margins) -> float:

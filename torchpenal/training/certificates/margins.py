@@ -50,12 +50,17 @@ class Margins(NamedTuple):
     Attributes:
         plain: The distance from the limit, which for a rate cannot pass that of a perfect one.
         open_ended: The same; but a rate's is in log-odds, and grows for as long as the model moves.
+        ceiling: The most that is worth aiming for, as for a gap of zero.
         samples: The held-out samples that are expected to count.
     """
 
     plain: Tensor
     open_ended: Tensor
+    ceiling: Tensor
     samples: Tensor
+
+    def shortfalls(self, target: float) -> Tensor:
+        return (self.ceiling.clamp(max=target) - self.open_ended).relu()
 
 
 class TrainedBound:
@@ -87,7 +92,7 @@ class TrainedBound:
         form = None
         if tables:
             widest = max(int(own.place.max()) for own in tables) + 1
-            cells = self._reader.fractions(tables[0])[0].shape[1]
+            cells = self._reader.fractions(tables[0].take(slice(1)))[0].shape[1]
             form = (widest, cells, tables[0].outputs.shape[1], list(self._reader.places))
         forms = [own for own in self._world.gather(form) if own] or [(1, 1, 1, [])]
         self._places, self._cells, width = (max(own[i] for own in forms) for i in range(3))
@@ -107,7 +112,7 @@ class TrainedBound:
     def _joined(self, tables: list[Entries]) -> Entries:
         if not tables:
             return self._nothing
-        return Entries(*(torch.cat(parts)[self._kept] for parts in zip(*tables, strict=True)))
+        return Entries(*map(torch.cat, zip(*tables, strict=True))).take(self._kept)
 
     def read(self, point: Point) -> Entries:
         found = (self._reader.read(point, batch) for batch, _ in self._batches)
@@ -198,18 +203,20 @@ class TrainedBound:
             gaps = (averages + self._unsmoothing)[..., pairs].diff(dim=-2).squeeze(-2)[applies]
             error = (self._variances / samples)[..., pairs].sum(-2).sqrt()[applies]
             plain = torch.cat([highest - gaps, gaps - lowest]) / error.repeat(2)
-            return Margins(plain, plain, samples[..., pairs].amin(-2)[applies].repeat(2))
+            samples = samples[..., pairs].amin(-2)[applies]
+            return Margins(plain, plain, highest / error.repeat(2), samples.repeat(2))
         averages, samples = averages[applies], samples[applies]
+        endless = torch.full_like(samples, math.inf)
         sign, limit = (1, lowest) if math.isinf(highest) else (-1, highest)
         if not isinstance(self.local.constraint, Rate):
             plain = (limit - averages) * (samples / self._variances[applies]).sqrt()
-            return Margins(plain, plain, samples)
+            return Margins(plain, plain, endless, samples)
         limit = min(max(limit, 1e-4), 1 - 1e-4)
         variance, odds = limit * (1 - limit), math.log(limit / (1 - limit))
         room = sign * (averages - limit) - _SPARE / (samples + _SPARE)
         plain = room * (samples / variance).sqrt()
         open_ended = sign * (averages.logit(_TINY) - odds) * (samples * variance).sqrt()
-        return Margins(plain, open_ended, samples)
+        return Margins(plain, open_ended, endless, samples)
 
     def products(self, moves: Tensor, move: Tensor) -> Tensor:
         """The inner products of some moves of the outputs, `[K, entries, width]`, with one more.

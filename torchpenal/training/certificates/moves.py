@@ -65,11 +65,11 @@ class Moves:
         return [torch.tensordot(own.new_tensor(b), own, 1) for own in self._changes]
 
     def _shortfalls(self, moves: list[Tensor], target: float) -> Tensor:
-        margins = [
-            bound.margins(own._replace(outputs=own.outputs + move)).open_ended
+        shortfalls = [
+            bound.margins(own._replace(outputs=own.outputs + move)).shortfalls(target)
             for bound, own, move in zip(self._bounds, self._entries, moves, strict=True)
         ]
-        return (target - torch.cat(margins)).relu()
+        return torch.cat(shortfalls)
 
     def _residuals(self, b: np.ndarray, target: float) -> np.ndarray:
         shortfalls = self._shortfalls(self._moved(b), target).numpy()

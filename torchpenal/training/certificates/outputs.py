@@ -5,7 +5,8 @@ The table stays in its process, and only its sums leave.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from torchpenal.training.reports.evaluator import Evaluator
 from torchpenal.training.reports.results import Point
 
 _BLOCKS = 20  # into which a batch is cut, to see how an average varies
+_CHUNK = 2**20  # outputs that are summed at a time, which bounds the memory
 _MARKS = 4  # the columns after the outputs
 
 
@@ -44,6 +46,19 @@ class Entries(NamedTuple):
     place: Tensor
     sample: Tensor
     holder: Tensor
+
+    def take(self, rows: Tensor | slice) -> "Entries":
+        """Some of them, with their numbers in float64."""
+        exact = [in_float64(field[rows]) for field in self[:3]]
+        return Entries(*exact, *(field[rows].to(exact[0].device) for field in self[3:]))
+
+    def chunks(self) -> Iterator["Entries"]:
+        """All of them in float64, a few whole samples at a time."""
+        is_first = (self.holder.diff() != 0) | (self.sample.diff() != 0)
+        starts = is_first.nonzero()[:, 0].cpu() + 1
+        step = max(_CHUNK * (len(starts) + 1) // self.outputs.numel(), 1)
+        edges = [0, *starts[step - 1 :: step].tolist(), len(self.holder)]
+        return (self.take(slice(*ends)) for ends in pairwise(edges))
 
 
 def _table(outputs: Tensor, *marks: Tensor) -> Tensor:
@@ -83,7 +98,7 @@ class OutputReader:
 
     @torch.no_grad()
     def read(self, point: Point, batch: Batch) -> Entries | None:
-        """The entries of a batch for all the agents here, in float64; or None, if it has none."""
+        """The entries of a batch for all the agents here; or None, if it has none."""
         w, batch = self.evaluator.broadcast(point, batch)
         term = self.local.term(lambda *given: (None, self._columns(*given)))
         term.missing = math.nan
@@ -91,9 +106,10 @@ class OutputReader:
             (found,) = self.evaluator.local_problem.runner.values([term], w, batch)
         if found is None or not found.numel():
             return None
-        table = in_float64(found).reshape(len(found), -1, self._width + _MARKS)
+        table = found.reshape(len(found), -1, self._width + _MARKS)
         is_entry = ~table[..., -1].isnan()  # the shorter tables are padded
-        outputs, marks = table[is_entry].split([self._width, _MARKS], 1)
+        table = table.flatten(0, 1) if is_entry.all() else table[is_entry]
+        outputs, marks = table.split([self._width, _MARKS], 1)
         label, group, place, sample = marks.unbind(1)
         holder = is_entry.nonzero()[:, 0]
         entries = Entries(outputs, label, group, place.long(), sample.long(), holder)
@@ -102,6 +118,7 @@ class OutputReader:
     def gradient(self, point: Point, batch: Batch, holder: Tensor, slopes: Tensor) -> Tensor:
         """The gradient of `sum(slopes * outputs)` at each agent, for the entries of `read`."""
         w, batch = self.evaluator.broadcast(point, batch)
+        holder = holder.to(slopes.device)
         counts = holder.bincount(minlength=len(self.local.numbers))
         is_entry = torch.arange(int(counts.max()), device=holder.device) < counts[:, None]
         padded = slopes.new_zeros(*is_entry.shape, self._width)

@@ -152,7 +152,7 @@ class Certificate:
 
     Attributes:
         uncertifiable: By a constraint's name, why it has no verdict.
-        sampled: The names of the constraints whose verdicts come from samples.
+        sampled: By name, the measurements of the constraints whose verdicts come from samples.
         notes: What else a reader of the verdicts should know.
     """
 
@@ -252,7 +252,7 @@ class Certificate:
                 text += (
                     f". Even with no error it takes {fewest:,.0f}, and it has {poorest.samples:,}"
                 )
-        if not poorest.samples:
+        if any(math.isnan(verdict.estimate) for verdict in verdicts):
             text += ". Leave out a holder, class or group that has no such samples"
         return text
 

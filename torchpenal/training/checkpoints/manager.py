@@ -178,8 +178,8 @@ class CheckpointManager:
         self._last_round = round
         storage.keep_two(self._folder, round)
 
-    def resume(self) -> None:
-        """Restore the newest usable checkpoint, if there is one."""
+    def resume(self) -> bool:
+        """Restore the newest usable checkpoint, if any. True if it was trained on other shards."""
         files = set().union(*self._world.gather(set(storage.listed(self._folder))))
         corrupt: list[int] = []
         parts = None
@@ -211,6 +211,7 @@ class CheckpointManager:
         self._world.gather(None)  # every process has read before any file moves
         storage.set_aside_after(self._folder, -1 if parts is None else round)
         self._world.gather(None)
+        return parts is not None and parts[0]["inputs"]["data.sizes"] != self._inputs["data.sizes"]
 
     def _read(self, round: int, count: int) -> tuple[list[Content] | None, Path | None]:
         """The parts that hold the agents here, if all are usable; and the one that is absent."""

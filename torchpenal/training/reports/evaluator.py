@@ -120,13 +120,15 @@ class Evaluator:
 
     @torch.no_grad()
     def reading_data(self, point: Point) -> set[str]:
-        """The names of the constraints that read the batch at some holder."""
+        """The names of the constraints that read the batch at some holder, or draw their own."""
         if self._reading_data is None:
             w, found = self.broadcast(point, None)[0], set()
             for local in self.local_problem.constraints:
                 try:
                     with self.measuring(w.device):
+                        before = randomness.state_of(w.device)
                         self.local_problem.runner.values([without_data(_term(local))], w, None)
+                        found.update([local.name] * (randomness.state_of(w.device) != before))
                 except (Exception, ObjectWasRead):
                     found.add(local.name)
             self._reading_data = set().union(*self.world.gather(found))
@@ -216,13 +218,17 @@ class Evaluator:
         return ConstraintResult(local, holders, violations, skipped, tolerance, excess=excess)
 
 
-def evaluator_like(method: Method, problem: Problem, tolerance: float) -> Evaluator:
-    """An evaluator of a problem on a method's agents, which leaves the method's state alone."""
+def evaluator_like(
+    method: Method, problem: Problem, tolerance: float, alone: bool = False
+) -> Evaluator:
+    """An evaluator on a method's agents, or on one `alone`, which leaves the method as it is."""
     trained, numbers, network = method.oracle.runner, method.oracle.numbers, method.network
+    num_agents, world = network.num_agents, network.world
+    if alone:
+        numbers, num_agents, world = torch.arange(1, device="cpu"), 1, World()
     runner = Runner(trained.template, numbers, trained.chunk_size)
     runner.warned = trained.warned
-    local_problem = LocalProblem(problem, runner, numbers, network.num_agents)
-    return Evaluator(local_problem, network.world, tolerance)
+    return Evaluator(LocalProblem(problem, runner, numbers, num_agents), world, tolerance)
 
 
 def _notes(by_process: list[dict[str, list[int]]], feasible: bool) -> tuple[str, ...]:

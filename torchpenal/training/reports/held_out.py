@@ -11,15 +11,14 @@ from torch import Tensor
 from torchpenal import randomness
 from torchpenal.backend.batches import is_from_shards, map_tensors, tensors_in
 from torchpenal.backend.packing import with_copies
-from torchpenal.backend.runner import Runner
 from torchpenal.constraints.averages import Averages
 from torchpenal.data import AgentData
-from torchpenal.local_problem import LocalConstraint, LocalProblem
+from torchpenal.local_problem import LocalConstraint
 from torchpenal.methods.base import Method
 from torchpenal.network.world import World
 from torchpenal.problem import Constraint, Problem
 from torchpenal.training.checksums import checksum
-from torchpenal.training.reports.evaluator import Evaluator, evaluator_like
+from torchpenal.training.reports.evaluator import evaluator_like
 from torchpenal.training.reports.figures import Metrics, measure
 from torchpenal.training.reports.results import Figures, Point
 from torchpenal.training.source import as_one_batch, require_own_shards
@@ -112,15 +111,10 @@ class HeldOutData:
             else:
                 require_own_shards(data, method.network.local_agents, draws=False)
                 self.batch = self.samples = as_one_batch(data.to(self._device), role)
-        self.evaluator = evaluator_like(method, method.problem, tolerance)
+        problem = method.problem
         if self.is_one_set:
-            problem = Problem(method.problem.cost, map(_held_by_one, method.oracle.constraints))
-            numbers, trained = torch.arange(1, device="cpu"), method.oracle.runner
-            runner = Runner(trained.template, numbers, trained.chunk_size)
-            runner.warned = trained.warned
-            self.evaluator = Evaluator(
-                LocalProblem(problem, runner, numbers, 1), World(), tolerance
-            )
+            problem = Problem(problem.cost, map(_held_by_one, method.oracle.constraints))
+        self.evaluator = evaluator_like(method, problem, tolerance, alone=self.is_one_set)
 
     @contextmanager
     def reading(self) -> Iterator[None]:
