@@ -1,6 +1,6 @@
 """Four banks train a graph neural network that finds fraud, each on its own graph of accounts.
 
-The graphs are generated. Each bank requires that 90% of its fraudulent accounts are found.
+The graphs are generated. Each bank requires that 90% of the fraud in its next graph is found.
 """
 
 import argparse
@@ -33,35 +33,24 @@ def logits(model, graph):
 
 
 def cost(model, graph):
-    ridge = sum(p.square().sum() for p in model.parameters())
-    return F.binary_cross_entropy_with_logits(logits(model, graph), graph.y) + 0.003 * ridge
+    return F.binary_cross_entropy_with_logits(logits(model, graph), graph.y)
 
 
-def mean_where(mask, values):
-    return (values * mask).sum() / mask.sum()
-
-
-def recall(model, graph):
-    return mean_where(graph.y, logits(model, graph) > 0)
-
-
-def false_positives(model, graph):
-    return mean_where(1 - graph.y, logits(model, graph) > 0)
-
-
-def train(graphs, bounded, rounds, link_failure=0.0):
-    """The model that each bank ends with."""
+def train(graphs, constraints, rounds, **options):
     torch.manual_seed(0)
-    bound = tp.constraints.recall(RECALL, forward=logits, labels=lambda graph: graph.y)
-    agents = tp.Agents(GraphSAGE(FEATURES, 16, num_layers=2, out_channels=1), len(graphs))
-    network = tp.Network(tp.topologies.ring(len(graphs)), link_failure=link_failure)
-    method = tp.AdamDiffusion(agents, network, tp.Problem(cost, [bound] if bounded else []))
-    report = tp.fit(method, tp.AgentData(graphs), steps=rounds)
-    return [agents[k] if link_failure == 1 else report.model for k in range(len(graphs))]
+    agents = tp.Agents(GraphSAGE(FEATURES, 16, num_layers=2, out_channels=1), len(BANKS))
+    network = tp.Network(tp.topologies.ring(len(BANKS)))
+    method = tp.AdamDiffusion(agents, network, tp.Problem(cost, constraints))
+    return tp.fit(method, graphs, steps=rounds, **options)
+
+
+def measure(model, graph):
+    flagged = (logits(model, graph) > 0).float()
+    return flagged[graph.y == 1].mean().item(), flagged[graph.y == 0].mean().item()
 
 
 def draw(results, path):
-    figure, panels = plt.subplots(1, 3, figsize=(10, 3.2), sharey=True, layout="constrained")
+    figure, panels = plt.subplots(1, 2, figsize=(9, 3.2), sharey=True, layout="constrained")
     for axes, column in zip(panels, results.columns, strict=True):
         table = results[column].unstack("training", sort=False)
         table.plot.bar(ax=axes, title=column.capitalize(), legend=False, rot=0, width=0.8)
@@ -77,19 +66,23 @@ def main(argv=None):
     parser.add_argument("--figure", default="graphs.png")
     options = parser.parse_args(argv)
     torch.manual_seed(0)
-    graphs = [make_graph(*sizes) for sizes in BANKS]
-    unseen = [make_graph(4 * honest, 4 * fraudulent) for honest, fraudulent in BANKS]
-    runs = {
-        "Together, unconstrained": train(graphs, False, options.rounds),
-        "Alone, with the bound": train(graphs, True, options.rounds, link_failure=1.0),
-        "Together, with the bound": train(graphs, True, options.rounds),
+    # A graph cannot be split. Each bank has three: to train on, to stop early on and to certify on.
+    graphs, stop, held_out = (tp.AgentData([make_graph(*n) for n in BANKS]) for _ in range(3))
+    unseen = [make_graph(50 * honest, 50 * fraudulent) for honest, fraudulent in BANKS]
+    bounds = [tp.constraints.recall(RECALL, forward=logits, labels=lambda graph: graph.y)]
+    validation = dict(eval_data=stop, validation_data=held_out, confidence=0.9)
+    reports = {
+        "Unconstrained": train(graphs, [], options.rounds),
+        "Training bound alone": train(graphs, bounds, options.rounds),
+        "With validation data": train(graphs, bounds, options.rounds, **validation),
     }
+    print(*reports.values(), sep="\n\n", end="\n\n")
     rows = [
-        (name, bank, *map(float, [recall(m, old), recall(m, new), false_positives(m, new)]))
-        for name, models in runs.items()
-        for bank, (m, old, new) in enumerate(zip(models, graphs, unseen, strict=True))
+        (name, bank, *measure(report.model, graph))
+        for name, report in reports.items()
+        for bank, graph in enumerate(unseen)
     ]
-    columns = ["training", "bank", "training recall", "test recall", "test false positives"]
+    columns = ["training", "bank", "test recall", "test false positives"]
     results = pd.DataFrame(rows, columns=columns).set_index(["training", "bank"])
     print(results.round(3).to_string())
     draw(results, options.figure)

@@ -16,7 +16,8 @@ import torchpenal as tp
 DATA = """the folder with Banking77's train.csv and test.csv, from
 https://github.com/PolyAI-LDN/task-specific-datasets (Casanueva and others, CC BY 4.0)"""
 URGENT = ["lost_or_stolen_card", "lost_or_stolen_phone"]
-AGENTS, RECALL, RANK, TOKENS = 4, 0.95, 4, 16
+AGENTS, RANK, TOKENS = 4, 4, 16
+WANTED, PROVABLE = 0.95, 0.9  # even with no miss, these recalls take 45 and 22 messages to show
 
 
 class LoRA(nn.Module):
@@ -78,15 +79,13 @@ def cost(model, batch):
     return F.cross_entropy(model(states), y)
 
 
-def train(model, states, y, bounded, rounds):
-    shards = [(states[i], y[i]) for i in tp.partition.iid(len(y), AGENTS)]
-    data = tp.AgentData(shards, batch_size=16)
+def train(model, data, bound, rounds, **options):
     # The urgent intents are classes 0 and 1. Each is bounded over all the desks' messages.
-    recall = tp.constraints.recall(RECALL, classes=[0, 1], pooled=True, data=data)
-    problem = tp.Problem(cost, [recall] if bounded else [])
+    where = dict(classes=[0, 1], pooled=True, data=data)
+    problem = tp.Problem(cost, [tp.constraints.recall(bound, **where)] if bound else [])
     agents = tp.Agents(model, AGENTS)  # frozen weights are stored once, and never sent
     method = tp.AdamDiffusion(agents, tp.Network(tp.topologies.ring(AGENTS)), problem, lr=0.01)
-    report = tp.fit(method, data, steps=rounds)
+    report = tp.fit(method, data, steps=rounds, **options)
     print(f"{agents.weight.shape[1]:,} trainable parameters\n{report}\n")
     return report.model
 
@@ -100,14 +99,12 @@ def measure(model, states, y):
 
 
 def draw(results, path):
-    figure, panels = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
-    for axes, split in zip(panels, ("Training", "Test"), strict=True):
-        results[split].plot.barh(ax=axes, title=f"{split} messages", legend=False, width=0.8)
-        axes.vlines(RECALL, -0.5, 1.5, color="black", linestyle="--", label="Bound")
-        for bars in axes.containers:
-            axes.bar_label(bars, fmt="%.3f", label_type="center", color="white")
-    axes.invert_yaxis()
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure, axes = plt.subplots(figsize=(10, 3.4), layout="constrained")
+    results.plot.bar(ax=axes, title="Test messages", legend=False, rot=0, width=0.8)
+    axes.hlines([WANTED, PROVABLE], -0.5, 1.5, color="black", linestyle="--", linewidth=1)
+    for bars in axes.containers:
+        axes.bar_label(bars, fmt="%.3f", label_type="center", color="white")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig(path, dpi=130)
 
 
@@ -126,16 +123,18 @@ def main(argv=None):
         parser.error(f"{error}. --data is {DATA}")
 
     intents = URGENT + sorted({c for c in tables[0].category if "card" in c} - set(URGENT))
-    last_layer, training, test = prepare(tables, intents, options.encoder)
-    for split, (_, y) in [("training", training), ("test", test)]:
-        urgent = y.bincount()[:2].tolist()
-        print(f"{len(y)} {split} messages in {len(intents)} intents, of which urgent: {urgent}")
-    start, results = Classifier(last_layer, len(intents)), {}
-    for name, bounded in [("Unconstrained", False), ("With the bound", True)]:
-        model = train(start, *training, bounded, options.rounds)
-        results["Training", name] = measure(model, *training)
-        results["Test", name] = measure(model, *test)
-    results = pd.DataFrame(results).sort_index(axis=1)
+    last_layer, (states, y), test = prepare(tables, intents, options.encoder)
+    print(f"{len(y)} training and {len(test[1])} test messages, in {len(intents)} intents")
+    shards = [(states[i], y[i]) for i in tp.partition.iid(len(y), AGENTS)]
+    start, rounds = Classifier(last_layer, len(intents)), options.rounds
+    models = {
+        name: train(start, tp.AgentData(shards, batch_size=16), bound, rounds)
+        for name, bound in [("Unconstrained", None), (f"{WANTED}, training bound alone", WANTED)]
+    }
+    for bound in (WANTED, PROVABLE):
+        data, held_out = tp.AgentData(shards, batch_size=16).split(0.4)
+        models[f"{bound}, validated"] = train(start, data, bound, rounds, validation_data=held_out)
+    results = pd.DataFrame({name: measure(model, *test) for name, model in models.items()})
     print(results.rename(lambda name: name.replace("\n", " ")).round(3).to_string())
     draw(results, options.figure)
 

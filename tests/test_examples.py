@@ -23,7 +23,7 @@ def hospitals(random):
         table = np.column_stack([random.integers(0, 4, (16, 13)), np.arange(16) % 2]).astype(str)
         table[0, 11] = "?"
         np.savetxt(f"processed.{name}.data", table, "%s", ",")
-    return ["--data", ".", "--folds", "2"]
+    return ["--data", "."]
 
 
 def fairness(random):
