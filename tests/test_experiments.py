@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import math
 import re
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import torch
 from matplotlib.image import imread
 
 import torchpenal as tp
-from experiments import common, deep, federations
+from experiments import common, deep, federations, new_samples
 from tests.support import read_log
 
 SOURCES = sorted((Path(__file__).parents[1] / "experiments").glob("*.py"))
@@ -92,3 +93,16 @@ def test_a_baseline_is_shown_with_the_step_that_ends_best_and_never_one_that_div
     curves = {name: [{"test accuracy": a} for a in curve] for name, curve in accuracies.items()}
     assert list(federations.most_accurate(curves)) == ["ends best"]
     assert federations.most_accurate({"diverged": []}) == {}
+
+
+@pytest.mark.parametrize("positives, threshold", [(10, -math.inf), (11, 0), (17, 0), (18, 1)])
+def test_the_umbrella_rule_misses_as_many_positives_as_the_confidence_allows(positives, threshold):
+    # 0.8^n falls below 0.1 at n = 11, and 0.8^n + 0.2 n 0.8^(n - 1) at n = 18.
+    assert new_samples.umbrella_threshold(torch.randperm(positives).float()) == threshold
+
+
+def test_the_census_files_are_shared_out_by_age():
+    row = "{0}, a, 1, a, {0}, a, a, a, a, a, {0}, {0}, {0}, a, {1}\n".format
+    Path("adult.data").write_text("".join(row(age, "<=50K") for age in (20, 30, 40, 50, 60)))
+    Path("adult.test").write_text("|made up\n" + row(35, ">50K.") + row(52, "<=50K."))
+    assert [y.tolist() for _, y in new_samples.census(Path())] == [[0, 1], [0], [0], [0, 0]]
