@@ -46,15 +46,16 @@ def test_the_counts_are_those_of_comparing_samples(form, old, new):
         return whole(*(form(table[:, :2], table[:, 2].long()) for table in tables))
 
     found = count_overlap(batch(old), batch(new))
-    assert found == counted(sum(old, []), sum(new, []))
+    inputs = ([row[:2] for row in sum(shards, [])] for shards in (old, new))
+    assert found[:5] == counted(*inputs)[:5]
     assert {type(count) for count in found} == {int}
 
 
 def test_plain_batches_may_have_different_numbers_of_agents():
     training = {"x": X.view(4, 10, 3), "y": Y.view(4, 10)}
     held_out = {"y": Y[:6].expand(2, 6), "x": X[:6].expand(2, 6, 3)}
-    assert count_overlap(training, held_out) == (12, 12, 0, 40, 6)
-    assert count_overlap(None, held_out) == (0, 12, 0, 0, 6)
+    assert count_overlap(training, held_out)[:5] == (12, 12, 0, 40, 6)
+    assert count_overlap(None, held_out)[:5] == (0, 12, 0, 0, 6)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16, torch.complex64])
@@ -76,7 +77,13 @@ def test_padding_with_zeros_hides_no_leak():
         texts = [torch.arange(1, length) for length in range(2, 12)]
         return DataLoader(texts, size, collate_fn=lambda some: pad_sequence(some, batch_first=True))
 
-    assert count_overlap(whole(loader(3)), whole(loader(4))) == (10, 10, 0, 10, 0)
+    assert count_overlap(whole(loader(3)), whole(loader(4)))[:5] == (10, 10, 0, 10, 0)
+
+
+def test_twins_are_copies_only_where_half_of_a_sample_identifies_it():
+    bits = (torch.rand(1, 300, 10, generator=torch.Generator().manual_seed(0)) < 0.5).float()
+    assert not count_overlap(bits, bits).twins_are_copies
+    assert count_overlap(None, X.repeat(2, 2)[None]).twins_are_copies
 
 
 def graph(nodes, **others):
@@ -86,9 +93,9 @@ def graph(nodes, **others):
 def test_a_graph_is_one_sample():
     old = pyg.DataLoader([graph(nodes) for nodes in (2, 3, 4, 5, 5)], 2, shuffle=True)
     new = pyg.DataLoader([graph(nodes) for nodes in (6, 4, 3)], 3)
-    assert count_overlap(whole(old), whole(new)) == (2, 3, 2, 5, 0)
+    assert count_overlap(whole(old), whole(new))[:5] == (2, 3, 2, 5, 0)
     first, second = graph(40, mask=Y == 0), graph(40, mask=Y == 1)
-    assert count_overlap(whole(first), whole(second, first.clone())) == (1, 2, 0, 1, 0)
+    assert count_overlap(whole(first), whole(second, first.clone()))[:5] == (1, 2, 0, 1, 0)
 
 
 @pytest.mark.parametrize(
@@ -102,7 +109,7 @@ def test_a_graph_is_one_sample():
     ],
 )
 def test_samples_that_cannot_be_told_apart_are_not_counted(batch):
-    assert count_overlap(batch, batch) == (0, 0, 0, 0, 0)
+    assert count_overlap(batch, batch)[:5] == (0, 0, 0, 0, 0)
 
 
 @pytest.mark.parametrize("share", [0.1, 0.5, 0.9])

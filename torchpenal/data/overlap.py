@@ -24,6 +24,7 @@ from torchpenal.backend.batches import (
 from torchpenal.backend.packing import Packed, is_graph, pack
 
 _FALSE_ALARMS = 1e-4
+_FEWEST_DISTINCT, _FEWEST_VALUES = 30, 4  # below which halves show nothing
 _CHUNK = 2**16  # values at a time, which bounds the memory and stays in the cache
 _SIMPLE = (str, bytes, Number, np.generic, type(None))
 
@@ -36,6 +37,14 @@ class Overlap(NamedTuple):
     repeated: int  # training samples that equal another
     training: int
     repeated_held_out: int  # held-out samples less the distinct ones
+    distinct: int = 0  # samples of either kind
+    distinct_halves: int = 0  # the same, going by every other value
+
+    @property
+    def twins_are_copies(self) -> bool:
+        """Whether half of a sample's values already tell it from the others. Samples that agree
+        by chance would often agree in only a half."""
+        return self.distinct >= _FEWEST_DISTINCT and self.distinct_halves >= 0.99 * self.distinct
 
     @property
     def is_beyond_chance(self) -> bool:
@@ -68,8 +77,8 @@ def _multipliers(column: int, width: int) -> np.ndarray:
 
 
 def _of_rows(rows: Tensor, column: int) -> np.ndarray:
-    """A fingerprint of each row, to which zeros add nothing, so padding with them is ignored."""
-    found = np.zeros(len(rows), np.uint64)
+    """Fingerprints of each row and of its half, `[rows, 2]`. Padding with zeros changes neither."""
+    found = np.zeros((len(rows), 2), np.uint64)
     step = max(1, _CHUNK * len(rows) // max(1, rows.numel()))
     for start in range(0, len(rows), step):
         part = rows[start : start + step].detach().cpu()
@@ -80,7 +89,10 @@ def _of_rows(rows: Tensor, column: int) -> np.ndarray:
         words ^= words >> np.uint64(32)  # a product carries bits only upwards
         words *= np.uint64(0xBF58476D1CE4E5B9)
         words ^= words >> np.uint64(32)
-        found[start : start + step] = words @ _multipliers(column, words.shape[1])
+        multipliers = _multipliers(column, words.shape[1])
+        found[start : start + step, 0] = words @ multipliers
+        if words.shape[1] >= _FEWEST_VALUES:
+            found[start : start + step, 1] = words[:, ::2] @ multipliers[::2]
     return found
 
 
@@ -92,7 +104,7 @@ def _of_one(value: Any) -> int:
     if isinstance(value, (list, tuple, np.ndarray)):
         return hash(tuple(map(_of_one, value)))
     if isinstance(value, Tensor) and value.layout == torch.strided and not value.is_nested:
-        return hash((value.shape, int(_of_rows(value[None], 0)[0])))
+        return hash((value.shape, int(_of_rows(value[None], 0)[0, 0])))
     if isinstance(value, _SIMPLE):
         return hash(repr(value))
     raise _NoSamples
@@ -128,7 +140,10 @@ def _of_samples(batch: Any) -> Iterator[np.ndarray]:
     with suppress(_NoSamples):
         columns = list(_columns(batch))
         if len({len(column) for column in columns}) == 1:
-            yield np.sum([_of_rows(rows, place) for place, rows in enumerate(columns)], axis=0)
+            # The widest columns are the inputs. An index beside them must not hide a copy.
+            widest = max(column.numel() for column in columns)
+            inputs = [column for column in columns if column.numel() == widest]
+            yield np.sum([_of_rows(rows, place) for place, rows in enumerate(inputs)], axis=0)
 
 
 def _fingerprints(batch: Batch) -> Iterator[np.ndarray]:
@@ -155,10 +170,10 @@ def count_overlap(training: Batch, held_out: Batch) -> Overlap:
     A batch whose samples cannot be told apart counts as having none.
     """
     old, new = (
-        np.concatenate([np.zeros(0, np.uint64), *_fingerprints(batch)])
+        np.concatenate([np.zeros((0, 2), np.uint64), *_fingerprints(batch)])
         for batch in (training, held_out)
     )
-    (known, times), (distinct, counts) = (np.unique(x, return_counts=True) for x in (old, new))
-    shared = counts[np.isin(distinct, known, assume_unique=True)].sum()
-    repeated = times[times > 1].sum()
-    return Overlap(int(shared), len(new), int(repeated), len(old), len(new) - len(distinct))
+    (known, times), (own, counts) = (np.unique(x[:, 0], return_counts=True) for x in (old, new))
+    shared, repeated = counts[np.isin(own, known, assume_unique=True)].sum(), times[times > 1].sum()
+    distinct = (len(np.unique(column)) for column in np.concatenate([old, new]).T)
+    return Overlap(int(shared), len(new), int(repeated), len(old), len(new) - len(own), *distinct)

@@ -17,6 +17,7 @@ from torchpenal.network.network import Network
 from torchpenal.network.world import World
 from torchpenal.problem import Problem
 from torchpenal.training.certificates.judge import Judge
+from torchpenal.training.certificates.leaks import repeats_in
 from torchpenal.training.certificates.verdicts import Certificate, checked_confidence
 from torchpenal.training.checksums import checksum
 from torchpenal.training.report import Report, build_report, feasibility_message
@@ -165,7 +166,10 @@ def _evaluate(
     message = feasibility_message(evaluation) if label is None else constant_warning(label)
     certificate = None
     if confidence is not None:
-        certificate = Certificate.of(evaluation, Judge(evaluator, batch)(point), confidence)
+        measurements = Judge(evaluator, batch)(point)
+        if measurements and (repeats := repeats_in(batch, world)):
+            measurements = dict.fromkeys(measurements, repeats)
+        certificate = Certificate.of(evaluation, measurements, confidence)
         notes += [message] * (label is not None)
         message = certificate.message()
     elif evaluator.relies_on_samples(evaluation):

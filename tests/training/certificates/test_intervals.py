@@ -80,6 +80,14 @@ def test_tokens_that_err_together_are_not_taken_for_independent(sequences):
     assert (naive > 0.8).mean() > 0.2
 
 
+@pytest.mark.parametrize("images", [10, 20, 60])
+def test_a_rare_image_that_is_wholly_missed_is_allowed_for(images):
+    random = np.random.default_rng(0)
+    hits = random.binomial(500, 0.995 * (random.random((3000, images)) > 0.03)).astype(float)
+    found = intervals.of_rate(moments(hits, np.full_like(hits, 500)), 0.1)
+    assert (found.low > 0.995 * 0.97).mean() < 0.1
+
+
 @pytest.mark.parametrize("losses", [np.arange(9.0), np.full(100, 0.3), np.zeros(0)])
 def test_a_mean_without_a_known_spread_is_unbounded(losses):
     found = intervals.of_mean(Mean.of(moments(losses)), 0.1)

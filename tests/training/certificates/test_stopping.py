@@ -33,7 +33,7 @@ def test_a_network_is_taken_from_before_it_overfits():
     method, train, held_out = task()
     report = tp.fit(method, train, steps=150, validation_data=held_out)
     plain = tp.fit(task()[0], train, steps=150)
-    assert report.round == 150 and "began to overfit" in report.notes[0]
+    assert report.round == 150 and "The run overfitted" in report.notes[0]
     assert on_new_samples(report) < 0.6 * on_new_samples(plain)
     direct = tp.evaluate(report.model, method.problem, train)
     assert (report.cost, report.feasible) == (pytest.approx(direct.cost), direct.feasible)
@@ -58,7 +58,7 @@ def test_a_resumed_run_delivers_the_model_of_an_unbroken_one(tmp_path):
     for _ in range(2):  # the second time, no round is left
         found = tp.fit(task()[0], train, log_dir=tmp_path, resume=True, **options)
         assert same_weights(found.model, expected.model) and found.verdicts == expected.verdicts
-    assert "began to overfit" in found.notes[0]
+    assert "The run overfitted" in found.notes[0]
 
 
 def test_a_small_model_is_trained_on_every_sample():

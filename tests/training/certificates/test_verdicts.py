@@ -17,6 +17,7 @@ from torch_geometric.data import Data
 import torchpenal as tp
 from tests.training.certificates.populations import draw, linear, logistic, method_for, same_weights
 from torchpenal import constraints
+from torchpenal.training.certificates import outputs
 
 IDENTITY = linear([1.0], 0.0)
 
@@ -232,6 +233,7 @@ def needs_many(model, batch):
         (tp.Inequality(lambda m, b: m(b[0]).max() - 9, over_batches="max"), "maximum"),
         (tp.Inequality(lambda m, b: m(b[0]) - 9, over_batches="mean"), "number of elements"),
         (tp.Inequality(lambda m, b: m(b[0]).sum() - 999, over_batches="mean"), "not the mean"),
+        (tp.Inequality(lambda m, _: m(torch.rand(9, 1)).mean() - 9), "not known to be a mean"),
         (tp.Inequality(needs_many, over_batches="mean"), "few samples at a time"),
         (tp.Equality(lambda m, b: m(b[0]).mean() - 2, over_batches="mean"), "equality"),
     ],
@@ -285,6 +287,7 @@ def test_test_data_judges_and_changes_nothing():
     )
     assert same_weights(plain.model, tested.model) and same_weights(plain.model, asked.model)
     assert (plain.certified, tested.certified, asked.certified) == (None, None, True)
+    assert tested.test.certified is None and "certified" not in str(tested.test)
     direct = tp.evaluate(plain.model, tp.Problem(logistic, bounds), test, confidence=0.9)
     assert tested.test.verdicts == asked.verdicts == direct.verdicts
 
@@ -302,3 +305,10 @@ def test_a_report_says_which_samples_it_rests_on():
 def test_a_confidence_needs_held_out_data():
     with pytest.raises(ValueError, match="validation_data=held_out"):
         fit([], confidence=0.9)
+
+
+def test_summing_a_few_samples_at_a_time_changes_no_verdict(monkeypatch):
+    shards = [(torch.randn(n, 7, 1), (torch.rand(n, 7) < 0.5).float()) for n in (30, 45)]
+    expected = judge(IDENTITY, [constraints.recall(0.4)], shards).verdicts
+    monkeypatch.setattr(outputs, "_CHUNK", 30)
+    assert judge(IDENTITY, [constraints.recall(0.4)], shards).verdicts == expected

@@ -19,7 +19,7 @@ from torchpenal.training.certificates import line
 from torchpenal.training.certificates.examiner import Examiner
 from torchpenal.training.certificates.judge import Measurement
 from torchpenal.training.certificates.margins import TrainedBound
-from torchpenal.training.certificates.stopping import BestRound
+from torchpenal.training.certificates.stopping import BestRound, could_overfit
 from torchpenal.training.certificates.verdicts import Certificate
 from torchpenal.training.reports.monitor import ConvergenceMonitor
 from torchpenal.training.reports.results import Evaluation, Figures, Point
@@ -27,7 +27,6 @@ from torchpenal.training.reports.violations import restored
 from torchpenal.training.source import BatchSource
 
 _STOPPING_SHARE = 0.15  # of the training samples, which only tell when to stop
-_SAMPLES_PER_WEIGHT = 20  # a model with more has too little room to overfit
 
 Passes = dict[str, np.ndarray]
 """By a constraint's name, which of its verdicts may be that it holds."""
@@ -71,10 +70,10 @@ class Delivery:
             warn(f"constraint {name!r} cannot be certified: {found[name]}.")
         for leak in examiner.leaks.found() if self._judgeable else ():
             warn(f"{leak.text}.")
-        could_overfit = source.stream is None and (  # a stream's samples are new in every round
-            examiner.sizes[0].sum() < _SAMPLES_PER_WEIGHT * method.agents.weight.shape[1]
-        )
-        if not could_overfit:
+        # A stream's samples are new in every round.
+        if source.stream is not None or not could_overfit(
+            method.agents, examiner.sizes[0].sum().item()
+        ):
             return
         parts = None
         if found.keys() == self._judgeable:  # any other constraint must see all its samples
@@ -96,8 +95,8 @@ class Delivery:
         if corners := self._from_best_round(trained):
             assert self.best_round is not None
             notes.append(
-                f"The model is from round {self.best_round.round:,}, after which the run began to "
-                "overfit."
+                f"The run overfitted, so the model is from round {self.best_round.round:,}, which "
+                "did best on samples that it was not trained on."
             )
         corners = corners or self._corners(trained.point)
         passed, passes = self._test_in_order(corners)

@@ -2,16 +2,17 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchpenal.backend.batches import samples_by_agent
 from torchpenal.constraints.averages import Averages
+from torchpenal.errors import agents_in_words
 from torchpenal.methods.base import Method
 from torchpenal.training.certificates.judge import Judge, Measurement
-from torchpenal.training.certificates.leaks import Leaks
+from torchpenal.training.certificates.leaks import Leak, Leaks
 from torchpenal.training.certificates.verdicts import Certificate
 from torchpenal.training.reports.held_out import HeldOutData
 from torchpenal.training.reports.personal import of_all_agents
@@ -68,7 +69,11 @@ class Examiner:
             why = "the agents' own models share one set of samples. Give each agent its own"
             measurements |= {measured.local.name: why for measured in pools}
         elif not self.data.is_shared:
-            notes += filter(None, map(self._on_mixture, pools))
+            for measured in pools:
+                if (leak := self._on_mixture(measured)) and leak.voids:
+                    measurements[measured.local.name] = leak.text
+                elif leak:
+                    notes.append(f"{leak.text}.")
         if sampled and self.data.is_shared and len(self.sizes[0]) > 1:
             notes.append("One set stands for all agents, so the verdicts are about its population.")
         for leak in self.leaks.found() if sampled else ():
@@ -80,13 +85,21 @@ class Examiner:
         certificate.notes += notes
         return figures, certificate
 
-    def _on_mixture(self, measured: Measurement) -> str | None:
-        """A note, if a pooled rate weights the agents otherwise than it did in training."""
+    def _on_mixture(self, measured: Measurement) -> Leak | None:
+        """What to say if a pooled rate weights the agents otherwise than it did in training."""
+        if not isinstance(measured.local.constraint, Averages):
+            return None
         trained, held_out = (sizes[measured.holders] for sizes in self.sizes)
-        misplaced = torch.dist(trained / trained.sum(), held_out / held_out.sum(), 1) / 2
-        if isinstance(measured.local.constraint, Averages) and misplaced > _MOST_MISPLACED:
-            return (
-                f"The agents' shares of {self.data.role} differ from their shares in training, "
-                f"and the verdict on the pooled {measured.local.name!r} is about the former."
+        trained, held_out = trained / trained.sum(), held_out / held_out.sum()
+        if (scarce := trained - 2 * held_out > _MOST_MISPLACED / 2).any():
+            agents = agents_in_words(list(compress(measured.holders, scarce)))
+            text = (
+                f"the pool in {self.data.role} has far too few samples of {agents} to stand for "
+                "the pool in training. Hold out the same share at each agent"
             )
-        return None
+            return Leak(text, voids=True)
+        text = (
+            f"The agents' shares of {self.data.role} differ from their shares in training, and the "
+            f"verdict on the pooled {measured.local.name!r} is about the former"
+        )
+        return Leak(text, False) if (trained - held_out).relu().sum() > _MOST_MISPLACED else None

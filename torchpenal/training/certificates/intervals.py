@@ -61,13 +61,15 @@ def _trials(m: np.ndarray, risk: float) -> tuple[np.ndarray, np.ndarray]:
     """A rate, and its independent trials.
 
     Where samples have several entries, those are as many as would give the same variance (Korn and
-    Graubard, 1998), which is approximate.
+    Graubard, 1998), which is approximate. That variance allows for a rare kind of sample that has
+    not been seen, in which every entry is wrong.
     """
     count, mean = m[..., 0, 1], Mean.of(m)
     rate, as_one = mean.estimate, count**2 / m[..., 0, 2]  # as if a sample's entries all agreed
     shrinkage = (ndtri(risk) / stdtrit(mean.samples - 1, risk)) ** 2
-    effective = np.clip(rate * (1 - rate) / mean.variance * shrinkage, as_one, count)
-    effective = np.where((mean.variance > 0) & (mean.samples >= FEWEST), effective, as_one)
+    unseen = (np.log(risk) / ndtri(risk) / as_one) ** 2
+    effective = np.clip(rate * (1 - rate) / (mean.variance + unseen) * shrinkage, as_one, count)
+    effective = np.where(mean.samples >= FEWEST, effective, as_one)
     return rate, np.where(are_single(m), count, effective)
 
 

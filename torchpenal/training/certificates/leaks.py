@@ -9,10 +9,14 @@ from torchpenal.backend.batches import Batch
 from torchpenal.data import AgentData
 from torchpenal.data.overlap import Overlap, count_overlap
 from torchpenal.methods.base import Method
+from torchpenal.network.world import World
+from torchpenal.training.certificates.stopping import could_overfit
 from torchpenal.training.reports.held_out import HeldOutData
 from torchpenal.training.source import BatchSource
 
 _TRAINING = "training samples"
+# The shares of copies that void a certificate. Real tables often have fewer than the first.
+_MOST_COPIES, _MOST_MEMORISED = 1 / 3, 0.05
 # For each earlier `fit` of some agents, a function that gives its data if that is still there.
 _trained_on: "weakref.WeakKeyDictionary[Agents, list[Callable[[], Any]]]" = (
     weakref.WeakKeyDictionary()
@@ -41,6 +45,7 @@ class Leaks:
 
     def __init__(self, method: Method, source: BatchSource, data: HeldOutData) -> None:
         self._source, self._data, self._world = source, data, method.network.world
+        self._agents = method.agents
         self._found: list[Leak] = []
         # The sets that are yet to be compared, with what to call their samples.
         self._pending: list[tuple[str, Batch]] = []
@@ -71,26 +76,43 @@ class Leaks:
         is_stream = self._source.stream is not None
         return self._found + (self._compare(_TRAINING, self._source.latest) if is_stream else [])
 
-    def _count(self, batch: Batch) -> Overlap:
+    def _compare(self, name: str, batch: Batch) -> list[Leak]:
         with self._data.reading():
             everyone: list[Overlap] = self._world.gather(count_overlap(batch, self._data.samples))
+        overlap = _total(everyone)
         if self._data.is_shared:  # each process has counted the whole set
-            return max(everyone, key=lambda own: (own.is_beyond_chance, own.shared))
-        return Overlap(*map(sum, zip(*everyone, strict=True)))
+            overlap = max(everyone, key=lambda own: (own.is_beyond_chance, own.shared))
+        role, are_copies = self._data.role, overlap.twins_are_copies or not overlap.repeated
+        if overlap.is_beyond_chance or (overlap.shared and are_copies):
+            text = (
+                f"{overlap.shared:,} of the {overlap.held_out:,} samples in {role} are also "
+                f"{name}. Hold them out before any training or oversampling, as with "
+                "data.split(0.3), and drop duplicates first"
+            )
+            most = (
+                _MOST_MEMORISED if could_overfit(self._agents, overlap.training) else _MOST_COPIES
+            )
+            return [
+                Leak(text, overlap.is_beyond_chance or overlap.shared > most * overlap.held_out)
+            ]
+        repeats = _on_repeats(overlap, role) if name == _TRAINING else None
+        return [] if repeats is None else [Leak(repeats, voids=True)]
 
-    def _compare(self, name: str, batch: Batch) -> list[Leak]:
-        overlap = self._count(batch)
-        whole = f"of the {overlap.held_out:,} samples in {self._data.role}"
-        if overlap.is_beyond_chance or (overlap.shared and not overlap.repeated):
-            text = (
-                f"{overlap.shared:,} {whole} are also {name}. Hold them out before any "
-                "training, as with data.split(0.3), and use them for nothing else"
-            )
-            return [Leak(text, overlap.is_beyond_chance or 2 * overlap.shared > overlap.held_out)]
-        if name == _TRAINING and overlap.has_repeats_beyond_chance:
-            text = (
-                f"{overlap.repeated_held_out:,} {whole} repeat another, so they are not "
-                "independent. Give each once, and a set that all agents share without tp.AgentData"
-            )
-            return [Leak(text, True)]
-        return []
+
+def _total(overlaps: list[Overlap]) -> Overlap:
+    return Overlap(*map(sum, zip(*overlaps, strict=True)))
+
+
+def _on_repeats(overlap: Overlap, role: str) -> str | None:
+    are_many = overlap.repeated_held_out > _MOST_COPIES * overlap.held_out
+    if overlap.has_repeats_beyond_chance or (are_many and overlap.twins_are_copies):
+        return (
+            f"{overlap.repeated_held_out:,} of the {overlap.held_out:,} samples in {role} repeat "
+            "another, so they are not independent. Give each sample once, to one agent"
+        )
+    return None
+
+
+def repeats_in(batch: Batch, world: World) -> str | None:
+    """What to say of samples that are plainly copies of each other, if they are."""
+    return _on_repeats(_total(world.gather(count_overlap(None, batch))), "data")

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchpenal.agents import Agents
 from torchpenal.backend.batches import Batch
 from torchpenal.backend.compat import tree_map_only
 from torchpenal.methods.base import Method
@@ -14,9 +15,15 @@ from torchpenal.training.reports.monitor import ConvergenceMonitor
 from torchpenal.training.reports.results import Point
 from torchpenal.training.reports.violations import restored
 
+_SAMPLES_PER_WEIGHT = 20
 _FIRST_CHECK, _SPACING = 4, 1.3  # each check comes this much later in the run than the last
 _CLEAR_RISE = 0.02  # of the cost; the last model is otherwise better, for it has met its bounds
 _PATIENCE = 4  # times the best model's age, before `stop_early` gives up on a better one
+
+
+def could_overfit(agents: Agents, samples: float) -> bool:
+    """Whether the model has enough weights to memorise much of so many samples."""
+    return samples < _SAMPLES_PER_WEIGHT * agents.weight.shape[1]
 
 
 class BestRound:

@@ -18,6 +18,7 @@ DEFAULT_CONFIDENCE = 0.9
 COLUMNS = ("holder", "samples", "estimate", "interval", "verdict")
 """The titles in a printed table, after that of the bound."""
 _MOST_GROWTH, _BISECTIONS = 1e6, 16  # in the search for the samples that would decide
+_FEW_FOR_A_MEAN = 200
 _MOST_ROWS = 24  # in a printed table
 
 Outcome = Literal["holds", "fails", "undecided"]
@@ -190,6 +191,12 @@ class Certificate:
                 certificate.verdicts += _sampled(
                     measured, risk, passes is None or passes.get(name, False), has_holders
                 )
+        means = [m for m in certificate.sampled.values() if not m.is_rate]
+        if few := [repr(m.local.name) for m in means if (m.samples < _FEW_FOR_A_MEAN).any()]:
+            certificate.notes.append(
+                f"On fewer than {_FEW_FOR_A_MEAN} samples, the interval of {listing(few)} may be "
+                "far too low, since rare large losses go unseen."
+            )
         if any(measured.are_nodes for measured in certificate.sampled.values()):
             certificate.notes.append(
                 "The intervals treat a graph's nodes as independent, so they may be too narrow."
@@ -238,6 +245,8 @@ class Certificate:
         if more := [v.more_samples for v in verdicts if v.more_samples is not None]:
             span = " to ".join(f"{n:,}" for n in sorted({min(more), max(more)}))
             text = f": about {span} more of the samples that it counts would decide it"
+        elif poorest.samples and math.isinf(poorest.high):
+            text = ": its samples are too few, or too alike, to show how much it varies"
         elif all(v.lowest <= v.low and v.high <= v.highest for v in verdicts):
             return (
                 ": its interval does not count, since the tests in order did not reach this model"
