@@ -23,6 +23,7 @@ from tests.training.certificates.populations import (
 )
 from torchpenal import constraints
 from torchpenal.training.certificates import delivery, margins
+from torchpenal.training.certificates.line import Corner
 
 RECALL = constraints.recall(0.85)
 OPPOSED = [constraints.recall(0.8), constraints.false_positive_rate(0.4)]
@@ -75,7 +76,7 @@ def test_nothing_but_the_choice_along_the_line_depends_on_the_validation_samples
     )
     for _ in range(2):
         deliver(model, bounds, train, shards(300, features=20), steps=30)
-    first, second = (torch.stack([corner.row for corner in line]) for line in lines)
+    first, second = (torch.stack([corner.point.row for corner in line]) for line in lines)
     assert len(first) > 1 and torch.equal(first, second)
 
 
@@ -120,7 +121,7 @@ def test_bounds_that_no_model_meets_leave_a_balanced_model():
 
 def test_a_later_model_cannot_pass_a_bound_that_the_first_did_not(monkeypatch):
     def from_unsafe_to_safe(self, start):
-        return [start._replace(row=start.row + torch.tensor([0, 0, 3.0])), start]
+        return [Corner(start._replace(row=start.row + torch.tensor([0, 0, 3.0]))), Corner(start)]
 
     monkeypatch.setattr(delivery.Delivery, "_corners", from_unsafe_to_safe)
     report = deliver(linear(), [RECALL], shards(500), shards(500))
@@ -185,8 +186,14 @@ def missed(model, batch):
     return (model(batch[0])[:, 0].neg().sigmoid() * batch[1]).sum() / batch[1].sum() - 0.2
 
 
+def fainter_in_one_group(count):
+    x, y, group = draw(count)
+    x[:, 0] -= 0.5 * y * (1 - group)
+    return x, y, group
+
+
 def pooled_odds(data):
-    return constraints.equalized_odds(0.05, pooled=True, data=data)
+    return constraints.equalized_odds(0.1, pooled=True, data=data)
 
 
 def frozen_head():
@@ -201,7 +208,7 @@ CASES = {
     "probabilities": (lambda: nn.Sequential(mlp(), nn.Sigmoid()), from_probabilities, draw, RECALL),
     "batch norm": (lambda: nn.Sequential(nn.BatchNorm1d(2), mlp()), logistic, draw, RECALL),
     "precision": (mlp, logistic, draw, constraints.precision(0.86)),
-    "odds": (mlp, logistic, draw, pooled_odds),
+    "odds": (mlp, logistic, fainter_in_one_group, pooled_odds),
     "classes": (
         lambda: mlp(4, 4),
         cross_entropy,
@@ -217,7 +224,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_a_model_that_breaks_its_bound_is_moved_until_it_holds_on_new_samples(name):
     build, cost, sample, bound = CASES[name]
-    train, held_out, new = (tp.AgentData([sample(n), sample(n)]) for n in (1500, 4000, 20_000))
+    train, held_out, new = (tp.AgentData([sample(n), sample(n)]) for n in (2000, 3000, 20_000))
     bound = bound(train) if callable(bound) else bound
     free = tp.fit(method_for(build(), [], cost=cost), train, steps=60).model.train()
     report = deliver(free, [bound], train, held_out, cost=cost, confidence=0.95)

@@ -18,6 +18,7 @@ from torchpenal.methods.base import Method
 from torchpenal.training.certificates import line
 from torchpenal.training.certificates.examiner import Examiner
 from torchpenal.training.certificates.judge import Measurement
+from torchpenal.training.certificates.line import Corner
 from torchpenal.training.certificates.margins import TrainedBound
 from torchpenal.training.certificates.stopping import BestRound, could_overfit
 from torchpenal.training.certificates.verdicts import Certificate
@@ -27,6 +28,8 @@ from torchpenal.training.reports.violations import restored
 from torchpenal.training.source import BatchSource
 
 _STOPPING_SHARE = 0.15  # of the training samples, which only tell when to stop
+_FEWEST_MODELS, _MOST_MODELS = 40, 300
+_ROUNDS_PER_MODEL = 3  # testing a small model takes about half as long as a round
 
 Passes = dict[str, np.ndarray]
 """By a constraint's name, which of its verdicts may be that it holds."""
@@ -60,6 +63,7 @@ class Delivery:
         self, method: Method, source: BatchSource, monitor: ConvergenceMonitor, examiner: Examiner
     ) -> None:
         self._source, self._evaluator, self._examiner = source, monitor.evaluator, examiner
+        self._method = method
         self.best_round: BestRound | None = None
         self._notes: list[str] = []
         examiner.data(start := monitor.average())  # faulty data fails before any round is spent
@@ -104,14 +108,14 @@ class Delivery:
         if not self._keeps_uncertifiable(evaluation, trained):
             # There can be no certificate, so nothing is gained by breaking a constraint.
             evaluation, notes, passes = trained, self._notes, {}
-        elif evaluation.point is not corners[0]:
+        elif evaluation.point is not corners[0].point:
             notes.append("The weights were moved after training, to leave room inside the bounds.")
         return Delivered(evaluation, *self._examiner(evaluation.point, passes), notes)
 
     def _on_training(self, point: Point) -> Evaluation:
         return self._evaluator(point, self._source.evaluation_batch)
 
-    def _corners(self, start: Point) -> list[Point]:
+    def _corners(self, start: Point) -> list[Corner]:
         evaluator, batch = self._evaluator, self._source.evaluation_batch
         trained, held_out = self._examiner.sizes
         start, bounds = restored(evaluator, start) or start, []
@@ -124,7 +128,7 @@ class Delivery:
                 bounds.append(TrainedBound(evaluator, local, batch, ratios, start))
         return line.corners(evaluator, bounds, start, partial(restored, evaluator))
 
-    def _from_best_round(self, trained: Evaluation) -> list[Point]:
+    def _from_best_round(self, trained: Evaluation) -> list[Corner]:
         """The corners of a line from the best round, if the run has overfitted.
 
         A threshold can always be moved, but other constraints may need the later rounds.
@@ -135,7 +139,7 @@ class Delivery:
         corners, names = self._corners(best), self._evaluator.reading_data(best)
         others = {r.local.name for r in trained.results if not isinstance(r.local.constraint, Rate)}
         if names := names & others:
-            found = map(self._on_training, corners)
+            found = (self._on_training(corner.point) for corner in corners)
             return corners if any(_is_no_worse(own, trained, names) for own in found) else []
         return corners
 
@@ -144,14 +148,21 @@ class Delivery:
         met = {result.local.name for result in trained.results if result.met}
         return _is_no_worse(evaluation, trained, names & met)
 
-    def _test_in_order(self, corners: list[Point]) -> tuple[list[Point], Passes]:
+    def _affordable(self) -> int:
+        """How many models to lay out. More find a cheaper one, but each takes a validation pass."""
+        rounds, (trained, held_out) = self._method.round, self._examiner.sizes
+        passes = rounds / self._source.rounds_per_pass(self._method.network.world)
+        count = min(rounds / _ROUNDS_PER_MODEL, passes * float(trained.sum() / held_out.sum()))
+        return int(min(max(count, _FEWEST_MODELS), _MOST_MODELS))
+
+    def _test_in_order(self, corners: list[Corner]) -> tuple[list[Point], Passes]:
         """The models up to the first that fails a needed test, and the tests that all passed.
 
         All are needed, unless the safest model fails some, which rules out a certificate.
         """
         passed: list[Point] = []
         passes, needed = Passes(), Passes()
-        for point in line.models(corners, partial(restored, self._evaluator)):
+        for point in line.models(corners, self._affordable(), partial(restored, self._evaluator)):
             holds = self._examiner.tests(point)
             if not passed:
                 passes = holds

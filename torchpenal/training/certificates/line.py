@@ -1,7 +1,9 @@
 """Lays out models from the safest to the cheapest, without a look at the validation samples."""
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 
@@ -14,7 +16,14 @@ _GROWTH = 3.0  # of the margin from one corner to the next
 _FARTHEST = 4.0  # the last margin, per root of a sample; a rate's log-odds have then moved by 8
 _LEAST_RISE = 0.05  # in `_danger`, that ends the line
 _LEAST_DISTANCE = 0.01  # between two corners, as a share of the outputs' spread
-_MODELS_PER_SIDE = 8
+_SATURATED = 0.2  # the share of its models that a side gets if the margins no longer grow on it
+
+
+class Corner(NamedTuple):
+    """A model, and how likely it is to fail as far as the training samples show."""
+
+    point: Point
+    danger: float = 0.0
 
 
 def _margins(bounds: Sequence[TrainedBound], point: Point | None = None) -> Margins:
@@ -46,46 +55,48 @@ def _targets(margins: Margins) -> Iterator[float]:
 
 def corners(
     evaluator: Evaluator, bounds: Sequence[TrainedBound], start: Point, restore: Restore
-) -> list[Point]:
+) -> list[Corner]:
     """The model at which the bounds are anchored, and then ever safer ones.
 
     They end where a bound would become less safe, as when another is opposed to it.
     """
-    points, moves = [start], None
     if not bounds or not len((margins := _margins(bounds)).plain):
-        return points
+        return [Corner(start)]
     if not margins.open_ended.isfinite().all():
-        return points
-    safest, typical = _danger(margins), max(float(margins.open_ended.min()), 0) + TYPICAL_MARGIN
+        return [Corner(start)]
+    found, moves = [Corner(start, _danger(margins))], None
+    typical = max(float(margins.open_ended.min()), 0) + TYPICAL_MARGIN
     for target in _targets(margins):
         is_fresh, before = moves is None, _shortfall(margins, target)
+        last, safest = found[-1].point, min(corner.danger for corner in found)
         if moves is None:
-            moves = Moves(evaluator, bounds, points[-1], restore)
+            moves = Moves(evaluator, bounds, last, restore)
             moves.find_directions(max(target, typical))
         aim = moves.towards(target)
         if aim.distance < _LEAST_DISTANCE:
             continue
         for share in (1, 1 / 2, 1 / 4):  # the outputs are linear only for small moves
-            point = restore(aim.point._replace(row=points[-1].row.lerp(aim.point.row, share)))
+            point = restore(aim.point._replace(row=last.row.lerp(aim.point.row, share)))
             if point and _danger(margins := _margins(bounds, point)) < safest + _LEAST_RISE:
-                points.append(point)
+                found.append(Corner(point, _danger(margins)))
                 moves.correct(point, share)
-                safest = min(safest, _danger(margins))
                 break
         else:
             if is_fresh or not aim.shortfall < before / 2:
                 break
-            margins = _margins(bounds, points[-1])
+            margins = _margins(bounds, last)
         if aim.shortfall < before / 2 < _shortfall(margins, target):
             moves = None  # these directions no longer do what they promise
-    return points
+    return found
 
 
-def models(points: Sequence[Point], restore: Restore) -> Iterator[Point]:
-    """Models along the sides between the corners, from the last corner to the first."""
-    for safer, cheaper in pairwise(reversed(points)):
-        for step in range(_MODELS_PER_SIDE):
-            row = safer.row.lerp(cheaper.row, step / _MODELS_PER_SIDE)
-            if (point := restore(safer._replace(row=row))) is not None:
+def models(corners: Sequence[Corner], count: int, restore: Restore) -> Iterator[Point]:
+    """About `count` models along the sides between the corners, from the last to the first."""
+    sides = list(pairwise(reversed(corners)))
+    shares = [1 if b.danger - a.danger > _LEAST_RISE else _SATURATED for a, b in sides]
+    for ((safer, _), (cheaper, _)), share in zip(sides, shares, strict=True):
+        steps = math.ceil(count * share / sum(shares))
+        for step in range(steps):
+            if point := restore(safer._replace(row=safer.row.lerp(cheaper.row, step / steps))):
                 yield point
-    yield points[0]
+    yield corners[0].point

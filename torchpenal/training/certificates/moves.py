@@ -27,7 +27,7 @@ Restore = Callable[[Point], Point | None]
 
 TYPICAL_MARGIN = 4.0
 """What a model tends to need on its training samples, to pass on others."""
-_MOST_GRADIENTS = 5
+_MOST_GRADIENTS, _GRADIENTS_FOR_A_GAP = 5, 2
 _LEAST_GAIN = 1 / 3  # of the sum; a direction that gains less mostly fits the samples' noise
 _DAMPING = 0.1  # per root of a sample, since a margin grows with the root of the samples
 _TRIAL_LENGTH = 0.3  # at which a direction is bent to meet the other constraints
@@ -101,17 +101,21 @@ class Moves:
 
     def find_directions(self, target: float) -> None:
         """Add directions for as long as they make it clearly cheaper to reach the target."""
+        # A threshold closes a gap only by flagging all or none, so it must not come first.
+        has_gap = any(bound.anchored.ceiling.isfinite().any() for bound in self._bounds)
         total = np.square(self._solve(target)).sum()
-        for _ in range(_MOST_GRADIENTS):
+        for number in range(_MOST_GRADIENTS):
+            is_needed = has_gap and number < _GRADIENTS_FOR_A_GAP
             before, (bias, rest) = total, self._gradient(target)
-            if self._add(bias):
+            if self._add(bias) and not is_needed:
                 total = np.square(self._solve(target)).sum()
                 if total < (1 - _LEAST_GAIN) * before:
                     continue
             kept = self._rows, self._changes, self._b
-            after = np.square(self._solve(target)).sum() if self._add(rest) else total
+            self._add(rest)
+            after = np.square(self._solve(target)).sum()
             # Without any direction there is no line, so the first is kept whatever it gains.
-            if len(kept[2]) and not after < (1 - _LEAST_GAIN) * total:
+            if len(kept[2]) and not is_needed and not after < (1 - _LEAST_GAIN) * total:
                 self._rows, self._changes, self._b = kept
                 break
             total = after
