@@ -8,6 +8,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from torchpenal import __version__
@@ -29,33 +30,19 @@ def _integer(low: int) -> Callable[[str], int]:
     return parse
 
 
-def _share(text: str) -> float:
-    try:
-        if 0 < float(text) < 1:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a share between 0 and 1, such as 0.2")
+def _number(is_allowed: Callable[[float], bool], expected: str) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        with suppress(ValueError):
+            if is_allowed(float(text)):
+                return float(text)
+        raise argparse.ArgumentTypeError(f"{text!r} is not {expected}")
+
+    return parse
 
 
-def _participation(text: str) -> float:
-    try:
-        if 0 < float(text) <= 1:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a share above 0 and up to 1, such as 0.5")
-
-
-def _confidence(text: str) -> float:
-    try:
-        if 0.5 < float(text) < 1:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(
-        f"{text!r} is not a level above 0.5 and below 1. For 90%, give 0.9"
-    )
+_share = _number(lambda x: 0 < x < 1, "a share between 0 and 1, such as 0.2")
+_participation = _number(lambda x: 0 < x <= 1, "a share above 0 and up to 1, such as 0.5")
+_confidence = _number(lambda x: 0.5 < x < 1, "a level above 0.5 and below 1. For 90%, give 0.9")
 
 
 def _widths(text: str) -> list[int]:

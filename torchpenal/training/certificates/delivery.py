@@ -18,7 +18,7 @@ from torchpenal.methods.base import Method
 from torchpenal.training.certificates import line
 from torchpenal.training.certificates.examiner import Examiner
 from torchpenal.training.certificates.judge import Measurement
-from torchpenal.training.certificates.line import Corner
+from torchpenal.training.certificates.line import Corner, Recipe
 from torchpenal.training.certificates.margins import TrainedBound
 from torchpenal.training.certificates.stopping import BestRound, could_overfit
 from torchpenal.training.certificates.verdicts import Certificate
@@ -74,10 +74,9 @@ class Delivery:
             warn(f"constraint {name!r} cannot be certified: {found[name]}.")
         for leak in examiner.leaks.found() if self._judgeable else ():
             warn(f"{leak.text}.")
-        # A stream's samples are new in every round.
-        if source.stream is not None or not could_overfit(
-            method.agents, examiner.sizes[0].sum().item()
-        ):
+        if source.stream is not None:  # its samples are new in every round
+            return
+        if not could_overfit(method.agents, examiner.sizes[0].sum().item()):
             return
         parts = None
         if found.keys() == self._judgeable:  # any other constraint must see all its samples
@@ -121,10 +120,9 @@ class Delivery:
         start, bounds = restored(evaluator, start) or start, []
         for local in evaluator.local_problem.constraints:
             if local.name in self._judgeable:
-                copies = (
-                    len(trained) if local.constraint.pooled and self._examiner.data.is_shared else 1
-                )
-                ratios = held_out / trained.clamp(min=1) / copies
+                # A set that all agents share counts once in a pool.
+                is_shared_pool = local.constraint.pooled and self._examiner.data.is_shared
+                ratios = held_out / trained.clamp(min=1) / (len(trained) if is_shared_pool else 1)
                 bounds.append(TrainedBound(evaluator, local, batch, ratios, start))
         return line.corners(evaluator, bounds, start, partial(restored, evaluator))
 
@@ -155,14 +153,16 @@ class Delivery:
         count = min(rounds / _ROUNDS_PER_MODEL, passes * float(trained.sum() / held_out.sum()))
         return int(min(max(count, _FEWEST_MODELS), _MOST_MODELS))
 
-    def _test_in_order(self, corners: list[Corner]) -> tuple[list[Point], Passes]:
+    def _test_in_order(self, corners: list[Corner]) -> tuple[list[Recipe], Passes]:
         """The models up to the first that fails a needed test, and the tests that all passed.
 
         All are needed, unless the safest model fails some, which rules out a certificate.
         """
-        passed: list[Point] = []
+        passed: list[Recipe] = []
         passes, needed = Passes(), Passes()
-        for point in line.models(corners, self._affordable(), partial(restored, self._evaluator)):
+        for make in line.models(corners, self._affordable(), partial(restored, self._evaluator)):
+            if (point := make()) is None:
+                continue
             holds = self._examiner.tests(point)
             if not passed:
                 passes = holds
@@ -171,14 +171,15 @@ class Delivery:
             holds = {name: own & holds.get(name, False) for name, own in passes.items()}
             if any((own & ~holds[name]).any() for name, own in needed.items()):
                 break
-            passed, passes = [*passed, point], holds
+            passed, passes = [*passed, make], holds
         return passed, passes
 
-    def _cheapest_feasible(self, passed: list[Point], trained: Evaluation) -> Evaluation:
+    def _cheapest_feasible(self, passed: list[Recipe], trained: Evaluation) -> Evaluation:
         """The last model that passed; or an earlier one, if the training samples need that."""
         found = []
         for back in [0, *(2**power for power in range(len(passed).bit_length()))]:
-            point = passed[max(len(passed) - 1 - back, 0)]
+            point = passed[max(len(passed) - 1 - back, 0)]()
+            assert point is not None
             found.append(trained if point is trained.point else self._on_training(point))
             if found[-1].feasible:
                 return found[-1]

@@ -89,12 +89,9 @@ class Leaks:
                 f"{name}. Hold them out before any training or oversampling, as with "
                 "data.split(0.3), and drop duplicates first"
             )
-            most = (
-                _MOST_MEMORISED if could_overfit(self._agents, overlap.training) else _MOST_COPIES
-            )
-            return [
-                Leak(text, overlap.is_beyond_chance or overlap.shared > most * overlap.held_out)
-            ]
+            memorises = could_overfit(self._agents, overlap.training)
+            most = overlap.held_out * (_MOST_MEMORISED if memorises else _MOST_COPIES)
+            return [Leak(text, voids=overlap.is_beyond_chance or overlap.shared > most)]
         repeats = _on_repeats(overlap, role) if name == _TRAINING else None
         return [] if repeats is None else [Leak(repeats, voids=True)]
 

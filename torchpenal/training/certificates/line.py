@@ -1,7 +1,8 @@
 """Lays out models from the safest to the cheapest, without a look at the validation samples."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,6 +18,9 @@ _FARTHEST = 4.0  # the last margin, per root of a sample; a rate's log-odds have
 _LEAST_RISE = 0.05  # in `_danger`, that ends the line
 _LEAST_DISTANCE = 0.01  # between two corners, as a share of the outputs' spread
 _SATURATED = 0.2  # the share of its models that a side gets if the margins no longer grow on it
+
+Recipe = Callable[[], Point | None]
+"""Makes a model, unless it cannot meet the constraints. Hundreds of models would not fit."""
 
 
 class Corner(NamedTuple):
@@ -90,13 +94,15 @@ def corners(
     return found
 
 
-def models(corners: Sequence[Corner], count: int, restore: Restore) -> Iterator[Point]:
+def models(corners: Sequence[Corner], count: int, restore: Restore) -> Iterator[Recipe]:
     """About `count` models along the sides between the corners, from the last to the first."""
+
+    def between(safer: Point, cheaper: Point, share: float) -> Point | None:
+        return restore(safer._replace(row=safer.row.lerp(cheaper.row, share)))
+
     sides = list(pairwise(reversed(corners)))
     shares = [1 if b.danger - a.danger > _LEAST_RISE else _SATURATED for a, b in sides]
     for ((safer, _), (cheaper, _)), share in zip(sides, shares, strict=True):
         steps = math.ceil(count * share / sum(shares))
-        for step in range(steps):
-            if point := restore(safer._replace(row=safer.row.lerp(cheaper.row, step / steps))):
-                yield point
-    yield corners[0].point
+        yield from (partial(between, safer, cheaper, step / steps) for step in range(steps))
+    yield lambda: corners[0].point

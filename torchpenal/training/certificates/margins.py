@@ -133,9 +133,8 @@ class TrainedBound:
     def _fractions(self, entries: Entries, soft: bool = True) -> tuple[Tensor, Tensor]:
         constraint = self.local.adapted
         if not len(entries.holder):
-            return entries.outputs[:, :1].expand(0, self._cells), entries.outputs.new_zeros(
-                0, self._cells
-            )
+            nothing = entries.outputs[:, :1].expand(0, self._cells)  # it keeps the autograd graph
+            return nothing, nothing
         if not (soft and isinstance(constraint, Rate)):
             return self._reader.fractions(entries)
         softened = entries._replace(outputs=entries.outputs / (_SOFTNESS * self._spread))
@@ -153,19 +152,12 @@ class TrainedBound:
 
     def anchor(self, entries: Entries) -> None:
         """Take a model's entries as those from which moves and standard errors are measured."""
-        self.entries, outputs, constraint = (
-            entries,
-            _centred(entries.outputs),
-            self.local.constraint,
-        )
+        self.entries, constraint = entries, self.local.constraint
+        outputs = _centred(entries.outputs)
         weights = torch.ones_like(outputs[:, 0])
         if isinstance(constraint, Averages) and constraint.reads_classes:
-            moments = [
-                weights.sum().expand(outputs.shape[1]),
-                outputs.sum(0),
-                outputs.square().sum(0),
-            ]
-            count, sums, squares = self._total(torch.stack(moments))
+            powers = torch.stack([(outputs**power).sum(0) for power in range(3)])
+            count, sums, squares = self._total(powers)
             spread = float((squares / count - (sums / count) ** 2).sum().sqrt())
             self._spread = self._spread or (spread if spread > 1e-6 else 1.0)
             chances = torch.cat([outputs, 0 * outputs], 1) if outputs.shape[1] == 1 else outputs

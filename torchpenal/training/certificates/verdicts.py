@@ -91,18 +91,14 @@ def _sampled(
 ) -> Iterator[Verdict]:
     """A measurement's verdicts. Only those that `may_hold` can be shown to."""
     found, samples, limits = measured.interval(risk), measured.samples, limits_of(measured.local)
-    holds, fails, approximate = (
-        measured.holds(found),
-        measured.fails(found),
-        measured.is_approximate,
-    )
+    holds, fails = measured.holds(found), measured.fails(found)
     outcomes = np.select([holds & may_hold, fails], ["holds", "fails"], "undecided")
     more = np.full(samples.shape, np.inf)
     if (is_open := ~(holds | fails) & (samples > 0)).any():
         growth = _growth_to_decide(measured, risk)[is_open]
         more[is_open] = np.maximum(np.ceil(samples[is_open] * (growth - 1)), 1)
     holders = measured.holders if has_holders else [None]
-    columns = (outcomes, *found, samples.round(), more, approximate)
+    columns = (outcomes, *found, samples.round(), more, measured.is_approximate)
     rows = zip(
         product(holders, measured.parts), *(x.ravel().tolist() for x in columns), strict=True
     )
