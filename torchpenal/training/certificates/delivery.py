@@ -56,7 +56,7 @@ class Delivery:
     """What `fit` does with validation data. All processes must build and call it together.
 
     Attributes:
-        best_round: Stops early, if the model could overfit and there are samples to tell by.
+        best_round: Stops early, if there are samples to tell by.
     """
 
     def __init__(
@@ -76,16 +76,15 @@ class Delivery:
             warn(f"{leak.text}.")
         if source.stream is not None:  # its samples are new in every round
             return
-        if not could_overfit(method.agents, examiner.sizes[0].sum().item()):
-            return
-        parts = None
-        if found.keys() == self._judgeable:  # any other constraint must see all its samples
+        is_large, parts = could_overfit(method.agents, examiner.sizes[0].sum().item()), None
+        # A constraint that cannot be certified must at least be trained on all its samples.
+        if is_large and found.keys() == self._judgeable:
             parts = source.set_aside(_STOPPING_SHARE, method.network.world)
         if parts is None and source.has_eval_data:
             parts = source.latest, source.evaluation_batch
         if parts is not None:
             self.best_round = BestRound(method, monitor, *parts)
-        else:
+        elif is_large:
             self._notes.append(
                 "No training samples could be set aside, so nothing guarded against overfitting. "
                 "Give other samples as eval_data= to stop early on."
