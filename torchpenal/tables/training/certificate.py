@@ -23,7 +23,8 @@ _COUNTED = {"recall": "positive rows", "false_positive_rate": "negative rows"}
 def _without_advice(text: str) -> str:
     """The first sentence of a text from `fit`, as the others say what to write in Python."""
     text = text.split(". ")[0].rstrip(".").replace("samples in validation_data", "rows held out")
-    return text.replace("are also training samples", "repeat a training row")
+    advice = "repeat a training row, which flatters the model: drop duplicate rows"
+    return text.replace("are also training samples", advice)
 
 
 def _entry(verdict: "Verdict", bound: Bound, data: Federation) -> Entry:
