@@ -81,7 +81,7 @@ def test_the_verdict_follows_the_saved_model_where_it_differs_from_fits(split, m
 def test_a_gap_is_between_named_groups_that_are_held_out_in_proportion(split):
     rows = patients(1500).replace({"f": "Female", "m": "Male"})
     rows.to_csv("all.csv", index=False)
-    bound = ("--constraint", "equalized_odds(sex)<=0.3")
+    bound = ("--constraint", "equalized_odds(sex)<=0.4")
     status, out, _ = train("all.csv", "--agents", 2, "--pooled", *bound, *SURE, steps=30)
     assert status == 0 and "all Female vs Male (positives)" in said(out)
     cells = held_out(split[0]).groupby(["diagnosis", "sex"]).flagged

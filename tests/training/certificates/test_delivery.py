@@ -50,7 +50,7 @@ def test_wrong_certificates_are_no_more_common_than_the_confidence_allows(
         return lines
 
     def last(self, passed, trained):  # as if the training samples flattered every model
-        return self._on_training(passed[-1])
+        return self._on_training(passed[-1]())
 
     monkeypatch.setattr(delivery.Delivery, "_corners", once)
     monkeypatch.setattr(delivery.Delivery, "_cheapest_feasible", last)

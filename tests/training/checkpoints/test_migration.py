@@ -91,6 +91,7 @@ def test_options_of_format_1_keep_only_what_is_not_a_default(old, new):
     assert migrate(content) == {
         "format": 3,
         "mode": None,
+        "best_round": None,
         "identity": new,
         "inputs": new,
         "network": new,
