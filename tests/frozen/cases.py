@@ -1,15 +1,11 @@
 """Runs whose trajectories and format-1 checkpoints are kept beside this file.
 
-They use the public API alone. The files were written by commit ccf9f92, with
-`python cases.py FOLDER` and then `torchrun --nproc-per-node=2 cases.py FOLDER`.
+They use the public API alone. The files were written by commit ccf9f92; the checkpoint of
+`two_ranks` by two processes.
 """
 
-import os
-import shutil
-import sys
 import tempfile
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -75,27 +71,26 @@ def build(name):
     return kind(tp.Agents(template, len(mine)), network, problem), data
 
 
-def run(name, log_dir, steps=STEPS):
+def run(build, log_dir, steps, stop=None):
     """The weights here, by round: at every tenth that this call ran, and at the end."""
-    (method, data), path = build(name), {}
+    (method, data), path = build(), {}
 
     def watch(round):
-        if round % EVERY == 0 or round == steps:
+        if round % EVERY == 0:
             path[round] = method.agents.weight.detach().clone()
+        if round == stop:
+            raise StopIteration
 
     tp.fit(method, data, steps=steps, log_dir=log_dir, resume=True, callback=watch)
-    watch(method.round)
+    path[method.round] = method.agents.weight.detach().clone()
     return path
 
 
-if __name__ == "__main__":
-    folder, launched = Path(sys.argv[1]), "RANK" in os.environ
-    for name in CASES:
-        if launched == (name == "two_ranks"):
-            run(name, folder / name, SAVED_AT)
-            for events in (folder / name).glob("events.*"):
-                events.unlink(missing_ok=True)
-        if not launched:
-            (folder / name).mkdir(exist_ok=True)
-            torch.save(run(name, scratch := tempfile.mkdtemp()), folder / name / "trajectory.pt")
-            shutil.rmtree(scratch)
+def freeze(build, folder, saved_at, steps):
+    """Write a checkpoint of a run that was stopped, and the trajectory of a whole one."""
+    run(build, folder, steps, stop=saved_at)
+    for litter in folder.iterdir():
+        if litter.is_file():
+            litter.unlink()
+    with tempfile.TemporaryDirectory() as scratch:
+        torch.save(run(build, scratch, steps), folder / "trajectory.pt")

@@ -1,6 +1,7 @@
 """Today's code takes the path that a release took, and finishes the runs that it saved."""
 
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,39 +9,50 @@ import pytest
 import torch
 from scipy.optimize import LinearConstraint, minimize
 
-from tests.frozen.cases import CASES, EVERY, SAVED_AT, draw_shards, run
+from tests.frozen import cases, federated
+from tests.frozen.cases import EVERY, draw_shards, run
 from tests.support import assert_close
 
-FOLDER = Path(__file__).parent / "format_1"
+FOLDERS = {cases: Path(__file__).parent / "format_1", federated: Path(__file__).parent / "format_2"}
 # Their automatic steps now mix more strongly, so they take another path to the same optimum.
 NEW_PATH = {"extrapolated", "two_ranks"}
+on_the_same_path = pytest.mark.parametrize(
+    ("kind", "name"),
+    [
+        pytest.param(kind, name, id=f"{folder.name}-{name}")
+        for kind, folder in FOLDERS.items()
+        for name in sorted(kind.CASES.keys() - NEW_PATH)
+    ],
+)
 
 
-def assert_on_the_frozen_path(name, path):
-    frozen = torch.load(FOLDER / name / "trajectory.pt", weights_only=True)
+def resumed(kind, name, folder, steps):
+    shutil.copytree(FOLDERS[kind] / name / "checkpoints", folder / "checkpoints")
+    path = run(partial(kind.build, name), folder, steps)
+    assert kind.SAVED_AT <= min(path) < kind.SAVED_AT + EVERY
+    return path
+
+
+def assert_on_the_frozen_path(kind, name, path):
+    frozen = torch.load(FOLDERS[kind] / name / "trajectory.pt", weights_only=True)
     assert max(path) == max(frozen)
     for round, weights in path.items():
         assert_close(weights, frozen[round], atol=1e-6)
 
 
-@pytest.mark.parametrize("name", sorted(CASES.keys() - NEW_PATH))
-def test_a_fresh_run_takes_the_frozen_path(name, tmp_path):
-    assert_on_the_frozen_path(name, run(name, tmp_path))
+@on_the_same_path
+def test_a_fresh_run_takes_the_frozen_path(kind, name, tmp_path):
+    assert_on_the_frozen_path(kind, name, run(partial(kind.build, name), tmp_path, kind.STEPS))
 
 
-@pytest.mark.parametrize("name", sorted(CASES.keys() - NEW_PATH))
-def test_a_checkpoint_of_format_1_goes_on_along_it(name, tmp_path):
-    shutil.copytree(FOLDER / name / "checkpoints", tmp_path / "checkpoints")
-    path = run(name, tmp_path)
-    assert SAVED_AT <= min(path) < SAVED_AT + EVERY
-    assert_on_the_frozen_path(name, path)
+@on_the_same_path
+def test_a_released_checkpoint_goes_on_along_it(kind, name, tmp_path):
+    assert_on_the_frozen_path(kind, name, resumed(kind, name, tmp_path, kind.STEPS))
 
 
 @pytest.mark.parametrize("name", sorted(NEW_PATH))
 def test_a_checkpoint_of_format_1_goes_on_to_the_optimum(name, tmp_path):
-    shutil.copytree(FOLDER / name / "checkpoints", tmp_path / "checkpoints")
-    path = run(name, tmp_path, steps=300)
-    assert SAVED_AT <= min(path) < SAVED_AT + EVERY
+    path = resumed(cases, name, tmp_path, steps=300)
     shards = [(x.numpy(), y.numpy()) for x, y, _ in draw_shards(np.random.default_rng(0))]
 
     def cost(w):
