@@ -1,3 +1,4 @@
+from . import aggregation as aggregation
 from . import baselines as baselines
 from . import compression as compression
 from . import constraints as constraints
@@ -13,6 +14,7 @@ from .errors import DivergenceError as DivergenceError
 from .methods.adam import AdamDiffusion as AdamDiffusion
 from .methods.base import Method as Method
 from .methods.exact import ExactDiffusion as ExactDiffusion
+from .methods.fedadam import FedAdam as FedAdam
 from .methods.penalized import PenalizedDiffusion as PenalizedDiffusion
 from .network.network import Network as Network
 from .problem import Equality as Equality

@@ -3,17 +3,22 @@
 import operator
 from collections.abc import Iterable, Iterator
 from fnmatch import fnmatchcase
-from typing import Any
+from itertools import repeat
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
 
+from torchpenal.averaging import merged_buffers
 from torchpenal.backend import compat
 from torchpenal.backend.buffers import overwrite
 from torchpenal.backend.diagnostics import warn_of_shared_state
 from torchpenal.backend.forward import forward_all
 from torchpenal.backend.template import Template
-from torchpenal.errors import integer, listing, warn
+from torchpenal.devices import upload
+from torchpenal.errors import flag, integer, listing, warn
+from torchpenal.network.cohort import Cohort
+from torchpenal.network.world import World
 
 
 def _buffer_container(names: list[list[str]], tensors: list[Tensor]) -> nn.Module:
@@ -22,6 +27,11 @@ def _buffer_container(names: list[list[str]], tensors: list[Tensor]) -> nn.Modul
     for aliases, tensor in zip(names, tensors, strict=True):
         container.register_buffer("/" + aliases[0].replace(".", "/"), tensor)
     return container
+
+
+def _repeated(stack: Tensor, count: int) -> Tensor:
+    """`count` copies of a stack's only row."""
+    return stack.expand(count, *stack.shape[1:]).clone()
 
 
 def _warn_of_hooks(template: nn.Module | Tensor) -> None:
@@ -62,18 +72,22 @@ def _split_columns(template: Template, patterns: Any) -> tuple[tuple[str, ...], 
 class Agents(nn.Module):
     """`num_agents` copies of a module or a tensor.
 
-    Frozen parameters are stored once, and tied ones stay tied. Buffers, such as BatchNorm's
-    statistics, belong to each agent and are never mixed; only a cost's forward pass updates them.
+    Frozen parameters are stored once, and tied ones stay tied. Only a cost's forward pass updates
+    buffers, such as BatchNorm's statistics. On a graph each agent keeps its own, and a server
+    averages them.
 
     Args:
         template: The model that all agents start as, in its dtype and on its device. It is copied.
         num_agents: How many copies to hold.
         personal: Names of parameters, or glob patterns such as `"head.*"`, that stay with each
             agent and are never sent.
+        stateless: Keep a server's model once, and none for a client between its exchanges. Only
+            personal parameters then take memory for each client.
 
     Attributes:
         weight: The only parameter, `[N, M]`. `weight[k]` holds agent k's trainable parameters,
-            flattened in `parameters()` order. You may write into it.
+            flattened in `parameters()` order. You may write into it. For stateless agents it is
+            the server's model, `[1, M]`.
         personal: The names of the personal parameters.
 
     Examples:
@@ -84,9 +98,15 @@ class Agents(nn.Module):
     """
 
     _given_mode: bool | None = None
+    _num_clients: int | None = None  # of stateless agents
 
     def __init__(
-        self, template: nn.Module | Tensor, num_agents: int, *, personal: Iterable[str] = ()
+        self,
+        template: nn.Module | Tensor,
+        num_agents: int,
+        *,
+        personal: Iterable[str] = (),
+        stateless: bool = False,
     ) -> None:
         super().__init__()
         num_agents = integer("num_agents", num_agents, low=1)
@@ -107,21 +127,32 @@ class Agents(nn.Module):
         if isinstance(template, nn.Module):
             warn_of_shared_state(template)
         row = torch.cat([tensor.flatten() for tensor in trainable])
-        self.weight = nn.Parameter(row.repeat(num_agents, 1))
+        copies = 1 if flag("stateless", stateless) else num_agents
+        self.weight = nn.Parameter(row.repeat(copies, 1))
         self._frozen = _buffer_container(
             self.template.frozen, [tensor.clone() for tensor in frozen]
         )
         self._statistics = _buffer_container(
-            self.template.buffers,
-            [buffer.expand(num_agents, *buffer.shape).clone() for buffer in buffers],
+            self.template.buffers, [_repeated(buffer[None], copies) for buffer in buffers]
         )
+        if stateless:
+            own = [self.weight.detach()[:, personal_columns(self)], *_only_personal(self, frozen_and_buffers(self)[1])]
+            self._num_clients = num_agents
+            self._clients = _buffer_container(
+                [["/weight"], *self.template.buffers], [_repeated(x[:1], num_agents) for x in own]
+            )
         self.training = getattr(template, "training", True)
         self.register_load_state_dict_pre_hook(_resize_as_saved)
 
     @property
     def num_agents(self) -> int:
         """The number of agents in this process."""
-        return self.weight.shape[0]
+        return self._num_clients or self.weight.shape[0]
+
+    @property
+    def stateless(self) -> bool:
+        """Whether they hold only a server's model."""
+        return self._num_clients is not None
 
     @property
     def personal(self) -> tuple[str, ...]:
@@ -136,8 +167,8 @@ class Agents(nn.Module):
         agent = operator.index(agent)
         if not -len(self) <= agent < len(self):
             raise IndexError(f"there is no agent {agent}: they run from 0 to {len(self) - 1}.")
-        frozen, buffers = frozen_and_buffers(self)
-        return self.template.build(self.weight[agent], frozen, [b[agent] for b in buffers])
+        w, buffers = rows_of(self, Cohort(torch.tensor([agent % len(self)], device="cpu"), len(self)))
+        return self.template.build(w[0], frozen_and_buffers(self)[0], [b[0] for b in buffers])
 
     def __iter__(self) -> Iterator[Any]:
         return (self[agent] for agent in range(len(self)))
@@ -145,7 +176,8 @@ class Agents(nn.Module):
     def average(self) -> Any:
         """An independent model with the agents' mean weights and buffers.
 
-        An integer buffer, such as BatchNorm's counter, takes its largest value.
+        An integer buffer, such as BatchNorm's counter, takes its largest value. For stateless
+        agents, it is the server's model.
 
         Raises:
             ValueError: If there are personal parameters, whose mean is no agent's model.
@@ -155,13 +187,8 @@ class Agents(nn.Module):
                 f"the agents have personal parameters ({listing(self.personal)}), whose mean is no "
                 "agent's model. Use report.models[k] from tp.fit or tp.evaluate, or agents[k]."
             )
-        frozen, buffers = frozen_and_buffers(self)
-        counted = self.template.first_buffers.counted(buffers)
-        merged = [
-            (b[rows] if rows.any() else b).mean(0) if b.is_floating_point() else b.amax(0)
-            for b, rows in zip(buffers, counted, strict=True)
-        ]
-        return self.template.build(self.weight.detach().mean(0), frozen, merged)
+        mean, frozen = MeanModel(self, World()), frozen_and_buffers(self)[0]
+        return self.template.build(mean.weights(), frozen, mean.mean_buffers(None))
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         """Map tensors `[N, ...]` to `[N, ...]`: each agent's model on its own entry.
@@ -170,7 +197,12 @@ class Agents(nn.Module):
         """
         if not self.template.is_module:
             raise TypeError("these agents hold a tensor, which has no forward. Read .weight.")
-        return forward_all(self.template, self.weight, *frozen_and_buffers(self), args, kwargs)
+        w, (frozen, buffers) = self.weight, frozen_and_buffers(self)
+        if self.stateless:
+            rows, buffers = rows_of(self, Cohort(None, len(self))) if self.personal else (None, buffers)
+            w = w.expand(len(self), -1) if rows is None else rows
+            buffers = [buffer.expand(len(self), *buffer.shape[1:]) for buffer in buffers]
+        return forward_all(self.template, w, frozen, buffers, args, kwargs)
 
     def train(self, mode: bool = True) -> "Agents":
         """Set every agent's model to training or evaluation mode."""
@@ -179,14 +211,16 @@ class Agents(nn.Module):
         return super().train(mode)
 
     def extra_repr(self) -> str:
-        return f"num_agents={len(self)}, parameters={self.weight.shape[1]}"
+        kind = ", stateless=True" * self.stateless
+        return f"num_agents={len(self)}, parameters={self.weight.shape[1]}{kind}"
 
 
 def _resize_as_saved(agents: Agents, state: dict[str, Any], prefix: str, *_: Any) -> None:
     """Let `load_state_dict` take buffers that a call has resized, in the state or here."""
     if getattr(state.get(prefix + "weight"), "shape", None) == agents.weight.shape:
-        for name, buffer in agents._statistics.named_buffers(prefix + "_statistics"):
-            if name in state and state[name].shape[:1] == buffer.shape[:1]:
+        for name, buffer in agents.named_buffers(prefix.removesuffix(".")):
+            may_resize = "_frozen./" not in name and not name.endswith("//weight")
+            if may_resize and name in state and state[name].shape[:1] == buffer.shape[:1]:
                 overwrite(buffer, state[name])
 
 
@@ -196,6 +230,107 @@ def given_mode(agents: Agents) -> bool | None:
 
 
 def frozen_and_buffers(agents: Agents) -> tuple[list[Any], list[Any]]:
-    """The frozen parameters, which the agents share; and their buffers, each `[N, ...]`."""
+    """The frozen parameters, which the agents share; and their buffers, with `weight`'s rows."""
     frozen, buffers = compat.buffers_of(agents._frozen), compat.buffers_of(agents._statistics)
     return [*frozen.values()], [*buffers.values()]
+
+
+def client_tensors(agents: Agents) -> list[Any]:
+    """Stateless agents' personal weights `[N, P]`, then their buffers, of which shared ones are empty."""
+    return [*compat.buffers_of(agents._clients).values()] if agents.stateless else []
+
+
+def personal_columns(agents: Agents) -> Tensor:
+    """The columns of `weight` that are never sent, on its device."""
+    is_personal = torch.full(agents.weight.shape[1:], bool(agents.personal), device="cpu")
+    if agents.shared_columns is not None:
+        is_personal[agents.shared_columns] = False
+    return upload(is_personal.nonzero()[:, 0], agents.weight.device)
+
+
+def personal_buffers(agents: Agents) -> list[bool]:
+    """For each buffer, whether a server leaves it alone, since its layer has a personal parameter."""
+    layers = {name.rpartition(".")[0] for name in agents.personal}
+    return [names[0].rpartition(".")[0] in layers for names in agents.template.buffers]
+
+
+def _only_personal(agents: Agents, buffers: list[Tensor]) -> list[Tensor]:
+    pairs = zip(buffers, personal_buffers(agents), strict=True)
+    return [stack if is_own else stack.new_empty(len(stack), 0) for stack, is_own in pairs]
+
+
+def personal_rows(agents: Agents) -> list[Tensor]:
+    """Each agent's personal weights `[N, P]`, then its buffers, of which it may lack shared ones."""
+    buffers = frozen_and_buffers(agents)[1]
+    return client_tensors(agents) or [agents.weight.detach()[:, personal_columns(agents)], *buffers]
+
+
+def rows_of(agents: Agents, cohort: Cohort) -> tuple[Tensor, list[Tensor]]:
+    """Some agents' weights and buffers. They are copies, unless the agents have a row for each."""
+    tensors = [agents.weight.detach(), *frozen_and_buffers(agents)[1]]
+    if not agents.stateless:
+        w, *buffers = map(cohort.of, tensors)
+        return w, buffers
+    w, *buffers = (_repeated(stack, len(cohort)) for stack in tensors)
+    if agents.personal:
+        own, *stacks = map(cohort.of, client_tensors(agents))
+        w[:, personal_columns(agents)] = own
+        buffers = [own if p else x for x, own, p in zip(buffers, stacks, personal_buffers(agents), strict=True)]
+    return w, buffers
+
+
+def write_rows(agents: Agents, cohort: Cohort, w: Tensor, buffers: list[Tensor]) -> None:
+    """Store as much of some agents' weights and buffers as the agents have room for."""
+    everyone, stacks = agents.weight.detach(), frozen_and_buffers(agents)[1]
+    if agents.stateless:
+        if not agents.personal:
+            return
+        everyone, *stacks = client_tensors(agents)
+        w, buffers = w[:, personal_columns(agents)], _only_personal(agents, buffers)
+    cohort.put(everyone, w)
+    if stacks:
+        agents.template.first_buffers.write_back(stacks, [(cohort.index(w.device), buffers)])
+
+
+def shared_weights(agents: Agents, rows: Cohort | None = None) -> Tensor:
+    """`weight`, or some of its rows, without the personal columns."""
+    w, shared = agents.weight.detach(), agents.shared_columns
+    w = w if rows is None else rows.of(w)
+    return w if shared is None else w.index_select(1, upload(shared, w.device))
+
+
+class SharedModel(Protocol):
+    """What all agents deploy, apart from their personal parameters."""
+
+    def weights(self) -> Tensor:
+        """The shared weights."""
+
+    def buffers(self, weights: Tensor | None) -> list[Tensor | None]:
+        """The buffers, given the agents' `weights` on the CPU. One that each keeps is None."""
+
+
+class MeanModel(NamedTuple):
+    """The agents' mean over all processes, as a `SharedModel`."""
+
+    agents: Agents
+    world: World
+
+    def weights(self) -> Tensor:
+        shared, world = shared_weights(self.agents), self.world
+        if world.size == 1:
+            return shared.mean(0)
+        return world.sum(shared.sum(0)) / int(world.sum(torch.tensor(len(shared), device="cpu")))
+
+    def buffers(self, weights: Tensor | None) -> list[Tensor | None]:
+        agents = self.agents
+        own = personal_buffers(agents) if agents.stateless else repeat(bool(agents.personal))
+        return [None if stays else x for x, stays in zip(self.mean_buffers(weights), own, strict=False)]
+
+    def mean_buffers(self, weights: Tensor | None) -> list[Tensor]:
+        """The mean of every buffer, over the agents that have run."""
+        agents = self.agents
+        if not (stacks := frozen_and_buffers(agents)[1]):
+            return []
+        has_run = agents.template.first_buffers.have_changed(stacks)
+        weights = has_run if weights is None or agents.stateless else has_run * weights
+        return merged_buffers(agents.template, stacks, self.world, weights)

@@ -24,3 +24,8 @@ def keep_freed_pages() -> None:
     It would otherwise return the activations' pages after each round, and fault them in again.
     """
     torch.UntypedStorage(31 * 2**20, device="cpu")
+
+
+def upload(tensor: Tensor, device: torch.device) -> Tensor:
+    """A small tensor from the CPU on `device`, without waiting for the work that is queued there."""
+    return (tensor.pin_memory() if device.type == "cuda" else tensor).to(device, non_blocking=True)

@@ -1,21 +1,26 @@
 """A problem as the agents of one process hold it, in terms that the runner can call."""
 
+import copy
 import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchpenal import randomness
 from torchpenal.backend.batches import Batch, checked
-from torchpenal.backend.packing import Withheld, with_copies
+from torchpenal.backend.packing import ObjectWasRead, Withheld, with_copies
 from torchpenal.backend.plans import Term
 from torchpenal.backend.runner import Runner
+from torchpenal.backend.statistics import RunningStatistics
 from torchpenal.devices import is_limited
 from torchpenal.errors import listing
+from torchpenal.network.cohort import Cohort
+from torchpenal.network.world import World
 from torchpenal.problem import BatchReadingInequality, Constraint, Inequality, Problem, name_of
 
 
@@ -46,6 +51,10 @@ def _moved(arg: Tensor, device: torch.device) -> Tensor:
 class LocalConstraint:
     """A constraint, and those of its holders that are in this process."""
 
+    cohort: Cohort  # in a view from `on`: its holders, among those of the original
+    layers: RunningStatistics  # which the functions run on each holder's `statistics`, if any
+    statistics: Tensor | None = None
+
     def __init__(self, name: str, constraint: Constraint, numbers: Tensor, num_agents: int) -> None:
         self.name, self.constraint = name, constraint
         self.adapted = constraint  # whose functions are called; `args` are those of `constraint`
@@ -56,7 +65,7 @@ class LocalConstraint:
         self.numbers = numbers  # the holders' global numbers
         self.args: tuple[Tensor, ...] = ()
         self._device: torch.device | None = None
-        self._num_here = len(numbers)
+        self.num_here = len(numbers)
         self._where = _where(numbers, num_agents)
         self._counted_alone = getattr(constraint, "counted_alone", False)
         if self._counted_alone and len(numbers) < num_agents:
@@ -96,23 +105,31 @@ class LocalConstraint:
         moved = tuple(_moved(arg, device) for arg in given)
         self.args, self._device = given if all(map(operator.is_, moved, given)) else moved, device
 
+    @property
+    def holders(self) -> Cohort:
+        """Its holders, among the agents here."""
+        return Cohort(self.rows, self.num_here)
+
     @cached_property
     def _holder_places(self) -> Tensor:
         """For each agent here, its place among the holders, or -1."""
         assert self.rows is not None
-        places = self.rows.new_full((self._num_here,), -1)
+        places = self.rows.new_full((self.num_here,), -1)
         return places.index_copy_(0, self.rows, torch.arange(len(self.rows), device="cpu"))
 
-    def narrow(self, rows: Tensor) -> Tensor:
-        """Keep only the holders among some agents' rows, and return their former places."""
-        places = rows
+    def on(self, cohort: Cohort) -> "LocalConstraint":
+        """The constraint among some of the agents."""
+        view = copy.copy(self)
+        view.cohort, view.num_here = cohort, len(cohort)
         if self.rows is not None:
-            places = self._holder_places[rows]
-            self.rows = (places >= 0).nonzero()[:, 0]
-            places = places[self.rows]
-        self.numbers = self.numbers[places]
-        self.args = tuple(arg[places.to(arg.device)] for arg in self.args)
-        return places
+            places = cohort.of(self._holder_places)
+            view.rows = (places >= 0).nonzero()[:, 0]
+            view.cohort = Cohort(places[view.rows], len(self.numbers))
+            vars(view).pop("_holder_places", None)
+        view.numbers, *args = map(view.cohort.of, (self.numbers, *self.args))
+        view.args = tuple(args)
+        view.statistics = None if self.statistics is None else view.cohort.of(self.statistics)
+        return view
 
     def adapt_to(self, batch: Batch, w: Tensor) -> None:
         """Check the data, and settle how it and the model's output are read."""
@@ -152,6 +169,8 @@ class LocalConstraint:
 
     def term(self, fn: Callable[..., tuple[Tensor | None, Tensor]], *rows: Tensor) -> Term:
         """A term that calls `fn(model, batch, *rows, *args)` at each holder."""
+        if self.statistics is not None:
+            fn, rows = self.layers.deployed(fn), (self.statistics, *rows)
         return Term(self.label, fn, (*rows, *self.args), self.rows, self.missing)
 
     def value_term(self, smooth: bool = False) -> Term:
@@ -206,7 +225,7 @@ class LocalProblem:
             )
         self.exact_weights = q if q is None or len(q) == len(numbers) else q[numbers]
         self.weighs_costs = True  # whether `q_k` multiplies the cost's gradient
-        self.cost_weights: tuple[Tensor, ...] = ()  # `(q,)` on the device, if it does
+        self.weights: Tensor | None = None  # `q` on the device
         self._placement: tuple[torch.device, torch.dtype] | None = None
 
     def prepare(
@@ -216,8 +235,7 @@ class LocalProblem:
         device = w.device
         if self._placement != (device, w.dtype):
             self._placement = (device, w.dtype)
-            q = self.exact_weights if self.weighs_costs else None
-            self.cost_weights = () if q is None else (q.to(w),)
+            self.weights = None if self.exact_weights is None else self.exact_weights.to(w)
             self.runner.forget_plans()
         # Autocast would keep a copy of every round's weights until the user's block ends.
         torch.clear_autocast_cache()
@@ -225,6 +243,24 @@ class LocalProblem:
         for local in self.constraints:
             local.read_args(device)
         return checked(batch, w.shape[0], device)
+
+    def deploy(self, layers: RunningStatistics, statistics: Tensor | None) -> None:
+        """Let the constraints run these layers on each agent's `statistics`, or else as they are."""
+        for local in self.constraints:
+            local.layers = layers
+            local.statistics = None if statistics is None else local.holders.of(statistics)
+
+    def on(self, cohort: Cohort, buffers: list[Tensor]) -> Self:
+        """The problem among some of the agents, who have these buffers."""
+        if cohort.rows is None:
+            self.runner.buffers = buffers
+            return self
+        view = copy.copy(self)
+        view.runner, view.numbers = self.runner.narrowed(cohort.rows, buffers), cohort.of(self.numbers)
+        view.constraints = [local.on(cohort) for local in self.constraints]
+        if self.exact_weights is not None and self.weights is not None:
+            view.exact_weights, view.weights = map(cohort.of, (self.exact_weights, self.weights))
+        return view
 
     def _cost(self, model: Any, batch: Batch, *weight: Tensor) -> tuple[Tensor, Tensor]:
         cost = _require_tensor(self.cost_label, self.problem.cost(model, batch))
@@ -239,9 +275,21 @@ class LocalProblem:
 
     def cost_term(self, updates_buffers: bool = False) -> Term:
         """Its gradient is weighted by `q_k`. Its value is not."""
-        return Term(
-            self.cost_label, self._cost, self.cost_weights, None, 0.0, True, updates_buffers
-        )
+        q = (self.weights,) if self.weighs_costs and self.weights is not None else ()
+        return Term(self.cost_label, self._cost, q, None, 0.0, True, updates_buffers)
+
+    def reading_data(self, w: Tensor, world: World) -> set[str]:
+        """The names of the constraints that read the batch at some holder, or draw their own."""
+        found = set()
+        for local in self.constraints:
+            try:
+                with randomness.keeping_random_state(w.device):
+                    before = randomness.state_of(w.device)
+                    self.runner.values([without_data(local.value_term())], w, None)
+                    found.update([local.name] * (randomness.state_of(w.device) != before))
+            except (Exception, ObjectWasRead):
+                found.add(local.name)
+        return set().union(*world.gather(found))
 
     def costs(self, w: Tensor, batch: Batch) -> Tensor:
         """Each agent's own cost, unweighted."""

@@ -105,6 +105,15 @@ class FirstBuffers:
             for old, new in zip(stacks, found, strict=True):
                 old[place] = new
 
+    def have_changed(self, stacks: Sequence[Tensor]) -> Tensor:
+        """Which agents `[N]` have any buffer that is not the template's, on the CPU."""
+        changed = torch.zeros(len(stacks[0]), dtype=torch.bool, device="cpu")
+        for stack, first in zip(stacks, self._values, strict=True):
+            if stack.shape[1:] != first.shape or first.is_meta or stack.is_meta:
+                return ~torch.zeros_like(changed)  # blank rows tell then, or nothing does
+            changed |= (stack != first.to(stack))[..., None].flatten(1).any(1).cpu()
+        return changed
+
     def counted(self, stacks: Sequence[Tensor]) -> list[Tensor]:
         """For each stack, which rows `[N]` belong in the agents' mean."""
         # An observer of a whole tensor keeps its shape, and is infinite until it has run.

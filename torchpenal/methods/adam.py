@@ -1,6 +1,5 @@
 """Adam on a tracked gradient, joined to normalised multipliers."""
 
-import math
 from typing import Any
 
 from torch import Tensor
@@ -9,24 +8,24 @@ from torchpenal.agents import Agents
 from torchpenal.backend.batches import Batch
 from torchpenal.compression import Compressor
 from torchpenal.errors import integer, number, positive
-from torchpenal.methods.diffusion import Diffusion, require_exact_mixing
+from torchpenal.methods.adaptive import AUTOMATIC_LR, AdaptiveMethod, checked_betas
+from torchpenal.methods.base import federation_of
+from torchpenal.methods.builtin import require_company, require_zero_sum_corrections
 from torchpenal.network.network import Network
 from torchpenal.parts.adam import TrackedAdam
-from torchpenal.parts.duals import logged_prices, prices, start_duals
+from torchpenal.parts.duals import start_duals
 from torchpenal.parts.mixers import AcceleratedGossip
 from torchpenal.parts.normalised_multipliers import NormalisedMultipliers, Pace
 from torchpenal.parts.oracle import Oracle
 from torchpenal.parts.primal import clip_norm
 from torchpenal.parts.schedule import Schedule
-from torchpenal.parts.state import Part
 from torchpenal.problem import Problem
 from torchpenal.tuning.scales import Scales
 
-_AUTOMATIC_LR = 0.015  # for a narrow layer with small weights; `Scales` adapts it to the others
 _GOSSIP_STEPS = 2
 
 
-class AdamDiffusion(Diffusion):
+class AdamDiffusion(AdaptiveMethod):
     """Decentralised Adam with Lagrange multipliers, for neural networks under constraints.
 
         g_k  = q_k grad J_k(w_k) + s_k . grad c_k(w_k) + u_k
@@ -37,7 +36,8 @@ class AdamDiffusion(Diffusion):
 
     The correction `u` makes every agent's `m` follow the network's mean gradient, so non-IID data
     causes no bias. The weights `s` on the constraints `c` come from multipliers that follow each
-    violation relative to its usual size. Its convergence is measured, not proved.
+    violation relative to its usual size. It joins [Adam](https://arxiv.org/abs/1412.6980) to
+    [gradient tracking](https://arxiv.org/abs/1607.03218). Its convergence is measured, not proved.
 
     Under `tp.fit` without a scheduler, the step warms up, and decays to zero by the last round.
 
@@ -68,7 +68,6 @@ class AdamDiffusion(Diffusion):
         (True, 1.0)
     """
 
-    supports = frozenset({"strict", "pooled"})
     __read_only__ = ("betas", "weight_decay", "max_grad_norm", "gossip_steps", "eta")
 
     def __init__(
@@ -87,38 +86,47 @@ class AdamDiffusion(Diffusion):
         compile: bool = False,
         chunk_size: int | None = None,
     ) -> None:
-        step = _AUTOMATIC_LR if lr is None else lr
-        super().__init__(agents, network, problem, step, local_steps, compress, compile, chunk_size)
+        super().__init__(
+            agents,
+            network,
+            problem,
+            lr=AUTOMATIC_LR if lr is None else lr,
+            local_steps=local_steps,
+            compress=compress,
+            compile=compile,
+            chunk_size=chunk_size,
+        )
+        federation_of(self).judges_deployed_model = True
         self.add_hyperparameters(
             automatic=lr is None,
-            betas=_checked_betas(betas),
+            betas=checked_betas(betas),
             weight_decay=number("weight_decay", weight_decay),
             max_grad_norm=None
             if max_grad_norm is None
             else positive("max_grad_norm", max_grad_norm),
         )
         steps = integer("gossip_steps", gossip_steps, low=1)
-        self._duals = [
-            NormalisedMultipliers(c, network.num_agents) for c in self.oracle.constraints
-        ]
-        self._adam, self._schedule = TrackedAdam(), Schedule()
+        self.duals = [NormalisedMultipliers(c, network.num_agents) for c in self.oracle.constraints]
+        self._adam, self.schedule = TrackedAdam(), Schedule()
+        self.scales = Scales(self.duals, self._strength)
         self._moment_gossip = AcceleratedGossip(steps, "m")
         self._weight_gossip = AcceleratedGossip(steps, "w")
-        self._scales = Scales(self.oracle, self._duals, self._adam)
-        self._latest_lr = 0.0
 
-    def prepare_round(self, w: Tensor, batch: Batch) -> None:
+    def begin_round(self, w: Tensor, batch: Batch) -> None:
         if self._adam.state is None:
-            self._start(w, batch)
-        self._adam.start_server(self.exchange)
-        self._scales.measure(self.exchange, w, batch, self.param_groups[0]["betas"][1])
+            start_duals(self.duals, self.oracle, self.network.world, w, batch)
+            for part in (self._adam, self._moment_gossip, self._weight_gossip, self.scales):
+                part.start(w)
 
-    def run_round(self, w: Tensor, batch: Batch) -> Tensor:
+    def adapt(self, w: Tensor, batch: Batch) -> Tensor:
+        """Adam's step, on a first moment that is mixed if an exchange is due."""
         exchange, adam, group = self.exchange, self._adam, self.param_groups[0]
-        (beta1, beta2), (lr, scales, pace) = group["betas"], self._pace(w)
+        beta1, beta2 = group["betas"]
         adam.download(exchange)
-        g, values = self.oracle.run(self._gradient, self._duals, pace, w, batch)
-        for dual, c in zip(self._duals, values, strict=True):
+        self.scales.measure(exchange, self.oracle, w, batch, lambda: adam.gradient_norms(beta2))
+        lr, scales, pace = self.pace(self.round, w)
+        g, values = self.oracle.run(self._gradient, self.duals, pace, w, batch)
+        for dual, c in zip(self.duals, values, strict=True):
             dual.update(dual.mix(exchange, c), pace)
         g = clip_norm(adam.corrected(g), group["max_grad_norm"])  # g + u
         m = adam.accumulate(g, beta1)  # beta1 m + (1 - beta1) g
@@ -126,14 +134,15 @@ class AdamDiffusion(Diffusion):
             adam.absorb(exchange, self._moment_gossip.mix_(exchange, m), g, beta1)  # m', and u
         if group["weight_decay"]:
             w *= 1 - lr * group["weight_decay"]
-        w.addcmul_(adam.direction(exchange, g, beta1, beta2), scales, value=-lr)  # lr m' / sqrt(v)
-        del g  # gossip needs its memory
-        if exchange.is_due:
-            self._weight_gossip.mix_(exchange, w)
-        return w
+        return w.addcmul_(adam.direction(exchange, g, beta1, beta2), scales, value=-lr)  # m' / sqrt(v)
 
-    def round_parts(self) -> list[Part[Any]]:
-        return [self._adam, self._moment_gossip, self._weight_gossip, *self._duals]
+    def combine(self, psi: Tensor, w: Tensor, batch: Batch) -> Tensor:
+        self._weight_gossip.mix_(self.exchange, psi)
+        return psi
+
+    def _strength(self, holders: int) -> float:
+        """Independent pulls add in squares."""
+        return (self.network.num_agents / holders) ** 0.5
 
     @staticmethod
     def _gradient(
@@ -142,71 +151,13 @@ class AdamDiffusion(Diffusion):
         """`q grad J + s . grad c`, and the constraints' values."""
         return oracle.lagrangian_gradient([dual.term(pace) for dual in duals], w, batch)
 
-    def _start(self, w: Tensor, batch: Batch) -> None:
-        start_duals(self._duals, self.oracle, self.network.world, w, batch)
-        for part in (self._adam, self._moment_gossip, self._weight_gossip, self._scales):
-            part.start(w)
-
-    def _pace(self, w: Tensor) -> tuple[float, Tensor, Pace]:
-        """The round's step size, each weight's share of it, and what the dual rules need."""
-        group, schedule = self.param_groups[0], self._schedule
-        schedule.advance_to(self.round)
-        factor = schedule.factor(self.round, always_warms_up=group["automatic"])
-        lr = self._latest_lr = group["lr"] * factor
-        scales = self._scales.state.layer_scales if group["automatic"] else w.new_ones(())
-        peak = max(group.get("initial_lr", 0), group["lr"])  # a scheduler sets `initial_lr`
-        rate = w.new_full((), math.sqrt(lr / peak) if peak else 0)
-        return (
-            lr,
-            scales,
-            Pace(lr * scales.mean(), rate, w.new_full((), schedule.horizon(self.round))),
-        )
-
-    def plan_run(self, end: int | None) -> None:
-        if end is None or end > self.round:  # a fit with no round to run leaves the plan alone
-            self._schedule.plan(self.round, end)
-
     def check_network(self, network: Network) -> None:
         super().check_network(network)
-        require_exact_mixing(self, network)
-
-    @property
-    def lr(self) -> float:
-        """The step size, before warm-up and decay. Assign a number, or None for the default."""
-        return self.param_groups[0]["lr"]
-
-    @lr.setter
-    def lr(self, lr: float | None) -> None:
-        step = _AUTOMATIC_LR if lr is None else number("lr", lr)
-        self.set_hyperparameters({"lr": step, "automatic": lr is None})
-
-    @property
-    def multipliers(self) -> dict[str, Tensor]:
-        """As for `ExactDiffusion`. They have that meaning only once the run has converged."""
-        return prices(self._duals)
+        require_zero_sum_corrections(self, network)
+        require_company(self, network)
 
     def resume_options(self) -> dict[str, Any]:
         steps = self._weight_gossip.steps
         return super().resume_options() | (
             {} if steps == _GOSSIP_STEPS else {"gossip_steps": steps}
         )
-
-    def logged_scalars(self) -> dict[str, float]:
-        return {"lr": self._latest_lr} | logged_prices(self._duals, self.network.world)
-
-    def advice_while_moving(self) -> str:
-        if self._schedule.state.end == self.round:  # the step has decayed to zero
-            return "a longer fit may lower the cost further"
-        return super().advice_while_moving()
-
-    def advice_when_outside(self) -> str:
-        return "run a longer fit, or check that a model of this size can meet all the bounds"
-
-
-def _checked_betas(betas: Any) -> tuple[float, float]:
-    if not isinstance(betas, tuple | list) or len(betas) != 2:
-        raise TypeError(f"betas is {betas!r}. Give two numbers, such as (0.9, 0.999).")
-    first, second = (number(f"betas[{i}]", beta, high=1) for i, beta in enumerate(betas))
-    if 1 in (first, second):
-        raise ValueError(f"betas is {betas!r}, but both must be below 1.")
-    return first, second

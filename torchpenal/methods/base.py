@@ -13,12 +13,13 @@ from torchpenal.agents import Agents, frozen_and_buffers
 from torchpenal.backend import compat
 from torchpenal.backend.batches import Batch, take
 from torchpenal.backend.runner import Runner
+from torchpenal.compression import Compressor
 from torchpenal.errors import ReadOnlyAttributes, flag, integer, number, positive, warn
+from torchpenal.methods.federation import Federation, one_row_each
 from torchpenal.methods.ignored import ignored_on, ignored_settings
 from torchpenal.network.network import Network
 from torchpenal.network.traffic import Traffic
 from torchpenal.parts import state
-from torchpenal.parts.inspection import inspect
 from torchpenal.parts.oracle import Oracle
 from torchpenal.parts.penalty import penalty_gradient
 from torchpenal.problem import Problem
@@ -45,14 +46,28 @@ def _description(method: "Method") -> dict[str, Any]:
     }
 
 
+def _check_size(network: Network, agents: Agents) -> None:
+    if not isinstance(network, Network):
+        raise TypeError(f"network is a {type(network).__name__}. Give tp.Network(graph).")
+    if len(network.local_numbers) != len(agents):
+        here = " in this process" * (network.world.size > 1)
+        raise ValueError(
+            f"the network has {len(network.local_numbers)} agents{here}, but tp.Agents holds "
+            f"{len(agents)}. Build both for the same number."
+        )
+
+
 class Method(ReadOnlyAttributes, torch.optim.Optimizer):
-    """The base class of methods. A subclass writes `update`, and gets the rest.
+    """The base class of methods. A subclass writes `adapt`, and gets the rest.
 
     Args:
         agents: The agents whose parameters it trains.
         network: Who talks to whom.
         problem: The cost and the constraints.
         lr: The step size.
+        local_steps: The steps between two exchanges.
+        local_epochs: In place of that, each agent's passes over its own data between two exchanges.
+        compress: How to shorten messages: one of `tp.compression`.
         compile: Whether to run `cost_gradient` and `penalty_gradient` through `torch.compile`.
         chunk_size: The most agents to run in one call, which bounds the memory of activations.
 
@@ -70,6 +85,9 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         problem: Problem,
         *,
         lr: float,
+        local_steps: int = 1,
+        local_epochs: int | None = None,
+        compress: Compressor | None = None,
         compile: bool = False,
         chunk_size: int | None = None,
     ) -> None:
@@ -80,17 +98,18 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         super().__init__([agents.weight], {"lr": positive("lr", lr)})
         self._agents, self._problem = agents, problem
         self.round = 0
-        self._memory: dict[str, Tensor] = {}
         self._traffic = Traffic()
         self._network: Network = network
-        self.network = network
+        _check_size(network, agents)
         if network.world.size > 1:
             network.world.require_same(_description(self))
         chunk_size = None if chunk_size is None else integer("chunk_size", chunk_size, low=1)
         runner = Runner(agents.template, network.local_numbers, chunk_size)
-        self.oracle = Oracle(
+        oracle = Oracle(
             problem, runner, network.local_numbers, network.num_agents, flag("compile", compile)
         )
+        self._federation = Federation(agents, network, oracle, local_steps, local_epochs, compress)
+        self.check_network(network)
         for local in self.oracle.constraints:
             local.read_args(agents.weight.device)
             for option in sorted({"penalty", "strict", "pooled"}.difference(self.supports)):
@@ -101,7 +120,6 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
                         f"Leave it out, or use tp.{other}Diffusion."
                     )
         self._placement: tuple[torch.device, torch.dtype] | None = None
-        self._inspected = False
         self._num_settings, self._warned = 0, set[str]()
 
     @property
@@ -143,6 +161,12 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
     def network(self, network: Network) -> None:
         self.check_network(network)
         self._network = network
+        self._federation.use(network)
+
+    @property
+    def oracle(self) -> Oracle:
+        """Gives the costs, the constraints and their gradients, for those who take part."""
+        return self._federation.oracle
 
     @property
     def memory(self) -> MutableMapping[str, Tensor]:
@@ -151,38 +175,39 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         It is checkpointed, and follows the agents' device. It includes its parts' per-agent state.
         """
         parts = state.parts_of(self)
-        return state.Memory(parts, self._memory) if parts else self._memory
+        return state.Memory(parts, self._federation.memory)
 
     @memory.setter
     def memory(self, memory: dict[str, Tensor]) -> None:
-        self._memory = memory
+        self._federation.memory = memory
 
     def check_network(self, network: Network) -> None:
         """Refuse a network on which the method cannot run."""
-        if not isinstance(network, Network):
-            raise TypeError(f"network is a {type(network).__name__}. Give tp.Network(graph).")
-        numbers = network.local_numbers
-        if len(numbers) != len(self.agents):
-            here = " in this process" * (network.world.size > 1)
-            raise ValueError(
-                f"the network has {len(numbers)} agents{here}, but tp.Agents holds "
-                f"{len(self.agents)}. Build both for the same number."
-            )
-        if not torch.equal(numbers, self._network.local_numbers):
+        _check_size(network, self._agents)
+        if not torch.equal(network.local_numbers, self._network.local_numbers):
             raise ValueError(
                 "the new network gives this process other agents than the old one. Shard both "
                 "with the same ranks=."
             )
         self.check_federation(network)
+        self._federation.check(network, type(self).server_step is not Method.server_step)
 
     def check_federation(self, network: Network) -> None:
-        """Refuse sampling and personal parameters, which `update` would know nothing of."""
-        samples = network.samples_agents or (network.has_server and network.varies)
-        if samples or self._agents.personal:
-            what = "the network samples its agents" if samples else "the agents have personal="
+        """Refuse what a method's own `update` would know nothing of."""
+        federation, agents = self._federation, self._agents
+        found = {
+            "the network samples its agents": network.samples_agents
+            or (network.has_server and network.varies),
+            "the agents have personal=": agents.personal,
+            "the agents are stateless": agents.stateless,
+            "local_steps, local_epochs or compress is given": federation.options(),
+        }
+        what = next((text for text, holds in found.items() if holds), None)
+        if what and type(self).update is not Method.update:
             raise ValueError(
                 f"{what}, which {type(self).__name__} cannot honour. Leave that out, or use "
-                "tp.ExactDiffusion, tp.AdamDiffusion or tp.PenalizedDiffusion."
+                "tp.ExactDiffusion, tp.AdamDiffusion or tp.FedAdam. In a method of your own, "
+                "write adapt in place of update."
             )
 
     @property
@@ -190,25 +215,46 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         """The bytes that have crossed all links so far, both ways, in all processes or in one."""
         return self._traffic.total
 
-    def begin_round(self) -> None:
-        """Draw the round's faults."""
-        self._network.begin_round(self.round)
-
     def count_traffic(self, network: Network) -> None:
         """Add to `bytes_sent` what crosses a network's links from now on."""
         object.__setattr__(network, "traffic", self._traffic)  # a module's own is slow
 
-    def cohort_rows(self) -> Tensor | None:
-        """The rows of those who took part in the latest round, on the CPU. None is everyone."""
-        return None
+    def begin_round(self, w: Tensor, batch: Batch) -> None:
+        """What must see all the agents, before a round is narrowed to its cohort."""
 
-    def server_model(self) -> Tensor | None:
-        """A server's copy of the shared weights, if it has one."""
-        return None
+    def adapt(self, w: Tensor, batch: Batch) -> Tensor:
+        """One local step: return the new weights of those who take part, `[n, M]`."""
+        raise NotImplementedError(
+            f"{type(self).__name__} must define adapt(self, w, batch) or update(self, w, batch)."
+        )
+
+    def combine(self, psi: Tensor, w: Tensor, batch: Batch) -> Tensor:
+        """The exchange that follows the local steps: from their result `psi`, the new `w`."""
+        return self._federation.exchange.mix_weights(psi, w, self.server_step)
+
+    def server_step(self, model: Tensor, move: Tensor) -> Tensor:
+        """A server's new shared weights, from its old ones and the clients' mean move."""
+        return model + move
+
+    def mix(self, x: Tensor, name: str | None = None) -> Tensor:
+        """In `adapt`: exchange further values `[n, ...]`, and return each agent's average of them.
+
+        In a step that no exchange follows, `x` comes back as it is.
+
+        Args:
+            x: One entry for each agent that takes part.
+            name: For a vector like the weights, `[n, M]`, a name of its own. It is then compressed,
+                and its personal columns stay where they are.
+        """
+        return self._federation.mix(x, name)
 
     def update(self, w: Tensor, batch: Batch) -> Tensor:
-        """One round: return the new weights, `[N, M]`, from the old ones."""
-        raise NotImplementedError(f"{type(self).__name__} must define update(self, w, batch).")
+        """One round: `adapt`, and then average if that is due.
+
+        A method that must see all agents' weights, `[N, M]`, overrides this instead.
+        """
+        psi = one_row_each(self.adapt(w, batch), w)
+        return self.combine(psi, w, batch) if self._federation.exchange.is_due else psi
 
     def step(self, batch: Batch = None) -> Tensor:  # type: ignore[override]
         """Run one round, and return each agent's own cost, `[N]`, detached and unweighted.
@@ -228,47 +274,29 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
             return self._step(batch)
 
     def _step(self, batch: Batch) -> Tensor:
-        w = self._agents.weight.detach()
         tracked = torch.is_grad_enabled()
         torch.set_grad_enabled(False)
         try:
-            batch = self._prepare(w, batch)
+            self._prepare(self._agents.weight)
             self.count_traffic(self._network)
-            self.begin_round()
-            self.oracle.latest_costs = None
-            new = self.update(w, batch)
-            costs = self.oracle.latest_costs
-            costs = self.oracle.costs(w, batch).clone() if costs is None else costs
-            if new is not w:
-                if not isinstance(new, Tensor) or new.shape != w.shape:
-                    found = f"shape {tuple(new.shape)}" if isinstance(new, Tensor) else repr(new)
-                    raise ValueError(
-                        f"update returned {found}, but the agents' weights have shape "
-                        f"{tuple(w.shape)}. Return one row per agent."
-                    )
-                w.copy_(new)
+            costs = self._federation.run(self, self.round, batch)
         finally:
             torch.set_grad_enabled(tracked)
             object.__setattr__(self._network, "traffic", _UNCOUNTED)
         self.round += 1
         return costs
 
-    def _prepare(self, w: Tensor, batch: Batch) -> Batch:
+    def _prepare(self, w: Tensor) -> None:
         if self._placement != (w.device, w.dtype):
-            self._follow(w)
+            self._follow(w.detach())
         if self.round < _WATCHFUL_ROUNDS or not self.round % _WATCH_EVERY:
             self._warn_of_ignored()
-        batch = self.oracle.prepare(w, *frozen_and_buffers(self._agents), batch)
-        if not self._inspected:
+        if not self._federation.is_inspected:
             settings = {k: v for k, v in self.param_groups[0].items() if k != "params"}
             self._network.world.require_same(
                 {"the method's settings": settings | self.resume_options()}
             )
             state.check_keys(state.parts_of(self))
-            inspect(self.oracle, w, batch)
-            self._inspected = True
-        self.oracle.plan_ahead(w, batch)
-        return batch
 
     def _warn_of_ignored(self) -> None:
         group, sentences = self.param_groups[0], [*ignored_on(self._agents)]
@@ -290,7 +318,7 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
     def _follow(self, w: Tensor) -> None:
         """Move the state to wherever the agents have gone."""
         self._placement = (w.device, w.dtype)
-        self._memory.update({key: state.moved(rows, w) for key, rows in self._memory.items()})
+        self._federation.memory.update({key: state.moved(rows, w) for key, rows in self._federation.memory.items()})
         state.move(state.parts_of(self), w)
 
     def cost_gradient(self, w: Tensor, batch: Batch) -> Tensor:
@@ -337,7 +365,7 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
     def live_state(self) -> dict[str, Any]:
         """`state_dict()` without its copy of every tensor."""
         sections = state.save(state.parts_of(self))
-        sections["memory"] |= self._memory
+        sections["memory"] |= self._federation.memory
         facts = {"version": STATE_VERSION, "method": type(self).__name__, "round": self.round}
         return super().state_dict() | facts | {"bytes_sent": self.bytes_sent} | sections
 
@@ -367,7 +395,7 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         saved["param_groups"][0] = built | saved["param_groups"][0]
         super().load_state_dict(saved)
         state.restore(state.parts_of(self), saved)
-        self.round, self._memory = saved["round"], saved["memory"]  # what no part has claimed
+        self.round, self._federation.memory = saved["round"], saved["memory"]  # what no part has claimed
         self._traffic = Traffic(saved.get("bytes_sent", 0))
         self._follow(self.agents.weight)
 
@@ -397,16 +425,18 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
 
     def resume_options(self) -> dict[str, Any]:
         """Choices that shape the recursion, on which processes and a resumed run must agree."""
-        return {}
+        return self._federation.options()
 
     def set_hyperparameters(self, settings: dict[str, Any]) -> None:
         """Take new values of `lr` and the other hyperparameters."""
         self.param_groups[0].update(settings)
 
     def reset_state(self) -> None:
-        """Forget all that was remembered, as after a run that diverged."""
-        self._memory = {}
+        """Forget all that was remembered but the model, as after a run that diverged."""
+        exchange = self._federation.exchange
+        self.memory, model = {}, exchange.model_state()
         state.restore(state.parts_of(self), state.empty_sections())
+        exchange.restore_model(model)
 
     def logged_scalars(self) -> dict[str, float]:
         """The method's own scalars, for the log."""
@@ -427,3 +457,8 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
     def advice_on_divergence(self) -> str:
         """What to change when the run has diverged."""
         return f"Lower lr (now {self.lr:g})"
+
+
+def federation_of(method: Method) -> Federation:
+    """What runs a method's rounds."""
+    return method._federation

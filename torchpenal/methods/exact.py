@@ -8,19 +8,19 @@ from torchpenal.agents import Agents
 from torchpenal.backend.batches import Batch
 from torchpenal.compression import Compressor
 from torchpenal.errors import number, positive
-from torchpenal.methods.diffusion import Diffusion, require_exact_mixing
+from torchpenal.methods.base import federation_of
+from torchpenal.methods.builtin import BuiltInMethod, require_company, require_zero_sum_corrections
 from torchpenal.network.network import Network
 from torchpenal.parts.duals import logged_prices, prices, start_duals
 from torchpenal.parts.mixers import ExactMixer
 from torchpenal.parts.multipliers import Multipliers
 from torchpenal.parts.oracle import Oracle
 from torchpenal.parts.primal import descend_within
-from torchpenal.parts.state import Part
 from torchpenal.problem import Problem
 from torchpenal.tuning.tuner import Settings, Step, StepSizeTuner, is_deep
 
 
-class ExactDiffusion(Diffusion):
+class ExactDiffusion(BuiltInMethod):
     """A decentralised augmented Lagrangian method for convex problems, with automatic step sizes.
 
         s_k      = max(lambda_k + 2 eta g_k(w_k), 0)      (no max for equalities)
@@ -30,7 +30,8 @@ class ExactDiffusion(Diffusion):
         u_k      = u_k + (psi_k - w_k) / lr
 
     The Lagrange multipliers `lambda` remove the bias of a finite penalty, and the correction `u`
-    that of agents with different data. Its convergence is measured, not proved.
+    that of agents with different data, as in [Yuan and others (2019)](https://arxiv.org/abs/1702.05122).
+    Its convergence is measured, not proved.
 
     On a small problem without noise, automatic steps also mix more strongly. On a thin network,
     such as a long ring, the first 400 rounds then make four exchanges each.
@@ -74,8 +75,17 @@ class ExactDiffusion(Diffusion):
         chunk_size: int | None = None,
     ) -> None:
         # With an automatic step, the group's lr is the factor that a scheduler applies to it.
-        step = 1.0 if lr is None else lr
-        super().__init__(agents, network, problem, step, local_steps, compress, compile, chunk_size)
+        super().__init__(
+            agents,
+            network,
+            problem,
+            lr=1.0 if lr is None else lr,
+            local_steps=local_steps,
+            compress=compress,
+            compile=compile,
+            chunk_size=chunk_size,
+        )
+        federation_of(self).judges_deployed_model = True
         self.add_hyperparameters(automatic=lr is None, eta=_checked_eta(eta))
         self._duals = [
             Multipliers(c, network.num_agents, self.local_steps) for c in self.oracle.constraints
@@ -83,25 +93,23 @@ class ExactDiffusion(Diffusion):
         self._mixer = ExactMixer()
         self._tuner = StepSizeTuner(self.oracle, self._duals, self._mixer)
 
-    def prepare_round(self, w: Tensor, batch: Batch) -> None:
+    def begin_round(self, w: Tensor, batch: Batch) -> None:
         if self._tuner.state is None:
             self._start(w, batch)
         self._step_size = self._tuner.step(self.exchange, self._settings(), w, batch)
 
-    def run_round(self, w: Tensor, batch: Batch) -> Tensor:
-        exchange, step = self.exchange, self._step_size
-        psi = self.oracle.run(self._adapt, self._duals, self._mixer, w, batch, step)
-        if not exchange.is_due:
-            return psi
-        mu = step.mu if self.param_groups[0]["lr"] else None  # a scheduler may reach zero
+    def adapt(self, w: Tensor, batch: Batch) -> Tensor:
+        """`psi`, and the multipliers' step."""
+        return self.oracle.run(self._adapt, self._duals, self._mixer, w, batch, self._step_size)
+
+    def combine(self, psi: Tensor, w: Tensor, batch: Batch) -> Tensor:
+        exchange = self.exchange
+        mu = self._step_size.mu if self.param_groups[0]["lr"] else None  # a scheduler may reach 0
         mixing = self._tuner.mixing(exchange)
         w = self._mixer.mix(exchange, psi, mu, w, mixing)  # (psi + A psi) / 2; u += (psi - w) / lr
         for dual in self._duals:
             dual.mix(exchange, mixing)  # pooled constraints only
         return w
-
-    def round_parts(self) -> list[Part[Any]]:
-        return [self._mixer, *self._duals]
 
     @staticmethod
     def _adapt(
@@ -127,7 +135,8 @@ class ExactDiffusion(Diffusion):
 
     def check_network(self, network: Network) -> None:
         super().check_network(network)
-        require_exact_mixing(self, network)
+        require_zero_sum_corrections(self, network)
+        require_company(self, network)
 
     def _settings(self) -> Settings:
         group = self.param_groups[0]

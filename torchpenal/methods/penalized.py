@@ -11,13 +11,12 @@ from torchpenal.backend.batches import Batch
 from torchpenal.compression import Compressor
 from torchpenal.errors import choice, number
 from torchpenal.local_problem import LocalConstraint
-from torchpenal.methods.diffusion import Diffusion
+from torchpenal.methods.builtin import BuiltInMethod
 from torchpenal.network.network import Network
 from torchpenal.parts.oracle import Oracle
 from torchpenal.parts.penalty import penalty_gradient
 from torchpenal.parts.primal import Momentum, descend
 from torchpenal.parts.scalars import DeviceScalar
-from torchpenal.parts.state import Part
 from torchpenal.parts.torch_optimizer import TorchOptimizer
 from torchpenal.problem import Problem, name_of
 
@@ -48,7 +47,7 @@ def _penalise(
     return psi
 
 
-class PenalizedDiffusion(Diffusion):
+class PenalizedDiffusion(BuiltInMethod):
     """Towfic and Sayed's penalty method: a cost step, a penalty step and a gossip step.
 
         phi_k  = sum_l A1[l, k] w_l
@@ -57,7 +56,8 @@ class PenalizedDiffusion(Diffusion):
         w_k    = sum_l A2[l, k] psi_l
 
     `p_k` sums the penalties of agent k's violations. With a finite `eta` the agents settle a
-    little outside the constraints that bind.
+    little outside the constraints that bind. See
+    [Towfic and Sayed (2014)](https://arxiv.org/abs/1312.4415).
 
     Args:
         agents: The agents whose parameters it trains.
@@ -115,7 +115,16 @@ class PenalizedDiffusion(Diffusion):
     ) -> None:
         self._has_optimizer = optimizer is not None
         self._combines_first = order == "cta" or first_network is not None
-        super().__init__(agents, network, problem, lr, local_steps, compress, compile, chunk_size)
+        super().__init__(
+            agents,
+            network,
+            problem,
+            lr=lr,
+            local_steps=local_steps,
+            compress=compress,
+            compile=compile,
+            chunk_size=chunk_size,
+        )
         choice("order", order, ("atc", "cta"))
         choice("split", split, ("none", "penalty", "all"))
         if eta is not None and theta is not None:
@@ -141,6 +150,11 @@ class PenalizedDiffusion(Diffusion):
             raise ValueError(
                 f"momentum is {momentum}, but it must be below 1, and 0 if optimizer is given. "
                 "Set an optimiser's own momentum with functools.partial."
+            )
+        if agents.stateless and (momentum or optimizer is not None):
+            raise ValueError(
+                "the agents are stateless, but momentum and optimizer keep vectors for each. Use "
+                "tp.FedAdam, or leave out stateless=True."
             )
         self._momentum = Momentum()
         self._optimizer = None if optimizer is None else TorchOptimizer(optimizer, agents.weight)
@@ -173,25 +187,21 @@ class PenalizedDiffusion(Diffusion):
     def eta(self, eta: float) -> None:
         self.param_groups[0].update(eta=number("eta", eta), theta=None)
 
-    def prepare_round(self, w: Tensor, batch: Batch) -> None:
+    def begin_round(self, w: Tensor, batch: Batch) -> None:
         self._momentum.prepare(self.param_groups[0].get("momentum", 0), w)
 
-    def run_round(self, w: Tensor, batch: Batch) -> Tensor:
-        if self._order == "cta":
-            return self._local(self.network(w), batch)  # phi = A w
-        phi = w
+    def adapt(self, w: Tensor, batch: Batch) -> Tensor:
+        """`psi`, from `w`."""
         if self._first_network is not None:
             self._first_network.begin_round(self.round)
             self.count_traffic(self._first_network)
-            phi = self._first_network(w)  # phi = A1 w
-        psi = self._local(phi, batch)
-        return self.exchange.gossip(psi, "w", out=w) if self.exchange.is_due else psi  # w = A2 psi
+        first = self.network if self._order == "cta" else self._first_network
+        return self._local(w if first is None else first(w), batch)  # phi = A1 w
 
-    def round_parts(self) -> list[Part[Any]]:
-        return [self._momentum]
+    def combine(self, psi: Tensor, w: Tensor, batch: Batch) -> Tensor:
+        return psi if self._order == "cta" else super().combine(psi, w, batch)  # w = A2 psi
 
     def check_federation(self, network: Network) -> None:
-        super().check_federation(network)
         samples = network.samples_agents
         if samples and self._has_optimizer:
             raise ValueError(

@@ -1,5 +1,6 @@
 """A sparse matrix made of dense tensors, for a device that has no sparse products."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ class Entries(NamedTuple):
     columns: Tensor
     values: Tensor
     shape: tuple[int, ...]
+    by_links: Callable[[Tensor], Tensor] | None = None  # see `Operators.laplacian`
 
     @classmethod
     def of(cls, matrix: Tensor, like: Tensor) -> "Entries":
@@ -26,9 +28,11 @@ class Entries(NamedTuple):
     def on_cpu(self) -> Tensor:
         """The matrix as a sparse tensor."""
         places = torch.stack([self.rows, self.columns]).cpu()
-        return torch.sparse_coo_tensor(
+        matrix = torch.sparse_coo_tensor(
             places, self.values.cpu(), self.shape, device="cpu", check_invariants=False
         )
+        vars(matrix).update(by_links=self.by_links)
+        return matrix
 
 
 Matrix = Tensor | Entries

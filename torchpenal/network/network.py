@@ -13,6 +13,8 @@ from torch import Tensor
 from torchpenal.backend import compat
 from torchpenal.devices import is_limited
 from torchpenal.errors import ReadOnlyAttributes, flag, integer, number, positive
+from torchpenal.network.aggregator import MEAN, Aggregator, weights_for
+from torchpenal.network.cohort import Cohort
 from torchpenal.network.directed import links_of_digraph, links_of_one_peer_schedule
 from torchpenal.network.entries import Entries, Matrix, multiply
 from torchpenal.network.faults import Faults
@@ -163,6 +165,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
         link_failure: float = 0.0,
         agent_dropout: float = 0.0,
         seed: int = 0,
+        aggregate: Aggregator | None = None,
     ) -> "Network":
         """Agents that talk only to a coordinator, which holds no data and is not an agent.
 
@@ -175,10 +178,16 @@ class Network(ReadOnlyAttributes, MessagePassing):
             link_failure: The chance that an agent's result does not reach the server.
             agent_dropout: A further such chance, since an agent has only that link.
             seed: The draws depend only on this, the round and the agents' numbers.
+            aggregate: One of `tp.aggregation`, in place of the mean.
         """
+        if not isinstance(aggregate, Aggregator | None):
+            raise TypeError(
+                f"aggregate is {aggregate!r}. Give tp.aggregation.Median(), "
+                "tp.aggregation.TrimmedMean(0.1) or None."
+            )
         no_links = sp.csr_array((integer("num_agents", num_agents, low=1),) * 2)
         return cls(
-            Links(no_links, kind="server"),
+            Links(no_links, kind="server", aggregate=aggregate or MEAN),
             participation=participation,
             link_failure=link_failure,
             agent_dropout=agent_dropout,
@@ -273,6 +282,11 @@ class Network(ReadOnlyAttributes, MessagePassing):
         return self.links.kind == "server"
 
     @property
+    def aggregate(self) -> Aggregator:
+        """How a server combines what it receives."""
+        return self.links.aggregate
+
+    @property
     def varies(self) -> bool:
         """Whether the matrix differs from round to round."""
         return self.faults is not None or self.links.kind == "one_peer"
@@ -321,22 +335,25 @@ class Network(ReadOnlyAttributes, MessagePassing):
             return mean.clone() if out is None else out.copy_(mean)
         self._count(x, rows)
         direct = out is not None and rows is x and out.data_ptr() != x.data_ptr()
-        adjacency = self._operators_for(rows).mixing()
-        if direct and not compat.has_message_hooks(self):
-            # A round's hot path: what `propagate` would call, without its look-ups.
-            return self.message_and_aggregate(adjacency, self.with_neighbours(rows), out)
-        extended, into = self.with_neighbours(rows), out if direct else None
-        if isinstance(adjacency, Entries) and not compat.has_message_hooks(self):
-            mixed = self.message_and_aggregate(adjacency, extended, into)
-        else:
-            # propagate_type: (x: Tensor, into: Any)
-            mixed = self.propagate(_as_tensor(adjacency), x=extended, into=into)
+        mixing = self._operators_for(rows).mixing()
+        mixed = self._propagated(mixing, self.with_neighbours(rows), out if direct else None)
         if rows is not x:
             mixed = mixed.to(x.dtype).view(x.shape)
-        return mixed if out is None or direct else out.copy_(mixed)
+        return mixed if out is None or mixed is out else out.copy_(mixed)
+
+    def _propagated(self, matrix: Matrix, x: Tensor, into: Tensor | None = None) -> Tensor:
+        if isinstance(matrix, Entries) and not compat.has_message_hooks(self):
+            return self.message_and_aggregate(matrix, x, into)  # PyG takes only sparse tensors
+        # propagate_type: (x: Tensor, into: Any)
+        return self.propagate(_as_tensor(matrix), x=x, into=into)
 
     def message_and_aggregate(self, adj_t: Any, x: Tensor, into: Any) -> Tensor:
-        """One sparse product, which autocast leaves in full precision."""
+        """`adj_t @ x`, which autocast leaves in full precision. `into` may take the result.
+
+        `adj_t` is the round's `A` transposed, or for `differences` the identity minus that.
+        """
+        if (by_links := getattr(adj_t, "by_links", None)) is not None:
+            return by_links(x)
         if isinstance(adj_t, Tensor) and is_limited(x.device):
             adj_t = Entries.of(adj_t, like=x)
         if into is not None:
@@ -360,7 +377,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
         if self.has_server:
             return x - self._server_mean(x)
         self._count(x, rows)
-        found = self._operators_for(rows).differences(self.with_neighbours(rows))
+        found = self._propagated(self._operators_for(rows).laplacian(), self.with_neighbours(rows))
         return found if rows is x else found.to(x.dtype).view(x.shape)
 
     def link_differences(self, extended: Tensor) -> Tensor:
@@ -368,35 +385,36 @@ class Network(ReadOnlyAttributes, MessagePassing):
         if extended.is_meta:
             return torch.empty_like(extended)
         rows = extended if extended.dtype in (torch.float32, torch.float64) else extended.float()
-        return self._operators_for(rows).differences(rows).to(extended.dtype)
+        return self._propagated(self._operators_for(rows).laplacian(), rows).to(extended.dtype)
 
     def _server_mean(self, x: Tensor) -> Tensor:
         if self.faults:
             raise ValueError(
-                "this server samples its agents or loses links, which only a built-in method can "
-                "handle. For network(x), give tp.Network.server(N) alone."
+                "this server samples its agents or loses links, so network(x) has no meaning. In a "
+                "method, write adapt and call self.mix(x, name)."
             )
         self.traffic.add(2 * self.num_agents, x.nbytes // len(x))
-        return self.world.sum(x.sum(0)) / self.num_agents
+        if self.aggregate == MEAN:  # gradients can pass through this form
+            return self.world.sum(x.sum(0)) / self.num_agents
+        rows = x.unsqueeze(-1).flatten(1)
+        return self.aggregate.across(self.world, rows, weights_for(rows, None)).view(x.shape[1:])
 
     def _count(self, x: Tensor, rows: Tensor) -> None:
         messages: Tensor | int = len(self.global_links.incoming.data)
         if self.varies and self.world.size == 1:
             messages = self._operators_for(rows).num_working() * (2 if self.symmetric else 1)
         elif self.varies:
-            messages = self.this_round().num_messages(x.device)
+            messages = self.this_round().num_messages()
         self.traffic.add(messages, x.nbytes // x.shape[0])
 
     def this_round(self) -> Round:
         """The draws of the round that began last."""
         return Round(self.global_links, self.faults, self.fault_round)
 
-    def cohort_rows(self) -> Tensor | None:
-        """The rows here of those who take part in this round, on the CPU. None is everyone."""
-        cohort = None if self.faults is None else self.this_round().cohort()
-        if cohort is None or self.world.size == 1:
-            return cohort
-        return torch.isin(self.local_numbers, cohort).nonzero()[:, 0]
+    def cohort(self) -> Cohort:
+        """Those of the agents here who take part in this round."""
+        drawn, here = self.this_round().cohort(), self.local_numbers
+        return Cohort(None, len(here)) if drawn is None else Cohort.among(here, drawn)
 
     def _rows(self, x: Tensor) -> Tensor:
         """`x` as a matrix, in a dtype that sparse products support."""

@@ -83,6 +83,7 @@ class Operators:
         self._incoming, self._dtype, self._device = incoming, dtype, device
         self._alive: Tensor | None = None
         self._mixing: Matrix | None = None
+        self._laplacian: Matrix | None = None
 
     @torch.inference_mode(False)  # it is kept, and a later call may need gradients
     def _sparse(self, matrix: sp.csr_array) -> Matrix:
@@ -113,8 +114,14 @@ class Operators:
         return self._sparse(with_diagonal(self._incoming))
 
     @cached_property
-    def _gains(self) -> tuple[Tensor, Matrix]:
-        """The identity's entries in the stored places, and what each working link adds to them."""
+    def _identity(self) -> Tensor:
+        """The identity's entries in the stored places."""
+        mixing = with_diagonal(self._incoming)
+        return torch.tensor(_rows_of(mixing) == mixing.indices, device=self._device).to(self._dtype)
+
+    @cached_property
+    def _gains(self) -> Matrix:
+        """What each working link adds to the identity's entries."""
         mixing, (a, b, weight) = with_diagonal(self._incoming), self.ends
         size, width = mixing.shape
         keys = _rows_of(mixing) * width + mixing.indices
@@ -124,9 +131,7 @@ class Operators:
         here[2 * len(a) :] &= self._symmetric  # a one-way link changes only its receiver
         entries = np.searchsorted(keys, (rows * width + columns)[here])
         shape = (mixing.nnz, len(a))
-        gains = self._sparse(sp.csr_array((changes[here], (entries, links[here])), shape=shape))
-        identity = torch.tensor(keys // width == keys % width, device=self._device)
-        return identity.to(self._dtype)[:, None], gains
+        return self._sparse(sp.csr_array((changes[here], (entries, links[here])), shape=shape))
 
     @cached_property
     def _global_ends(self) -> list[Tensor]:
@@ -136,7 +141,7 @@ class Operators:
         """Find, once, what each link's weight is multiplied by in this round: 0 if it is lost."""
         if round != self._round and self._incoming.nnz:
             self._alive = strengths(*self._global_ends).to(self._dtype)[:, None]
-            self._round, self._mixing = round, None
+            self._round, self._mixing, self._laplacian = round, None, None
 
     def num_working(self) -> Tensor | int:
         """The links that work in the round that was drawn."""
@@ -147,11 +152,22 @@ class Operators:
         if self._alive is None:
             return self._without_faults
         if self._mixing is None:
-            identity, gains = self._gains
             with torch.inference_mode(False):
-                values = multiply(gains, self._alive, identity.clone(), add=True)[:, 0]
-                self._mixing = _with_values(self._without_faults, values)
+                values = multiply(self._gains, self._alive, self._identity[:, None].clone(), add=True)
+                self._mixing = _with_values(self._without_faults, values[:, 0])
         return self._mixing
+
+    def laplacian(self) -> Matrix:
+        """The identity minus `mixing`. Its `by_links` multiplies by it without biased rounding."""
+        if self._laplacian is None:
+            mixing = self.mixing()
+            values = mixing.values if isinstance(mixing, Entries) else mixing.values()
+            self._laplacian = _with_values(mixing, self._identity - values)
+            if isinstance(self._laplacian, Entries):
+                self._laplacian = self._laplacian._replace(by_links=self._differences)
+            else:
+                vars(self._laplacian).update(by_links=self._differences)
+        return self._laplacian
 
     @cached_property
     def _incidence(self) -> list[tuple[slice, Matrix, Matrix]]:
@@ -169,7 +185,7 @@ class Operators:
             blocks.append((part, self._sparse(across), self._sparse(back)))
         return blocks
 
-    def differences(self, x: Tensor) -> Tensor:
+    def _differences(self, x: Tensor) -> Tensor:
         """`sum_l a[l, k] (x[k] - x[l])`, subtracting along each link first."""
         out = x.new_empty(self._incoming.shape[0], x.shape[1])
         if not self._incidence:

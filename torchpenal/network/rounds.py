@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpenal.devices import upload
 from torchpenal.network.directed import num_hops
 from torchpenal.network.faults import Faults
 from torchpenal.network.weights import Links
@@ -28,11 +29,13 @@ class Round(NamedTuple):
             return None
         return self.faults.cohort(self.number, self._num_agents)
 
-    def reaches_server(self, agents: Tensor) -> Tensor | None:
-        """Whether each of these agents' link to the server works. None if all always do."""
+    def arrivals(self) -> Tensor:
+        """Those who take part, and whose link to a server works."""
+        cohort = self.cohort()
+        agents = torch.arange(self._num_agents, device="cpu") if cohort is None else cohort
         if self.faults is None or not self.faults.loses_links or self.number is None:
-            return None
-        return self.faults.alive(self.number, agents, agents)
+            return agents
+        return agents[self.faults.alive(self.number, agents, agents)]
 
     def strengths(self, receivers: Tensor, senders: Tensor) -> Tensor:
         """What this round multiplies each link's weight by."""
@@ -42,26 +45,16 @@ class Round(NamedTuple):
             return hops * ((receivers - senders) % count == 2 ** (number % hops))
         alive, cohort = self.faults.alive(number, receivers, senders), self.cohort()
         if cohort is not None:
-            present = alive.new_zeros(count).index_fill_(0, cohort.to(alive.device), True)
+            present = alive.new_zeros(count).index_fill_(0, upload(cohort, alive.device), True)
             alive &= present[receivers] & present[senders]
         return alive
 
-    def num_messages(self, device: torch.device) -> Tensor | int:
-        """The rows that one exchange delivers; with a server, to it."""
-        if self.links.kind == "server":
-            return self._num_uploads(device)
+    def num_messages(self) -> int:
+        """The rows that one exchange on a graph delivers."""
         if self.number is None and self.links.kind != "one_peer":
             return self.links.incoming.nnz
         ends = (torch.from_numpy(end).long() for end in self.links.incoming.nonzero())
         return int(self.strengths(*ends).count_nonzero())
-
-    def _num_uploads(self, device: torch.device) -> Tensor | int:
-        count, cohort = self._num_agents, self.cohort()
-        if self.faults is None or not self.faults.loses_links:
-            return count if self.faults is None else self.faults.cohort_size(count)
-        agents = torch.arange(count, device="cpu") if cohort is None else cohort
-        reached = self.reaches_server(agents.to(device))
-        return self.faults.cohort_size(count) if reached is None else reached.sum()
 
     def num_broadcasts(self) -> int:
         """The links that lead away from those who take part, whether they work or not."""

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
+from torchpenal.network.aggregator import Aggregator
 from torchpenal.network.network import Network
 from torchpenal.network.weights import Links
 from torchpenal.randomness import random_integers
@@ -31,6 +32,7 @@ def to_tensors(network: Network) -> dict[str, Any]:
         "symmetric": network.symmetric,
         "kind": network.links.kind,
         "faults": vars(network.faults) if network.faults else {},
+        "aggregate": (type(network.aggregate).__name__, vars(network.aggregate)),
     }
 
 
@@ -38,6 +40,7 @@ def from_tensors(saved: dict[str, Any]) -> Network:
     """The inverse of `to_tensors`."""
     arrays = tuple(tensor.numpy().copy() for tensor in saved["incoming"])
     incoming = sp.csr_array(arrays, shape=(len(arrays[2]) - 1,) * 2)
-    return Network(
-        Links(incoming, None, saved["symmetric"], saved.get("kind", "graph")), **saved["faults"]
-    )
+    name, options = saved.get("aggregate", ("Mean", {}))
+    aggregate = {kind.__name__: kind for kind in Aggregator.__subclasses__()}[name](**options)
+    links = Links(incoming, None, saved["symmetric"], saved.get("kind", "graph"), aggregate)
+    return Network(links, **saved["faults"])

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components, shortest_path
 from torch import Tensor
 
 from torchpenal.errors import choice, listing, warn
+from torchpenal.network.aggregator import MEAN, Aggregator
 
 
 class Links(NamedTuple):
@@ -19,6 +20,7 @@ class Links(NamedTuple):
     names: list[Any] | None = None
     symmetric: bool = True
     kind: str = "graph"  # or "directed", "one_peer", or "server", which has no links between agents
+    aggregate: Aggregator = MEAN  # a server's
 
 
 def _from_networkx(graph: nx.Graph) -> tuple[np.ndarray, int, list[Any] | None]:

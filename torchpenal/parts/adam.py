@@ -38,16 +38,11 @@ class TrackedAdam(Part[AdamState]):
         m, v, u = (torch.zeros_like(w) for _ in range(3))
         self.state = AdamState(m, v, u, torch.zeros(len(w), 1, dtype=torch.long, device=w.device))
 
-    def start_server(self, exchange: Exchange) -> None:
-        """A server keeps the moments too, since those of an agent that is seldom drawn go stale."""
-        exchange.start_server(self.state.first_moment, "m")
-        exchange.start_server(self.state.second_moment, "v")
-
     def download(self, exchange: Exchange) -> None:
-        exchange.download(self.state.first_moment, "m")
-        exchange.download(self.state.second_moment, "v")
-        if exchange.network.has_server:
-            self.state.count.fill_(self.state.rounds)
+        """Take the moments from whoever keeps them, since those of an absent agent go stale."""
+        state = self.state
+        if exchange.download(state.first_moment, "m") | exchange.download(state.second_moment, "v"):
+            state.count.fill_(state.rounds)
 
     def corrected(self, gradient: Tensor) -> Tensor:
         """`gradient + u`, written over the gradient."""
@@ -61,18 +56,15 @@ class TrackedAdam(Part[AdamState]):
         """Take in what mixing added to `m`. `gradient` becomes the one that would have given it."""
         # Since the last mixing, a steady error in the gradient has moved `m` by this share of it.
         seen = 1 - beta1**exchange.local_steps
-        gain = (
-            _SAMPLED_GAIN / seen if exchange.network.has_server and exchange.rows is not None else 1
-        )
-        self.state.correction.add_(change, alpha=gain * exchange.fidelity(change))
+        gain = _SAMPLED_GAIN / seen if exchange.is_sampled and exchange.agrees_at_once else 1
+        self.state.correction.add_(change, alpha=gain * exchange.messages.fidelity(change))
         gradient.add_(change, alpha=1 / seen)
 
     def direction(self, exchange: Exchange, gradient: Tensor, beta1: float, beta2: float) -> Tensor:
         """Update `v`, and return `m / sqrt(v)` without Adam's biases, written over the gradient."""
         state = self.state
         state.second_moment.mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2)
-        if exchange.network.has_server and exchange.network.varies and exchange.is_due:
-            exchange.average_at_server(state.second_moment, "v", compress=False)
+        exchange.upload(state.second_moment, "v")
         state.count += 1
         state.rounds += 1
         first_bias, root_bias = self._bias(beta1), self._bias(beta2).sqrt()

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpenal import randomness
 from torchpenal.backend.batches import Batch, take
+from torchpenal.devices import upload
 from torchpenal.local_problem import LocalConstraint
 from torchpenal.network.world import World
 from torchpenal.parts.oracle import Oracle
@@ -43,7 +44,12 @@ class DualRule(Part[S]):
 
     def refresh(self) -> None:
         if self.state is not None and self.local.rows is not None:
-            self._holder_rows = self.local.rows.to(self.multiplier.device)
+            self._holder_rows = upload(self.local.rows, self.multiplier.device)
+
+    def serve(self, local: LocalConstraint) -> None:
+        """Work for the same constraint among other agents, whose rows the state has."""
+        self.local = local
+        DualRule.refresh(self)
 
     def project(self, weights: Tensor) -> Tensor:
         """The nearest weights that the constraint allows: an inequality's are not negative."""
@@ -65,8 +71,8 @@ class DualRule(Part[S]):
         if value is None:
             value = like.new_full((len(local.numbers), *like.shape[1:]), local.missing)
         elif value.shape[1:] != like.shape[1:]:
-            flat = value.reshape(len(value), -1)
-            flat = F.pad(flat, (0, like[0].numel() - flat.shape[1]), value=local.missing)
+            flat = value.unsqueeze(-1).flatten(1)
+            flat = F.pad(flat, (0, like.shape[1:].numel() - flat.shape[1]), value=local.missing)
             value = flat.view(-1, *like.shape[1:])
         value = value if value.dtype == like.dtype else value.to(like.dtype)
         if not self.pooled:
@@ -74,7 +80,7 @@ class DualRule(Part[S]):
         value = value.masked_fill(value.isneginf(), 0)  # adds nothing to the pooled sum
         if self._holder_rows is None:
             return value
-        return torch.zeros_like(like).index_copy(0, self._holder_rows, value)
+        return like.new_zeros(local.num_here, *like.shape[1:]).index_copy(0, self._holder_rows, value)
 
     def state_rows(self, per_agent: Tensor) -> Tensor:
         """Of a tensor with a row per agent, the rows that the state has."""
@@ -110,5 +116,6 @@ def start_duals(
     for dual, shapes in zip(duals, zip(*world.gather(here), strict=True), strict=True):
         known = {shape for shape in shapes if shape is not None} or {()}
         shape = known.pop() if len(known) == 1 else (max(map(math.prod, known)),)
-        dual.start(w.new_zeros((len(w) if dual.pooled else len(dual.local.numbers), *shape)))
+        rows = 1 if dual.is_global else len(w) if dual.pooled else len(dual.local.numbers)
+        dual.start(w.new_zeros((rows, *shape)))
         dual.refresh()

@@ -1,19 +1,28 @@
 """A trial of the constraints before the first round, for traps that would otherwise be silent."""
 
+import torch
 from torch import Tensor
 
 from torchpenal import randomness
 from torchpenal.backend.batches import Batch
 from torchpenal.errors import warn
+from torchpenal.network.cohort import Cohort
 from torchpenal.parts.oracle import Oracle
 
 _SHIFTS = (0.1, 3, -3)  # near by, and far to both sides, in units of the largest weight
 
 
+def witnesses(oracle: Oracle, cohort: Cohort) -> Cohort:
+    """Those to try the functions on: the first cohort, and a holder of each constraint."""
+    if cohort.rows is None:
+        return cohort
+    held = [c.rows[:1] for c in oracle.constraints if c.rows is not None]
+    rows = torch.cat([cohort.rows if len(cohort) else cohort.rows.new_zeros(1), *held])
+    return Cohort(rows.unique(), cohort.count)
+
+
 def inspect(oracle: Oracle, w: Tensor, batch: Batch) -> None:
     """Call everything once, so that no round is the first to find a loop or a kink."""
-    for local in oracle.constraints:
-        local.adapt_to(batch, w)
     with randomness.keeping_random_state(w.device):
         oracle.runner.gradient([oracle.cost_term()], w, batch)
         oracle.values(w, batch)

@@ -1,6 +1,6 @@
 """Mixers: what agents send their neighbours, and how they combine it.
 
-Plain gossip needs no part. It is `exchange.gossip(psi)`.
+Plain gossip needs no part. It is `exchange.mix`.
 """
 
 import math
@@ -48,7 +48,7 @@ class ExactMixer(Part[CorrectionState]):
     ) -> Tensor:
         """Write the new weights to `out`. `mu` is None if the step was zero."""
         differences = mixing.differences(exchange, psi, "w")  # psi - A psi, link by link
-        fidelity = exchange.fidelity(psi)
+        fidelity = exchange.messages.fidelity(psi)
         # A compressed difference is partly stale. It is mixed in gently, and trusted less still.
         strength = mixing.strength * fidelity**0.5
         if mu is not None:
@@ -88,11 +88,10 @@ def gossip_momentum(exchange: Exchange, steps: int, x: Tensor) -> float:
     compression's errors, so a coarse compressor lowers it.
     """
     network = exchange.network
-    samples = network.samples_agents
-    if samples or network.has_server or not network.symmetric:
+    if exchange.is_sampled or exchange.agrees_at_once or not network.symmetric:
         return 0.0
     gap = 1 - (1 - network.mixing_rate) ** steps
-    bearable = max(1 - CONSTANTS.error_margin * math.sqrt(1 - exchange.fidelity(x)), 0)
+    bearable = max(1 - CONSTANTS.error_margin * math.sqrt(1 - exchange.messages.fidelity(x)), 0)
     wanted = max(1 - math.sqrt(gap), CONSTANTS.least_momentum)
     return min(wanted, bearable, CONSTANTS.most_momentum)
 
@@ -127,8 +126,8 @@ class AcceleratedGossip(Part[GossipState]):
         momentum = gossip_momentum(exchange, self.steps, x)
         change = self.state.change.mul_(momentum)
         x += change
-        steps = 1 if exchange.network.has_server else self.steps
-        strength = exchange.fidelity(x) ** 0.5
+        steps = 1 if exchange.agrees_at_once else self.steps
+        strength = exchange.messages.fidelity(x) ** 0.5
         if steps % 2:  # an odd power of A may have eigenvalues near -1, which momentum amplifies
             strength *= (1 + momentum) / (1 + 3 * momentum)
         for _ in range(steps):

@@ -98,7 +98,7 @@ class Multipliers(DualRule[MultiplierState]):
     def refresh(self) -> None:
         super().refresh()
         if self.state is not None:
-            self._is_noisy = torch.tensor(self.noisy, device=self.state.rho.device)
+            self._is_noisy = self.state.rho.new_full((), self.noisy, dtype=torch.bool)
             self._step = self.state.rho.new_full((), self.step)
 
     def prepare(self, age: int) -> None:

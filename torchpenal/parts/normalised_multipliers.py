@@ -93,6 +93,10 @@ class NormalisedMultipliers(DualRule[NormalisedState]):
     def start(self, zeros: Tensor) -> None:
         self.state = NormalisedState(*(zeros.clone() for _ in dataclasses.fields(NormalisedState)))
 
+    def is_estimate(self, exchange: Exchange[Any]) -> bool:
+        """Whether the value that it acts on is noisy, even if each holder's is exact."""
+        return False
+
     def _margin(self) -> Tensor:
         """How far inside its bound an inequality aims, since the model hovers around its aim."""
         state = self.state

@@ -1,9 +1,8 @@
 """The gradient oracle: the only part that reads data."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,6 +12,7 @@ from torchpenal.backend.compiling import Compiler
 from torchpenal.backend.plans import Term
 from torchpenal.backend.runner import Runner
 from torchpenal.local_problem import LocalProblem
+from torchpenal.network.cohort import Cohort
 from torchpenal.problem import Problem
 
 T = TypeVar("T")
@@ -54,7 +54,6 @@ class Oracle(LocalProblem):
     ) -> tuple[Tensor, list[Tensor | None]]:
         """The gradient of the cost plus the terms, in one backward pass, and the terms' values."""
         if not torch.compiler.is_compiling() and self._is_narrowed and self.compiler is not None:
-            self.runner.plan([self.cost_term()], w, batch)
             run = self._compiled if len(w) else lambda fn, *arguments: fn(self, *arguments)
             gradient, _ = run(Oracle._one_pass, [], w, batch)
             others, values = self.runner.gradient(terms, w, batch)
@@ -113,28 +112,21 @@ class Oracle(LocalProblem):
         by_kind: dict[bool, list[Term]] = {}
         for local, term in zip(self.constraints, constraints, strict=True):
             by_kind.setdefault(local.is_inequality, []).append(term)
-        for terms in (cost, cost + constraints, constraints, *by_kind.values()):
+        others = [] if self._is_narrowed else [cost + constraints, constraints, *by_kind.values()]
+        for terms in (cost, *others):
             self.runner.plan(terms, w, batch)
         self._planned = (layout_key(batch), self.runner.epoch)
 
-    @contextmanager
-    def narrowed(self, rows: Tensor) -> Iterator[dict[str, Tensor]]:
-        """A block in which only some agents exist. It yields each constraint's holders' places.
+    def on(self, cohort: Cohort, buffers: list[Tensor]) -> Self:
+        """The holders differ between cohorts, so for those only the cost's gradient is compiled."""
+        view = super().on(cohort, buffers)
+        if view is not self:
+            view._is_narrowed, view._planned = True, None
+        return view
 
-        The holders differ from round to round, so here only the cost's gradient is compiled.
-        """
-        runner, numbers, weights = self.runner, self.numbers, self.cost_weights
-        everyone = [(local.rows, local.numbers, local.args) for local in self.constraints]
-        self.runner, self.numbers, self._is_narrowed = runner.narrowed(rows), numbers[rows], True
-        self.cost_weights = tuple(q[rows.to(q.device)] for q in weights)
-        try:
-            yield {local.name: local.narrow(rows) for local in self.constraints}
-        finally:
-            runner.template.first_buffers.write_back(runner.buffers, [(rows, self.runner.buffers)])
-            runner.resizes = self.runner.resizes
-            if (fault := self.runner.fault) is not None and runner.fault is None:
-                runner.fault = fault._replace(row=int(rows[fault.row]))
-            self.runner, self.numbers, self.cost_weights = runner, numbers, weights
-            self._is_narrowed = False
-            for local, held in zip(self.constraints, everyone, strict=True):
-                local.rows, local.numbers, local.args = held
+    def learn_from(self, view: "Oracle", cohort: Cohort) -> None:
+        """Take over what a cohort's oracle has found."""
+        runner, fault = self.runner, view.runner.fault
+        runner.resizes = view.runner.resizes
+        if cohort.rows is not None and fault is not None and runner.fault is None:
+            runner.fault = fault._replace(row=int(cohort.rows[fault.row]))

@@ -45,7 +45,7 @@ class Mixing(NamedTuple):
             if channel is None:
                 total = exchange.network(total, out=out)
             else:
-                total = exchange.gossip(total, channel, out)
+                total = exchange.mix(total, channel, out)
             total.add_(first, alpha=coefficient)
         return total
 

@@ -1,6 +1,7 @@
 """A part's state, and the walker that saves, restores, moves and resets it."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Iterator, MutableMapping
 from dataclasses import MISSING
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
@@ -71,6 +72,7 @@ class Part(Generic[S]):
     State: ClassVar[type]
     prefix: str = ""
     constraint: str | None = None
+    is_global: bool = False  # whether all agents have one state, whatever its fields' scopes
     state: S = None  # type: ignore[assignment]
 
     def __init__(self, *, prefix: str = "", constraint: str | None = None) -> None:
@@ -94,13 +96,18 @@ class _Field(NamedTuple):
     required: bool
 
 
-def _fields(part: Part[Any]) -> Iterator[_Field]:
-    kind = type(part).__name__
-    if not dataclasses.is_dataclass(getattr(part, "State", None)):
+def _fields(part: Part[Any]) -> list[_Field]:
+    return _declared(getattr(part, "State", None), type(part).__name__, part.prefix)
+
+
+@functools.lru_cache(maxsize=256)  # a sampled round walks all the state
+def _declared(state: Any, kind: str, prefix: str) -> list[_Field]:
+    if not dataclasses.is_dataclass(state):
         raise TypeError(
             f"{kind}.State is not a dataclass. Define one, with tp.parts.stored fields."
         )
-    for field in dataclasses.fields(part.State):
+    fields = []
+    for field in dataclasses.fields(state):
         if _Storage not in field.metadata:
             raise TypeError(
                 f"{kind}.State's field {field.name!r} has no scope, so it could not be saved. "
@@ -108,12 +115,13 @@ def _fields(part: Part[Any]) -> Iterator[_Field]:
             )
         storage = field.metadata[_Storage]
         required = field.default is MISSING and not storage.is_dict
-        yield _Field(field.name, part.prefix + (storage.key or field.name), storage, required)
+        fields.append(_Field(field.name, prefix + (storage.key or field.name), storage, required))
+    return fields
 
 
 def _place(part: Part[Any], field: _Field) -> tuple[str, ...]:
     """The path to the dict in `Sections` that holds a field."""
-    if field.storage.scope == "global":
+    if field.storage.scope == "global" or part.is_global:
         return ("shared_memory",)
     if field.storage.scope == "holder" and part.constraint is not None:
         return ("holder_memory", part.constraint)
@@ -161,6 +169,7 @@ class Slot(NamedTuple):
     container: dict[str, Any]
     name: str
     keeps_dtype: bool
+    part: Part[Any] | None
 
 
 def slots(parts: Iterable[Part[Any]]) -> Iterator[Slot]:
@@ -170,9 +179,9 @@ def slots(parts: Iterable[Part[Any]]) -> Iterator[Slot]:
             place, value = _place(part, field), getattr(part.state, field.name)
             keeps_dtype = field.storage.keeps_dtype
             if field.storage.is_dict:
-                yield from (Slot(place, field.key + n, value, n, keeps_dtype) for n in value)
+                yield from (Slot(place, field.key + n, value, n, keeps_dtype, part) for n in value)
             elif value is not None:
-                yield Slot(place, field.key, vars(part.state), field.name, keeps_dtype)
+                yield Slot(place, field.key, vars(part.state), field.name, keeps_dtype, part)
 
 
 def save(parts: Iterable[Part[Any]]) -> Sections:

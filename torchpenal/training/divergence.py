@@ -5,12 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchpenal.agents import frozen_and_buffers
-from torchpenal.backend.batches import Batch, checked, take_agents, tensors_in
-from torchpenal.backend.buffers import overwrite
+from torchpenal.agents import rows_of
+from torchpenal.backend.batches import Batch, checked, drawn, tensors_in
 from torchpenal.backend.calls import NotFinite
 from torchpenal.errors import DivergenceError
-from torchpenal.methods.base import Method
+from torchpenal.methods.base import Method, federation_of
+from torchpenal.network.cohort import Cohort
 from torchpenal.training.reports.undefined import CAUSES
 
 _DIVERGED_GROWTH = 1e15  # growth beyond which float64 weights are lost, though still finite
@@ -23,18 +23,14 @@ def _max_abs(tensor: Tensor) -> Tensor:
     return torch.maximum(-low, high).cpu().double().nan_to_num(nan=torch.inf, posinf=torch.inf)
 
 
-def _has_nonfinite_data(batch: Batch, row: int) -> bool:
-    batch = take_agents(batch, torch.tensor([row], device="cpu"))
-    return any(not bool(tensor.isfinite().all()) for tensor in tensors_in(batch))
-
-
 class DivergenceDetector:
     """Checks the weights for divergence, and keeps a copy from the last check to go back to."""
 
     def __init__(self, method: Method) -> None:
         self._method = method
-        self._copies = [tensor.clone() for tensor in self._agent_tensors()]
-        self._first_row = self._copies[0][0].clone()
+        self._federation = federation_of(method)
+        self._snapshot = self._federation.snapshot()
+        self._first_row = method.agents.weight.detach()[:1].clone()
         self.round = method.round
         self.costs: Tensor | None = None  # the last round's: a NaN there may spare the weights
         self._checked_magnitude = self._magnitude()
@@ -42,14 +38,9 @@ class DivergenceDetector:
             raise ValueError("the agents' weights are not finite. Start from finite ones.")
         self._limit = _DIVERGED_GROWTH * max(self._checked_magnitude, 1)
 
-    def _agent_tensors(self) -> list[Tensor]:
-        """The agents' weights and buffers themselves, not copies."""
-        agents = self._method.agents
-        return [agents.weight.detach(), *frozen_and_buffers(agents)[1]]
-
     def _magnitude(self) -> float:
         """The largest weight's magnitude in any process, or infinity if a cost was NaN."""
-        magnitude = _max_abs(self._agent_tensors()[0])
+        magnitude = _max_abs(self._method.agents.weight.detach())
         if self.costs is not None:
             magnitude = magnitude.masked_fill(self.costs.isnan().any().cpu(), torch.inf)
         return float(self._method.network.world.max(magnitude))
@@ -58,8 +49,7 @@ class DivergenceDetector:
         return self._magnitude() > self._limit
 
     def _restore(self) -> None:
-        for tensor, copy in zip(self._agent_tensors(), self._copies, strict=True):
-            overwrite(tensor, copy)
+        self._federation.restore(self._snapshot)
         self._method.round, self.costs = self.round, None
         self._method.reset_state()
 
@@ -67,8 +57,7 @@ class DivergenceDetector:
         """Raise DivergenceError, or else move the copy forward."""
         magnitude, method = self._magnitude(), self._method
         if magnitude <= self._limit:
-            for tensor, copy in zip(self._agent_tensors(), self._copies, strict=True):
-                overwrite(copy, tensor)
+            self._snapshot = self._federation.snapshot(self._snapshot)
             self.round, self._checked_magnitude = method.round, magnitude
             return
         end, advice, sent = method.round, method.advice_on_divergence(), method.bytes_sent
@@ -101,7 +90,8 @@ class DivergenceDetector:
 
     def _explain(self, fault: NotFinite, batch: Batch) -> str | None:
         """What to say of a value that is not finite, or None if runaway weights caused it."""
-        bad_data = _has_nonfinite_data(batch, fault.row)
+        batch = drawn(batch, torch.tensor([fault.row], device="cpu"))
+        bad_data = any(not bool(tensor.isfinite().all()) for tensor in tensors_in(batch))
         if not bad_data and float(_max_abs(fault.weight)) > _RUNAWAY_GROWTH * max(
             self._checked_magnitude, 1
         ):
@@ -120,8 +110,9 @@ class DivergenceDetector:
         return f"{found} If the step overshot: {method.advice_on_divergence()}."
 
     def _fails_at_the_start(self, fault: NotFinite, batch: Batch) -> bool:
-        oracle = self._method.oracle
-        w = self._first_row.expand(len(oracle.numbers), -1)
+        method, w = self._method, self._first_row
+        agent = Cohort(torch.tensor([fault.row], device="cpu"), len(method.agents))
+        oracle = method.oracle.on(agent, rows_of(method.agents, agent)[1])
         terms = [
             oracle.cost_term(),
             *(local.value_term(smooth=True) for local in oracle.constraints),
@@ -129,5 +120,5 @@ class DivergenceDetector:
         term = next(term for term in terms if term.label == fault.label)
         oracle.runner.fault = None
         run = oracle.runner.gradient if term.is_cost else oracle.runner.values
-        run([term], w, checked(batch, len(w), w.device))
+        run([term], w, checked(batch, 1, w.device))
         return oracle.runner.fault is not None

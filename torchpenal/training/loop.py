@@ -10,7 +10,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torchpenal.backend.batches import Batch
 from torchpenal.errors import DivergenceError, warn
-from torchpenal.methods.base import Method
+from torchpenal.methods.base import Method, federation_of
 from torchpenal.training.callbacks import Callback
 from torchpenal.training.certificates.delivery import Delivery
 from torchpenal.training.certificates.examiner import Examiner
@@ -48,6 +48,7 @@ class TrainingLoop:
         self.method, self.source, self.monitor, self.end = method, source, monitor, end
         self.delivery, self.test, self.callback = delivery, test, callback
         self.best_round = delivery.best_round if delivery else None
+        self._federation = federation_of(method)
         self.divergence = DivergenceDetector(method)
         self.signals = DeferredSignals(second_interrupt_exits=method.network.world.size == 1)
         self.log: TensorBoardLog | None = None
@@ -117,8 +118,7 @@ class TrainingLoop:
             return False
         costs = method.step(batch)
         self._hint.after_round(batch)
-        if (rows := method.cohort_rows()) is not None:
-            costs = costs[rows.to(costs.device)]  # the others' are NaN
+        costs = self._federation.exchange.cohort.of(costs)  # the others' are NaN
         self.divergence.costs = costs
         if isinstance(scheduler, ReduceLROnPlateau):
             scheduler.step(float(self._world.sum(costs.sum())))
@@ -129,15 +129,18 @@ class TrainingLoop:
         self._position = None if checkpoints is None else checkpoints.position()
         return self._between_rounds()
 
+    def _batch_of(self, round: int) -> Batch:
+        return self.source.draw(round, lazily=self._federation.reads_some_data)
+
     def _draw(self) -> tuple[bool, Batch]:
         """Whether every process has a batch for this round, and the batch of this one."""
         source, round, signals = self.source, self.method.round, self.signals
         if source.stream is None and (source.loaders is None or self.checkpoints is None):
-            return True, source.draw(round, lazily=self.method.network.samples_agents)
+            return True, self._batch_of(round)
         more, batch = True, None
         try:
             interruptible = self._position is not None or not source.can_resume
-            batch = self._unchecked[round] = signals.read(lambda: source.draw(round), interruptible)
+            batch = self._unchecked[round] = signals.read(lambda: self._batch_of(round), interruptible)
         except (StopIteration, Interrupted):
             more = False
         states = self._world.gather((more, bool(signals.received), signals.has_workers))
@@ -206,7 +209,7 @@ class TrainingLoop:
 
     def _check_divergence(self) -> None:
         is_stream = self.source.stream is not None
-        self.divergence.check(self._unchecked.__getitem__ if is_stream else self.source.draw)
+        self.divergence.check(self._unchecked.__getitem__ if is_stream else self._batch_of)
         self._unchecked.clear()
 
     def _write_log(self, histograms: bool) -> None:

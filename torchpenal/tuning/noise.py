@@ -1,4 +1,4 @@
-"""Finds which callables are noisy, by calling them at one point in two successive rounds."""
+"""Finds which callables are noisy, by calling them at one point in two rounds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,83 +28,124 @@ CONSTANTS = NoiseConstants()
 
 @dataclass
 class SampleState:
-    """The value that a second call is compared with."""
+    """The values that second calls are compared with."""
 
     value: Tensor | None = stored("holder", "noise/sample", default=None)
     args: dict[str, Tensor] = stored("holder", "noise/arg", is_dict=True, keeps_dtype=True)
+    is_taken: Tensor | None = stored("holder", "noise/taken", default=None)  # None is everyone's
 
 
 class Sample(Part[SampleState]):
-    """One callable's first value, and the `args` that it was given."""
+    """One callable's first value at each holder, and the `args` that it was given."""
 
     State = SampleState
 
 
 @dataclass
 class NoiseState:
-    """The weights at which both calls are made."""
+    """The weights at which all calls are made."""
 
     point: Tensor | None = stored("global", "noise/point", default=None)
     points: Tensor | None = stored("agent", "noise/points", default=None, keeps_dtype=True)
+    # Under sampling, the equal values that each callable must still give to count as exact.
+    wanted: list[int] | None = stored("global", "noise/wanted", default=None)
 
 
 class NoiseTest(Part[NoiseState]):
-    """Its first sample is part of the state, so that a checkpoint can fall between the two."""
+    """Its first samples are part of the state, so that a checkpoint can fall between the calls.
+
+    Under sampling it reads only those who are drawn, and so lasts until enough have come twice.
+    """
 
     State = NoiseState
 
-    def __init__(self, oracle: Oracle, duals: Sequence[DualRule[Any]]) -> None:
+    def __init__(self, duals: Sequence[DualRule[Any]]) -> None:
         super().__init__()
-        self._oracle, self._duals = oracle, duals
+        self._duals = duals
         self._samples = [Sample(), *(Sample(constraint=dual.constraint) for dual in duals)]
 
     @property
     def has_begun(self) -> bool:
         return self.state.point is not None or self.state.points is not None
 
-    def _values(self, batch: Batch) -> list[Tensor]:
-        oracle, (point, points) = self._oracle, (self.state.point, self.state.points)
+    def _value(self, oracle: Oracle, place: int, batch: Batch) -> Tensor:
+        """The cost's values at place 0, and then each constraint's."""
+        point, points, dual = self.state.point, self.state.points, self._duals[place - 1 : place]
         if points is not None:
             w = points.to(self._duals[0].multiplier.dtype)
         else:
             assert point is not None
             w = point.expand(len(oracle.numbers), -1)
         with randomness.keeping_random_state(w.device):
-            costs, values = oracle.costs(w, batch), oracle.values(w, batch, smooth=True)
-        return [costs.to(w.dtype), *map(DualRule.as_state, self._duals, values)]
+            if not place:
+                return oracle.costs(w, batch).to(w.dtype, copy=True)
+            (value,) = oracle.runner.values([dual[0].local.value_term(smooth=True)], w, batch)
+        return dual[0].as_state(value).clone()
 
-    def begin(self, center: Tensor, batch: Batch) -> None:
-        """Take the first sample near `center`: one point `[M]`, or each agent's own `[N, M]`."""
+    def _args(self, place: int) -> tuple[Tensor, ...]:
+        """A callable's `args`, if they have its sample's rows."""
+        dual = self._duals[place - 1] if place else None
+        return dual.local.args if dual and (not dual.pooled or dual.local.rows is None) else ()
+
+    def _holds(self, place: int, like: Tensor) -> Tensor:
+        """Which of a sample's rows are holders'."""
+        holds, dual = like.new_ones(len(like), dtype=torch.bool), self._duals[place - 1]
+        return dual.local.holders.widened(dual.local.holders.of(holds)) if dual.pooled else holds
+
+    def begin(self, oracle: Oracle, center: Tensor, batch: Batch, drawn: int | None = None) -> None:
+        """Take the first samples near `center`: one point `[M]`, or each agent's own `[N, M]`.
+
+        `drawn` is the size of a cohort, if there are cohorts. The cost is then not tested.
+        """
         size = center.shape[-1]
         nudge = randomness.random_normal(0, (size,), center) / size**0.5
         length = torch.linalg.vector_norm(center, dim=-1, keepdim=True).clamp(min=1)
         point = center + CONSTANTS.offset * nudge * length
         # Any point will do, so a row per agent is kept in half the memory.
         self.state = NoiseState(point) if point.ndim == 1 else NoiseState(points=point.bfloat16())
-        for sample, value in zip(self._samples, self._values(batch), strict=True):
-            sample.state = SampleState(value.clone())
-        for sample, dual in zip(self._samples[1:], self._duals, strict=True):
-            if not dual.pooled or dual.local.rows is None:  # else their rows are not the state's
-                sample.state.args = {str(i): arg.clone() for i, arg in enumerate(dual.local.args)}
+        if drawn is not None:
+            self.state.wanted = [0, *(min(drawn, dual.num_holders) for dual in self._duals)]
+        for place, sample in list(enumerate(self._samples))[drawn is not None :]:
+            value = self._value(oracle, place, batch)
+            args = {str(i): arg.clone() for i, arg in enumerate(self._args(place))}
+            sample.state = SampleState(value, args, drawn and self._holds(place, value))
 
-    def end(self, batch: Batch, world: World) -> list[bool]:
-        """Whether the cost, and then each constraint, gave another value this time."""
-        current = [dual.local.args for dual in self._duals]
-        for sample, dual, args in zip(self._samples[1:], self._duals, current, strict=True):
-            # A constraint that moves with its args is not noisy.
-            earlier = (sample.state.args.get(str(i)) for i in range(len(args)))
-            dual.local.args = tuple(
-                new if old is None or old.shape != new.shape else old.to(new.dtype)
-                for old, new in zip(earlier, args, strict=True)
-            )
-        values = self._values(batch)
-        for dual, args in zip(self._duals, current, strict=True):
-            dual.local.args = args
-        differs = []
-        for sample, new in zip(self._samples, values, strict=True):
-            assert sample.state.value is not None
-            rounding = CONSTANTS.rounding * torch.finfo(new.dtype).eps
-            differs.append(~sample.state.value.isclose(new, rounding, 0, equal_nan=True).all())
-            sample.state = SampleState()
-        self.state = NoiseState()
-        return [bool(flag) for flag in world.max(torch.stack(differs).long()).tolist()]
+    def compare(self, oracle: Oracle, batch: Batch, world: World) -> list[bool | None]:
+        """Whether the cost, and then each constraint, is noisy; None where that is no news."""
+        wanted = self.state.wanted or [1] * len(self._samples)
+        verdicts: list[bool | None] = [None] * len(wanted)
+        for place in (place for place, count in enumerate(wanted) if count > 0):
+            differ, compared = world.sum(self._compared(oracle, place, batch)).tolist()
+            wanted[place] = 0 if differ or self.state.wanted is None else wanted[place] - compared
+            if wanted[place] <= 0:
+                verdicts[place], self._samples[place].state = bool(differ), SampleState()
+        if max(wanted) <= 0:
+            self.state = NoiseState()
+        return verdicts
+
+    def _compared(self, oracle: Oracle, place: int, batch: Batch) -> Tensor:
+        """How many holders give another value than before, and how many had given one."""
+        sample, now = self._samples[place].state, self._args(place)
+        assert sample.value is not None
+        is_taken = sample.is_taken
+        if is_taken is None:
+            is_taken = sample.value.new_ones(len(sample.value), dtype=torch.bool)
+
+        def first(old: Tensor | None, new: Tensor) -> Tensor:
+            if old is None or old.shape != new.shape:
+                return new
+            return old.to(new.dtype).where(is_taken.view(-1, *[1] * (new.ndim - 1)), new)
+
+        # A constraint that moves with its args is not noisy.
+        sample.args = {str(i): first(sample.args.get(str(i)), arg) for i, arg in enumerate(now)}
+        if now:
+            self._duals[place - 1].local.args = tuple(sample.args.values())
+        value = self._value(oracle, place, batch)
+        if now:
+            self._duals[place - 1].local.args = now
+        sample.value = first(sample.value, value)
+        rounding = CONSTANTS.rounding * torch.finfo(value.dtype).eps
+        differs = ~sample.value.isclose(value, rounding, 0, equal_nan=True)
+        if sample.is_taken is not None:
+            sample.is_taken = self._holds(place, value)
+        return torch.stack([differs.sum(), is_taken.sum()])

@@ -1,10 +1,12 @@
 """The scales that `AdamDiffusion` measures: of each layer, of the gradient, of each constraint.
 
-Only scalars are reduced over the network.
+Only scalars are reduced over the network, but for the point of a cohort's test for noise.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +15,6 @@ from torchpenal import randomness
 from torchpenal.backend.batches import Batch
 from torchpenal.backend.plans import Term
 from torchpenal.network.network import Network
-from torchpenal.parts.adam import TrackedAdam
 from torchpenal.parts.exchange import Exchange
 from torchpenal.parts.normalised_multipliers import NormalisedMultipliers
 from torchpenal.parts.oracle import Oracle
@@ -47,68 +48,100 @@ class ScalesState:
 
     layer_scales: Tensor = stored("global")  # `[M]`: each weight's step, divided by `lr`
     cost_slope: Tensor = stored("global")  # `[1]`: the agents' mean |q grad J|
-    age: int = stored("global", default=0)  # rounds since this state began
+    age: int = stored("global", default=0)  # steps since this state began
+    # By constraint: whether it is noisy; the cohort's mean slope, for holders that were never
+    # probed; and whether it missed a probe, as none of its holders was drawn.
+    noisy: dict[str, bool] = stored("global", "scales/noisy/", is_dict=True)
+    mean_slope: dict[str, Tensor] = stored("global", "scales/slope/", is_dict=True)
+    missed: dict[str, bool] = stored("global", "scales/missed/", is_dict=True)
 
 
 class Scales(Part[ScalesState]):
-    """Gives each layer its share of the step, and each dual rule its `unit`."""
+    """Gives each layer its share of the step, and each dual rule its `unit`.
+
+    It reads only the agents that take part.
+
+    Args:
+        strength: For a number of holders, how many times the usual gradient each should pull with.
+    """
 
     State = ScalesState
 
-    def __init__(
-        self, oracle: Oracle, duals: list[NormalisedMultipliers], adam: TrackedAdam
-    ) -> None:
+    def __init__(self, duals: list[NormalisedMultipliers], strength: Callable[[int], float]) -> None:
         super().__init__()
-        self._oracle, self._duals, self._adam = oracle, duals, adam
-        self._noise_test = NoiseTest(oracle, duals)
+        self._duals, self._strength, self._noise_test = duals, strength, NoiseTest(duals)
 
     def start(self, w: Tensor) -> None:
-        self.state = ScalesState(torch.ones_like(w[0]), w.new_zeros(1))
+        self.state = ScalesState(w.new_ones(w.shape[1]), w.new_zeros(1))
 
-    def measure(self, exchange: Exchange, w: Tensor, batch: Batch, beta2: float) -> None:
-        """Call before each round."""
-        age, network = self.state.age, exchange.network
-        self.state.age += 1
+    def measure(
+        self,
+        exchange: Exchange[Any],
+        oracle: Oracle,
+        w: Tensor,
+        batch: Batch,
+        gradient_norms: Callable[[], Tensor],
+    ) -> None:
+        """Call before each of Adam's steps. `gradient_norms` is as in `TrackedAdam`."""
+        state, age, network = self.state, self.state.age, exchange.network
+        state.age += 1
         if self._duals and not w.is_meta:
-            self._test_for_noise(age, network, w, batch)
+            self._test_for_noise(age, exchange, oracle, w, batch)
         probes = age in CONSTANTS.first_probes or (age > 0 and age % CONSTANTS.probe_every == 0)
-        if probes and self._duals:
-            self._probe(network, exchange.with_server_copy(w, "w"), batch)
-        if probes or age % CONSTANTS.rescale_every == 0:
-            length = self._scale_layers(network, exchange.with_server_copy(w, "w"))
-            if self._duals and age:
-                self._set_units(network, length, beta2)
+        probed = [d for d in self._duals if probes or state.missed.get(d.local.name)]
+        holders = [int(network.world.sum(torch.tensor(len(d.local.numbers), device="cpu"))) for d in probed]
+        state.missed |= {d.local.name: not count for d, count in zip(probed, holders, strict=True)}
+        if any(holders):
+            present = [pair for pair in zip(probed, holders, strict=True) if pair[1]]
+            self._probe(exchange, oracle, present, exchange.as_downloaded(w), batch)
+        rescales = probes or age % CONSTANTS.rescale_every == 0
+        if rescales:
+            self.scale_layers(exchange, oracle, w)
+        if self._duals and age and (rescales or exchange.is_sampled):
+            self._set_units(network, exchange.as_downloaded(w), gradient_norms())
 
-    def _test_for_noise(self, age: int, network: Network, w: Tensor, batch: Batch) -> None:
-        if self._noise_test.has_begun:
-            _, *flags = self._noise_test.end(batch, network.world)
-            for dual, noisy in zip(self._duals, flags, strict=True):
-                dual.state.noisy.fill_(noisy)
+    def _test_for_noise(
+        self, age: int, exchange: Exchange[Any], oracle: Oracle, w: Tensor, batch: Batch
+    ) -> None:
+        test, network, noisy = self._noise_test, exchange.network, self.state.noisy
+        if test.has_begun:
+            _, *found = test.compare(oracle, batch, network.world)
+            pairs = zip(self._duals, found, strict=True)
+            noisy |= {dual.local.name: flag for dual, flag in pairs if flag is not None}
+        elif age % CONSTANTS.noise_test_every == 0 and exchange.is_sampled:
+            test.begin(oracle, _mean(network, w), batch, network.cohort_size)
         elif age % CONSTANTS.noise_test_every == 0:
-            self._noise_test.begin(w, batch)
+            test.begin(oracle, w[0] if w.stride(0) == 0 else w, batch)
+        for dual in self._duals:
+            if dual.local.name in noisy:
+                dual.state.noisy.fill_(noisy[dual.local.name] or dual.is_estimate(exchange))
 
-    def _scale_layers(self, network: Network, w: Tensor) -> Tensor:
-        """Large weights take long steps, as in Adafactor. Returns the norm of a model."""
-        template = self._oracle.runner.template
-        norms = [torch.linalg.vector_norm(piece, dim=1) for piece in w.split(template.sizes, 1)]
-        squares = _mean(network, torch.stack(norms, 1).square())
+    def scale_layers(self, exchange: Exchange[Any], oracle: Oracle, w: Tensor) -> None:
+        """Large weights take long steps, as in Adafactor."""
+        template, pieces = oracle.runner.template, exchange.as_downloaded(w).split
+        norms = [torch.linalg.vector_norm(piece, dim=1) for piece in pieces(template.sizes, 1)]
+        squares = _mean(exchange.network, torch.stack(norms, 1).square())
         scales = self.state.layer_scales.split(template.sizes)
         for scale, shape, square in zip(scales, template.shapes, squares, strict=True):
             least = min(1, CONSTANTS.narrow_layer / max(math.prod(shape[1:]), 1))
             scale.copy_((square / max(len(scale), 1)).sqrt().clamp(min=least))
-        return squares.sum().sqrt().clamp(min=1)
 
-    def _gradient(self, term: Term, w: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
-        """Each agent's gradient, and its norm."""
-        with randomness.keeping_random_state(w.device):
-            gradient = self._oracle.gradient([term], w, batch).nan_to_num_(0, 0, 0)
-        return gradient, finite(torch.linalg.vector_norm(gradient, dim=1))
+    def _probe(
+        self,
+        exchange: Exchange[Any],
+        oracle: Oracle,
+        duals: list[tuple[NormalisedMultipliers, int]],
+        w: Tensor,
+        batch: Batch,
+    ) -> None:
+        """Measure the norms of the cost's gradient and of each element's, and their cosine.
 
-    def _probe(self, network: Network, w: Tensor, batch: Batch) -> None:
-        """Measure the norms of the cost's gradient and of each element's, and their cosine."""
-        of_cost, cost_norms = self._gradient(self._oracle.cost_term(), w, batch)
+        Each dual rule comes with the number of its holders that take part.
+        """
+        network = exchange.network
+        of_cost, cost_norms = _gradient(oracle, oracle.cost_term(), w, batch)
         self.state.cost_slope.mul_(CONSTANTS.memory).clamp_(min=_mean(network, cost_norms))
-        for dual in self._duals:
+        for dual, holders in duals:
             shape = len(dual.multiplier), math.prod(dual.multiplier.shape[1:])
             slopes, alignments = dual.state.slope.view(shape), dual.state.alignment.view(shape)
             groups = min(shape[1], CONSTANTS.element_groups)
@@ -116,35 +149,52 @@ class Scales(Part[ScalesState]):
                 signs, known = torch.zeros_like(slopes), slopes[:, group::groups]
                 signs[:, group::groups] = randomness.random_normal(group, known.shape[1:], w).sign()
                 term = dual.local.weighted_term(dual.at_holders(signs.view_as(dual.multiplier)))
-                gradient, norms = self._gradient(term, w, batch)
+                gradient, norms = _gradient(oracle, term, w, batch)
                 cosines = finite(gradient.mul_(of_cost).sum(1) / (norms * cost_norms))
                 del gradient  # before the next one takes as much memory
-                norms = norms / math.sqrt(known.shape[1])
-                if dual.pooled:
-                    sums = network.world.sum(torch.stack([norms.sum(), cosines.sum()]))
-                    norms, cosines = (sums / dual.num_holders)[:, None].expand(2, len(w))
-                slope = dual.state_rows(norms)[:, None]
+                found = torch.stack([norms / math.sqrt(known.shape[1]), cosines], 1)
+                if dual.pooled or dual.is_global:
+                    found = (network.world.sum(found.sum(0)) / holders).expand(len(known), 2)
+                else:
+                    found = dual.state_rows(found)
+                slope, cosine = found[:, :1], found[:, 1:] * signs[:, group::groups]
                 # A minibatch without the element's class says nothing of its slope.
                 known.copy_(torch.where(slope > 0, slope.maximum(CONSTANTS.memory * known), known))
-                cosine = dual.state_rows(cosines)[:, None] * signs[:, group::groups]
                 alignments[:, group::groups].lerp_(cosine, 1 - CONSTANTS.memory)
+            if exchange.is_sampled:
+                slope = dual.state.slope
+                total, count = network.world.sum(torch.stack([slope.sum(0), slope.sign().sum(0)]))
+                mean = self.state.mean_slope.get(dual.local.name, torch.zeros_like(total)[None])
+                self.state.mean_slope[dual.local.name] = (total / count).where(count > 0, mean)
 
-    def _set_units(self, network: Network, length: Tensor, beta2: float) -> None:
-        totals = _mean(network, self._adam.gradient_norms(beta2))
+    def _set_units(self, network: Network, w: Tensor, gradient_norms: Tensor) -> None:
+        totals = network.world.sum(gradient_norms.sum(0))
         usual, steady = totals[:2] / totals[2]
+        length = _mean(network, torch.linalg.vector_norm(w, dim=1).square()).sqrt().clamp(min=1)
         cost_slope = self.state.cost_slope[0]
         # Above 1, the constraints alone steer the model, and pulling harder is no faster.
         dominance = torch.where(cost_slope > 0, steady / cost_slope, 0)
         usual = usual / dominance.clamp(min=1)
         for dual in self._duals:
             state = dual.state
-            slope = state.slope.maximum(state.usual_error / (CONSTANTS.farthest_lengths * length))
-            # Independent pulls add in squares, over the holders and over their binding elements.
+            slope = state.slope
+            if (mean := self.state.mean_slope.get(dual.local.name)) is not None:
+                slope = slope.where(slope > 0, mean)
+            slope = slope.maximum(state.usual_error / (CONSTANTS.farthest_lengths * length))
+            # Independent pulls add in squares, over a holder's binding elements.
             binding = (state.multiplier != 0).unsqueeze(-1).flatten(1).sum(1).clamp(min=1)
-            share = (network.num_agents / dual.num_holders / binding.to(usual.dtype)).sqrt()
+            share = self._strength(dual.num_holders) / binding.to(usual.dtype).sqrt()
             state.unit.copy_(finite(usual * share.view(-1, *[1] * (slope.ndim - 1)) / slope))
             state.headroom.copy_(1 / (1 + dominance**CONSTANTS.headroom_power))
 
 
+def _gradient(oracle: Oracle, term: Term, w: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+    """Each agent's gradient, and its norm."""
+    with randomness.keeping_random_state(w.device):
+        gradient = oracle.gradient([term], w, batch).nan_to_num_(0, 0, 0)
+    return gradient, finite(torch.linalg.vector_norm(gradient, dim=1))
+
+
 def _mean(network: Network, rows: Tensor) -> Tensor:
-    return network.world.sum(rows.sum(0)) / network.num_agents
+    """The mean over those who take part."""
+    return network.world.sum(rows.sum(0)) / network.cohort_size

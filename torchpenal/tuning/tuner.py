@@ -116,7 +116,7 @@ class StepSizeTuner(Part[TunerState]):
     def __init__(self, oracle: Oracle, duals: list[Multipliers], mixer: ExactMixer) -> None:
         super().__init__()
         self._oracle, self._duals, self._mixer = oracle, duals, mixer
-        self._memory, self._noise_test = PolicyMemory(), NoiseTest(oracle, duals)
+        self._memory, self._noise_test = PolicyMemory(), NoiseTest(duals)
         self._extrapolation = Extrapolation()
         self._histories = [History(prefix="w/"), History(prefix="u/")] + [
             History(prefix=prefix, constraint=dual.constraint)
@@ -155,9 +155,9 @@ class StepSizeTuner(Part[TunerState]):
     def step(self, exchange: Exchange, settings: Settings, w: Tensor, batch: Batch) -> Step:
         """Call before each round. It may move `w` and the duals, by extrapolation."""
         state, network = self.state, exchange.network
-        opens = exchange.opens or not state.age
+        opens = exchange.is_first_step or not state.age
         if opens and self._is_due() and not w.is_meta:
-            point = exchange.with_server_copy(w, "w")
+            point = exchange.as_downloaded(w)
             if self._still_rests(point, network):
                 self._put_off_measuring()
             else:
@@ -210,7 +210,7 @@ class StepSizeTuner(Part[TunerState]):
         state = self.state
         measure = state.age >= state.due
         if self._noise_test.has_begun:
-            noisy = self._noise_test.end(now.batch, now.network.world)
+            noisy = [*map(bool, self._noise_test.compare(self._oracle, now.batch, now.network.world))]
             measure |= noisy != state.noisy
             state.noisy = noisy
             self.refresh()
@@ -225,7 +225,7 @@ class StepSizeTuner(Part[TunerState]):
                 if state.diagonal:
                     self._extrapolation.restart(self._variables(now.w))
         if state.age in (0, state.due - 1):
-            self._noise_test.begin(now.center, now.batch)
+            self._noise_test.begin(self._oracle, now.center, now.batch)
 
     def _suits_diagonal_step(self, now: _Moment) -> bool:
         return (

@@ -18,6 +18,7 @@ from torchpenal.agents import Agents, frozen_and_buffers
 from torchpenal.data import AgentData
 from torchpenal.data.agent_data import loaders_of
 from torchpenal.methods.base import Method
+from torchpenal.network.aggregator import MEAN
 from torchpenal.network.network import Network
 from torchpenal.network.stored import fingerprint
 from torchpenal.training.checksums import checksum
@@ -75,6 +76,7 @@ def describe_method(method: Method) -> Description:
         "model.buffers": template.first_buffers.shapes,
         "model.frozen_checksum": checksum(frozen),
         **({"model.personal": list(agents.personal)} if agents.personal else {}),
+        **_options("model", stateless=agents.stateless),
         "model.dtype": str(agents.weight.dtype),
         "constraints": {
             local.name: (
@@ -94,6 +96,7 @@ def describe_network(network: Network) -> Description:
         "network.num_links": num_links,
         "network.checksum": links_checksum,
         **({} if network.links.kind == "graph" else {"network.kind": network.links.kind}),
+        **({} if network.aggregate == MEAN else {"network.aggregate": repr(network.aggregate)}),
         **_options("network", **(vars(network.faults) if network.faults else {})),
     }
 

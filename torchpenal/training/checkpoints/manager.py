@@ -10,8 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpenal.agents import frozen_and_buffers, given_mode
-from torchpenal.backend.buffers import overwrite
+from torchpenal.agents import client_tensors, frozen_and_buffers, given_mode
 from torchpenal.distributed.shards import spread_like
 from torchpenal.errors import listing, warn
 from torchpenal.local_problem import LocalConstraint
@@ -140,6 +139,7 @@ class CheckpointManager:
             "holders": {local.name: local.numbers for local in oracle.constraints},
             "weight": method.agents.weight,
             "buffers": frozen_and_buffers(method.agents)[1],
+            "clients": client_tensors(method.agents),
             "mode": given_mode(method.agents),
             "method": method.live_state(),
             "guarded": sorted(oracle.runner.kinked),  # found at the first weights, so not again
@@ -273,17 +273,13 @@ class CheckpointManager:
         is_new = given_mode(agents) not in (None, saved["start"]["mode"])
         if saved["mode"] is not None and not is_new and method.round != saved["round"]:
             agents.train(saved["mode"])
+        if identity.describe_network(method.network) != saved["network"]:
+            method.network = spread_like(from_tensors(saved["new_network"]), method.network)
         self._restore_method(parts)
-        agents.weight.detach().copy_(resharding.select_rows(parts, numbers, ("weight",)))
-        alike = agents.template.first_buffers.alike([part["buffers"] for part in parts])
-        parts = [part | {"buffers": own} for part, own in zip(parts, alike, strict=True)]
-        for i, buffer in enumerate(frozen_and_buffers(agents)[1]):
-            overwrite(buffer, resharding.select_rows(parts, numbers, ("buffers", i)))
+        resharding.restore_agents(parts, agents, numbers)
         for local in method.oracle.constraints:
             if local.name in saved["moved_args"]:
                 self._restore_args(local, parts)
-        if identity.describe_network(method.network) != saved["network"]:
-            method.network = spread_like(from_tensors(saved["new_network"]), method.network)
         self._start.network = saved["start"]["network"]
         owners = {
             "scheduler": self._scheduler,

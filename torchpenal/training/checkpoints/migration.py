@@ -60,7 +60,7 @@ def _from_1(content: Content) -> Content:
 
 def _from_2(content: Content) -> Content:
     start = content["start"] | {"mode": None}
-    return content | {"format": 3, "mode": None, "best_round": None, "start": start}
+    return content | {"format": 3, "mode": None, "best_round": None, "clients": [], "start": start}
 
 
 _STEPS = {1: _from_1, 2: _from_2}

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from functools import reduce
-from operator import getitem
+from operator import getitem, or_
 from pathlib import Path
 from typing import Any, cast
 
@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpenal.agents import Agents, client_tensors, frozen_and_buffers
 from torchpenal.backend.batches import map_tensors
+from torchpenal.backend.buffers import overwrite
 from torchpenal.backend.compat import tree_flatten
 from torchpenal.methods.base import Method
 from torchpenal.network.world import World
@@ -40,9 +42,25 @@ def select_rows(
     return torch.cat(pieces)[torch.cat(numbers).argsort()[wanted.argsort().argsort()]]
 
 
+def restore_agents(parts: list[Content], agents: Agents, numbers: Tensor) -> None:
+    """Give the agents with these global numbers their weights and buffers."""
+    tensors = [agents.weight.detach(), *frozen_and_buffers(agents)[1]]
+    saved = [[part["weight"], *part["buffers"]] for part in parts]
+    if agents.stateless:
+        for tensor, server_has in zip(tensors, saved[0], strict=True):
+            overwrite(tensor, server_has)
+        tensors, saved = client_tensors(agents), [part["clients"] for part in parts]
+    alike = agents.template.first_buffers.alike([own[1:] for own in saved])
+    parts = [p | {"rows": [own[0], *b]} for p, own, b in zip(parts, saved, alike, strict=True)]
+    for place, tensor in enumerate(tensors):
+        overwrite(tensor, select_rows(parts, numbers, ("rows", place)))
+
+
 def method_state(parts: list[Content], method: Method) -> Content:
     """The `state_dict` of `method` for the agents and the holders in this process."""
     state, numbers = dict(parts[0]["method"]), method.oracle.numbers
+    # They agree, but for the models of a stateless cohort, of which each has its own.
+    state["shared_memory"] = reduce(or_, (part["method"]["shared_memory"] for part in parts))
     state["memory"] = {
         key: select_rows(parts, numbers, ("method", "memory", key)) for key in state["memory"]
     }

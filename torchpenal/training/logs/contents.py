@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from torchpenal.methods.base import Method
+from torchpenal.network.aggregator import MEAN
 from torchpenal.training.reports.results import Figures, mean_over_agents
 from torchpenal.training.source import BatchSource
 
@@ -57,6 +58,7 @@ def settings(method: Method, source: BatchSource, **options: Any) -> dict[str, A
         "agents": network.num_agents,
         "links": network.global_links.incoming.nnz // (2 if network.symmetric else 1),
         **(vars(network.faults) if network.faults else {}),
+        "aggregate": None if network.aggregate == MEAN else network.aggregate,
         "parameters": method.agents.weight.shape[1],
         "personal": ", ".join(method.agents.personal) or None,
         "batch_size": None if source.shards is None else source.shards.batch_size,

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchpenal.backend.compat import tree_map_only
-from torchpenal.methods.base import Method
+from torchpenal.methods.base import Method, federation_of
 from torchpenal.training.report import Status
 from torchpenal.training.reports import consensus
 from torchpenal.training.reports.conflict import find_conflict
@@ -71,7 +71,7 @@ class ConvergenceMonitor:
         self.evaluator = evaluator_like(method, method.problem, tolerance)
         self.first_round = method.round
         self._consensus = consensus.Consensus(
-            method.agents, network.world, method.oracle.numbers, network.num_agents
+            method.agents, network.world, method.oracle, network.num_agents
         )
         self._trajectory = Trajectory(self._mean())
         self._next_check = 1
@@ -83,7 +83,8 @@ class ConvergenceMonitor:
         noisy = source.varies or uses_dropout
         self._fluctuates = noisy or self._strict or network.faults is not None
         self._selects_model = (noisy or self._strict) and bool(method.problem.constraints)
-        passes = self._rounds_per_pass = source.rounds_per_pass(network.world)
+        passes = federation_of(method).rounds_per_pass(source.rounds_per_pass(network.world))
+        self._rounds_per_pass = passes
         self.min_interval = CHECK_EVERY * (1 + CONSTANTS.passes_per_check * passes // CHECK_EVERY)
 
     @property
@@ -91,10 +92,11 @@ class ConvergenceMonitor:
         return self._method.round - self.first_round
 
     def _mean(self) -> Tensor:
-        return self._consensus.row(self._method.server_model())
+        return self._consensus.row(federation_of(self._method).exchange.model)
 
     def average(self) -> Point:
-        return self._consensus.point(self._source.evaluation_batch, self._method.server_model())
+        model = federation_of(self._method).exchange.model
+        return self._consensus.point(model, self._source.evaluation_batch)
 
     def evaluate_average(self) -> Evaluation:
         return self.evaluator(self.average(), self._source.evaluation_batch)

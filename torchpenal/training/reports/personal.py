@@ -31,9 +31,9 @@ class PersonalLayout:
         # two, it changes no digit.
         self._scale = 0.5 ** round(math.log2(num_agents) / 2)
 
-    def vector(self, shared: Tensor, w: Tensor, numbers: Tensor, world: World) -> Tensor:
-        """The vector of these shared weights, and the personal ones of the agents' rows `w`."""
-        own = of_all_agents(w[:, self._personal], numbers, self.num_agents, world)
+    def vector(self, shared: Tensor, own: Tensor, numbers: Tensor, world: World) -> Tensor:
+        """The vector of these shared weights, and the personal ones of the agents here."""
+        own = of_all_agents(own, numbers, self.num_agents, world)
         return torch.cat([shared, own.flatten() * self._scale])
 
     def rows(self, vector: Tensor, numbers: Tensor) -> Tensor:

@@ -34,7 +34,10 @@ class Point(NamedTuple):
         """These agents' buffers, each `[n, ...]`."""
         if self.personal is None:
             return [buffer.expand(len(numbers), *buffer.shape) for buffer in self.buffers]
-        return [buffer[numbers.to(buffer.device)] for buffer in self.buffers]
+        return [
+            x.expand(len(numbers), *x.shape[1:]) if len(x) == 1 else x[numbers.to(x.device)]
+            for x in self.buffers
+        ]
 
     def total_gradient(self, by_rows: Tensor, numbers: Tensor, world: World) -> Tensor:
         """The gradient in `row` of a sum over all agents, from the gradients in `rows_of`."""

@@ -1,0 +1,79 @@
+"""What the methods that are built on Adam share: their step size, its schedule, their advice."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from torchpenal.errors import number
+from torchpenal.methods.builtin import BuiltInMethod
+from torchpenal.parts.duals import logged_prices, prices
+from torchpenal.parts.normalised_multipliers import NormalisedMultipliers, Pace
+from torchpenal.parts.schedule import Schedule
+from torchpenal.tuning.scales import Scales
+
+AUTOMATIC_LR = 0.015  # for a narrow layer with small weights; `Scales` adapts it to the others
+
+
+class AdaptiveMethod(BuiltInMethod):
+    """A method whose weights move by about `lr` in a step, under normalised multipliers."""
+
+    supports = frozenset({"strict", "pooled"})
+    duals: list[NormalisedMultipliers]
+    scales: Scales
+    schedule: Schedule
+    _latest_lr = 0.0
+
+    def steps_in(self, rounds: int) -> int:
+        """The steps that Adam takes in so many rounds."""
+        return rounds
+
+    def plan_run(self, end: int | None) -> None:
+        now, end = self.steps_in(self.round), None if end is None else self.steps_in(end)
+        if end is None or end > now:  # a fit with no step to take leaves the plan alone
+            self.schedule.plan(now, end)
+
+    def pace(self, step: int, w: Tensor) -> tuple[float, Tensor, Pace]:
+        """A step's size, each weight's share of it, and what the dual rules need."""
+        group, schedule = self.param_groups[0], self.schedule
+        schedule.advance_to(step)
+        lr = self._latest_lr = group["lr"] * schedule.factor(step, group["automatic"])
+        scales = self.scales.state.layer_scales if group["automatic"] else w.new_ones(())
+        peak = max(group.get("initial_lr", 0), group["lr"])  # a scheduler sets `initial_lr`
+        rate = w.new_full((), math.sqrt(lr / peak) if peak else 0)
+        return lr, scales, Pace(lr * scales.mean(), rate, w.new_full((), schedule.horizon(step)))
+
+    @property
+    def lr(self) -> float:
+        """The step size, before warm-up and decay. Assign a number, or None for the default."""
+        return self.param_groups[0]["lr"]
+
+    @lr.setter
+    def lr(self, lr: float | None) -> None:
+        step = AUTOMATIC_LR if lr is None else number("lr", lr)
+        self.set_hyperparameters({"lr": step, "automatic": lr is None})
+
+    @property
+    def multipliers(self) -> dict[str, Tensor]:
+        """As for `ExactDiffusion`. They have that meaning only once the run has converged."""
+        return prices(self.duals)
+
+    def logged_scalars(self) -> dict[str, float]:
+        return {"lr": self._latest_lr} | logged_prices(self.duals, self.network.world)
+
+    def advice_while_moving(self) -> str:
+        if self.schedule.state.end == self.steps_in(self.round):  # the step has decayed to zero
+            return "a longer fit may lower the cost further"
+        return super().advice_while_moving()
+
+    def advice_when_outside(self) -> str:
+        return "run a longer fit, or check that a model of this size can meet all the bounds"
+
+
+def checked_betas(betas: Any) -> tuple[float, float]:
+    if not isinstance(betas, tuple | list) or len(betas) != 2:
+        raise TypeError(f"betas is {betas!r}. Give two numbers, such as (0.9, 0.999).")
+    first, second = (number(f"betas[{i}]", beta, high=1) for i, beta in enumerate(betas))
+    if 1 in (first, second):
+        raise ValueError(f"betas is {betas!r}, but both must be below 1.")
+    return first, second

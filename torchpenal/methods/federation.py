@@ -1,0 +1,282 @@
+"""The round, which is the same for every method."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchpenal.agents import Agents, client_tensors, frozen_and_buffers, rows_of
+from torchpenal.backend.batches import Batch, checked, drawn, epochs_of, take_agents
+from torchpenal.backend.buffers import overwrite
+from torchpenal.backend.statistics import RunningStatistics
+from torchpenal.compression import Compressor
+from torchpenal.errors import integer
+from torchpenal.network.cohort import Cohort
+from torchpenal.network.network import Network
+from torchpenal.parts.exchange import Exchange, Gossip, Server
+from torchpenal.parts.inspection import inspect, witnesses
+from torchpenal.parts.oracle import Oracle
+from torchpenal.parts.state import Part, parts_of
+from torchpenal.parts.stores import DenseStore, StatelessStore, lent
+
+_CACHED_WEIGHTS = 2**21  # as many as a CPU's cache holds, with their gradients
+
+
+class Rule(Protocol):
+    """A method's equations."""
+
+    def begin_round(self, w: Tensor, batch: Batch) -> None: ...
+    def update(self, w: Tensor, batch: Batch) -> Tensor: ...
+    def adapt(self, w: Tensor, batch: Batch) -> Tensor: ...
+    def combine(self, psi: Tensor, w: Tensor, batch: Batch) -> Tensor: ...
+
+
+class Snapshot(NamedTuple):
+    """Copies of the agents' tensors, and what a server has of the model."""
+
+    tensors: list[Tensor]
+    exchange: Any
+
+
+class Federation(Part[Any]):
+    """Runs a rule's rounds: draws a cohort, lends it its state, and stores what it made of that.
+
+    Attributes:
+        oracle: That of the agents who are at work; between rounds, everyone's.
+        memory: A method's per-agent tensors that belong to no part.
+        judges_deployed_model: Whether constraints see running statistics, not a batch's.
+    """
+
+    @dataclass
+    class State:
+        """Its parts have all of it."""
+
+    def __init__(
+        self,
+        agents: Agents,
+        network: Network,
+        oracle: Oracle,
+        local_steps: int,
+        local_epochs: int | None,
+        compress: Compressor | None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(compress, Compressor | None):
+            raise TypeError(
+                f"compress is {compress!r}. Give tp.compression.Quantize(bits=4), "
+                "tp.compression.TopK(0.1) or None."
+            )
+        self.local_steps, self.compress = integer("local_steps", local_steps, low=1), compress
+        self.local_epochs = local_epochs
+        if local_epochs is not None:
+            self.local_epochs = integer("local_epochs", local_epochs, low=1)
+            if local_steps > 1:
+                raise ValueError("both local_steps and local_epochs are given. Give one of them.")
+            if oracle.compiler is not None:
+                raise ValueError(
+                    "compile=True needs batches of one shape, but with local_epochs they vary. "
+                    "Leave it out, or give local_steps."
+                )
+        self.agents, self.oracle, self.memory = agents, oracle, dict[str, Tensor]()
+        self.store = StatelessStore() if agents.stateless else DenseStore()
+        self.exchange = self._exchange_over(network)
+        self.judges_deployed_model = self.is_inspected = False
+        self._statistics = RunningStatistics(agents.template)
+
+    def _exchange_over(self, network: Network) -> Exchange[Any]:
+        kind = Server if network.has_server else Gossip
+        return kind(self.agents, network, self.local_steps, self.compress)
+
+    def use(self, network: Network) -> None:
+        """Go on over another network."""
+        if network.has_server == self.exchange.network.has_server:
+            self.exchange.use(network)
+        else:
+            self.exchange = self._exchange_over(network)
+
+    def options(self) -> dict[str, Any]:
+        """Those of its options that are not the default."""
+        given = {"local_steps": self.local_steps > 1 and self.local_steps}
+        given |= {"local_epochs": self.local_epochs, "compress": self.compress and repr(self.compress)}
+        return {name: value for name, value in given.items() if value}
+
+    def check(self, network: Network, has_server_step: bool) -> None:
+        """Refuse a network on which the round could not do what was asked."""
+        needs = {"the agents are stateless": self.agents.stateless}
+        needs["the method has a server_step"] = has_server_step
+        if not network.has_server and (what := next(filter(needs.get, needs), None)):
+            raise ValueError(f"{what}, but the network has no server. Give tp.Network.server(N).")
+        if not network.has_server and network.cohort_size == 1 < network.num_agents:
+            raise ValueError(
+                "participation draws one agent at a time, but a link works only if both its ends "
+                "are drawn. Raise participation, so that it draws at least two."
+            )
+        if self.compress is not None and self.agents.stateless:
+            raise ValueError(
+                "compress keeps what each client's messages left out, but the agents are stateless. "
+                "Leave out one of the two."
+            )
+        if self.compress is not None and not network.doubly_stochastic:
+            raise ValueError(
+                "compress is given, but the network's matrix is not symmetric, so the errors of "
+                "compression would not cancel. Use tp.Network(graph), with directed=True for "
+                "one-way links."
+            )
+
+    def mix(self, x: Tensor, name: str | None) -> Tensor:
+        """`Method.mix`."""
+        shape = (len(self.exchange.cohort), *(x.shape[1:] if name is None else self.agents.weight.shape[1:]))
+        if self.local_epochs is not None:
+            raise ValueError(
+                "mix was called, but with local_epochs the agents do not step together. Give "
+                "local_steps instead."
+            )
+        if x.shape != shape or name == "w":
+            raise ValueError(
+                f"mix was given the shape {tuple(x.shape)} and the name {name!r}. Give one entry "
+                f"for each of the {shape[0]} agents that take part. Only a vector like the weights "
+                "has a name, and 'w' is theirs."
+            )
+        if not self.exchange.is_due:
+            return x
+        return self.exchange.mix(x.clone(), name, x.new_empty(shape))
+
+    @property
+    def reads_some_data(self) -> bool:
+        """Whether a round needs other data than one batch of each agent."""
+        return self.exchange.network.samples_agents or self.local_epochs is not None
+
+    def rounds_per_pass(self, batches: int) -> int:
+        """The rounds that read as much as all the data, if an agent has so many batches."""
+        network, each = self.exchange.network, 1 / self.local_epochs if self.local_epochs else batches
+        return max(int(each * network.num_agents / network.cohort_size), 1)
+
+    def run(self, rule: Rule, round: int, batch: Batch) -> Tensor:
+        """One round. Returns each agent's cost, which is NaN if it took no part."""
+        exchange, store = self.exchange, self.store
+        exchange.begin(round)
+        rule.begin_round(*(everyone := self._prepared(batch)))
+        cohort, batch = exchange.cohort, everyone[1]
+        w, buffers = store.load(exchange)
+        exchange.start_cohort(w, buffers)
+        with self._narrowed(rule, cohort, buffers):
+            exchange.weights = None if self.oracle.weighs_costs else self.oracle.weights
+            if self.local_epochs is None:
+                costs = self._step(rule, w, drawn(batch, cohort.rows))
+            else:
+                costs = self._epochs(rule, w, buffers, batch)
+            if exchange.is_due:
+                exchange.finish_cohort(buffers, self.oracle.exact_weights)
+        store.save(exchange, w, buffers)
+        return cohort.widened(costs, torch.nan)
+
+    def _prepared(self, batch: Batch) -> tuple[Tensor, Batch]:
+        """Everyone's weights and checked batch. Stateless agents all get the server's model."""
+        agents, oracle, exchange = self.agents, self.oracle, self.exchange
+        w, (frozen, buffers) = agents.weight.detach(), frozen_and_buffers(agents)
+        if agents.stateless:
+            w, *buffers = (x.expand(len(agents), *x.shape[1:]) for x in (w, *buffers))
+        batch = oracle.prepare(w, frozen, buffers, batch)
+        if self.judges_deployed_model and oracle.constraints and self._statistics.places:
+            known = None
+            if self._statistics.differ_from_training:
+                known = exchange.known_statistics(self._statistics.places, oracle.weights)
+            oracle.deploy(self._statistics, known)
+        if not self.is_inspected:
+            for local in oracle.constraints:
+                local.adapt_to(batch, w)
+            some = witnesses(oracle, exchange.cohort)
+            own, buffers = rows_of(agents, some)
+            inspect(oracle.on(some, buffers), own, take_agents(batch, some.rows))
+            self.is_inspected = True
+        return w, batch
+
+    @contextmanager
+    def _narrowed(self, rule: Rule, cohort: Cohort, buffers: list[Tensor]) -> Iterator[None]:
+        """A block in which the oracle and the rule's state are those of a cohort."""
+        oracle = self.oracle
+        self.oracle = view = oracle.on(cohort, buffers)
+        try:
+            if view is oracle:
+                yield
+            else:
+                own = [self, *parts_of(self)]
+                parts = parts_of(rule, own[:])[len(own) :]
+                with lent(parts, self.memory, cohort, view, self.store.check_room):
+                    yield
+        finally:
+            self.oracle = oracle
+            oracle.learn_from(view, cohort)
+
+    def _step(self, rule: Rule, w: Tensor, batch: Batch, step: Any = None) -> Tensor:
+        """Move `w` by one step of the rule, and return the costs before it."""
+        oracle = self.oracle
+        oracle.plan_ahead(w, batch)
+        oracle.latest_costs = None
+        new = (step or rule.update)(w, batch)
+        costs = oracle.costs(w, batch).clone() if oracle.latest_costs is None else oracle.latest_costs
+        _write(w, new)
+        return costs
+
+    def _epochs(self, rule: Rule, w: Tensor, buffers: list[Tensor], batch: Batch) -> Tensor:
+        """A whole exchange, in which each agent goes through its data. Returns its mean cost."""
+        assert self.local_epochs is not None
+        cohort, first_buffers = self.exchange.cohort, self.agents.template.first_buffers
+        rows = cohort.of(torch.arange(cohort.count, device="cpu"))
+        size = max(_CACHED_WEIGHTS // w.shape[1] if w.is_cpu else len(w), 1)
+        totals = w.new_zeros(len(w), 2)
+        self.exchange.is_due = False
+        for block in torch.arange(len(w), device="cpu").split(self.oracle.runner.chunk_size or size):
+            steps = epochs_of(batch, rows[block], self.local_epochs)
+            for places, same_agents in groupby(steps, key=lambda step: step[0].tolist()):
+                some = Cohort(block[places], len(w))
+                own, total, *own_buffers = map(some.of, (w, totals, *buffers))
+                with self._narrowed(rule, some, own_buffers):
+                    for _, data in same_agents:
+                        total[:, 0] += self._step(rule, own, checked(data, len(own), w.device), rule.adapt)
+                        total[:, 1] += 1
+                some.put(w, own)
+                some.put(totals, total)
+                first_buffers.write_back(buffers, [(some.index(w.device), own_buffers)])
+        self.exchange.is_due = True
+        _write(w, rule.combine(w, w, drawn(batch, cohort.rows) if self.oracle.constraints else None))
+        return totals[:, 0] / totals[:, 1].clamp(min=1)
+
+    def tensors(self) -> list[Tensor]:
+        """The agents' own tensors that rounds change, the weights first."""
+        agents = self.agents
+        return [agents.weight.detach(), *frozen_and_buffers(agents)[1], *client_tensors(agents)]
+
+    def snapshot(self, earlier: Snapshot | None = None) -> Snapshot:
+        """The model as it is now, in the memory of an `earlier` snapshot if there is one."""
+        if earlier is None:
+            return Snapshot([x.clone() for x in self.tensors()], self.exchange.model_state())
+        for copy, tensor in zip(earlier.tensors, self.tensors(), strict=True):
+            overwrite(copy, tensor)
+        return Snapshot(earlier.tensors, self.exchange.model_state())
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Put the model back."""
+        for tensor, copy in zip(self.tensors(), snapshot.tensors, strict=True):
+            overwrite(tensor, copy)
+        self.exchange.restore_model(snapshot.exchange)
+
+
+def one_row_each(new: Any, w: Tensor) -> Tensor:
+    """What a step returned, once it is known to be weights like `w`."""
+    if not isinstance(new, Tensor) or new.shape != w.shape:
+        found = f"shape {tuple(new.shape)}" if isinstance(new, Tensor) else repr(new)
+        raise ValueError(
+            f"the method's step returned {found}, but the agents' weights have shape "
+            f"{tuple(w.shape)}. Return one row per agent."
+        )
+    return new
+
+
+def _write(w: Tensor, new: Any) -> None:
+    if new is not w:
+        w.copy_(one_row_each(new, w))
