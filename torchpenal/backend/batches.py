@@ -4,12 +4,13 @@ from collections import UserDict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import repeat, zip_longest
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from torchpenal.backend.packing import Packed, count_samples, pack, stack
+from torchpenal.backend.packing import Packed, count_samples, on_device, pack, stack, upload
 
 IDLE = -1
 """The size, in a layout, of an agent that sits out: it runs nothing, not even without data."""
@@ -52,24 +53,62 @@ class RaggedBatch:
     parts: list[Batch]
 
 
-class LazyBatch(RaggedBatch):
-    """Tensors on `device` that are drawn when they are read, so a few agents' cost only theirs.
+Steps = Iterator[tuple[Tensor, Batch]]
+"""At each step, the places of the agents who still have a batch, and their batch."""
 
-    `draw(rows)` gives some agents' batch, and `draw(None)` everyone's.
+
+@dataclass(eq=False)
+class Reads:
+    """How a `LazyBatch` gets its agents' data. Each function takes their rows, on the CPU.
+
+    Attributes:
+        read: Gives their batch, and changes nothing.
+        draw: Gives their batch to train on, if that moves loaders on.
+        epochs: Gives their steps through some epochs, if an epoch is more than that one batch.
+        layout: Everyone's, if the data is plain tensors in memory.
     """
 
-    draw: Callable[[Tensor | None], Batch]
-    device: torch.device
+    num_agents: int
+    read: Callable[[Tensor], Batch]
+    draw: Callable[[Tensor], Batch] | None = None
+    epochs: Callable[[Tensor, int], Steps] | None = None
+    layout: Layout | None = None
 
-    def __init__(
-        self, layout: Layout, draw: Callable[[Tensor | None], Batch], device: torch.device
-    ) -> None:
-        vars(self).update(layout=layout, draw=draw, device=device)
+
+class LazyBatch(RaggedBatch):
+    """A batch that is made when it is read, so that a few agents' batch costs only theirs.
+
+    Use `drawn`, `epochs_of` or `take_agents` on it. Its `parts` read everyone's.
+    """
+
+    reads: Reads
+    device: torch.device | None
+
+    def __init__(self, reads: Reads, device: torch.device | None = None) -> None:
+        vars(self).update(reads=reads, device=device)
+
+    def __repr__(self) -> str:
+        return f"LazyBatch(num_agents={self.reads.num_agents})"
+
+    def placed(self, batch: Batch) -> Batch:
+        """What one of its `reads` gave, on its device."""
+        return batch if self.device is None else _moved(batch, self.device)
 
     @cached_property
+    def _whole(self) -> RaggedBatch:
+        everyone = torch.arange(self.reads.num_agents, device="cpu")
+        batch = take_agents(self, everyone)
+        if isinstance(batch, RaggedBatch):
+            return batch
+        return RaggedBatch(self.reads.layout or Layout(torch.ones_like(everyone)), [batch])
+
+    @property
+    def layout(self) -> Layout:  # type: ignore[override]
+        return self.reads.layout or self._whole.layout
+
+    @property
     def parts(self) -> list[Batch]:  # type: ignore[override]
-        batch = self.draw(None)
-        return batch.parts if isinstance(batch, RaggedBatch) else [batch]
+        return self._whole.parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,11 +134,27 @@ def gathered(batches: list[Packed]) -> Packed | MixedBatch:
 def as_batch(batches: Sequence[Packed | None], absent: Sequence[int] = ()) -> Batch:
     """The agents' own batches as one. Those who have none get their size in `absent`, or 0."""
     present = gathered([batch for batch in batches if batch is not None])
-    if all(batch is not None for batch in batches):
+    if batches and all(batch is not None for batch in batches):
         return present
     pairs = zip(batches, absent or [0] * len(batches), strict=True)
     sizes = [size if batch is None else 1 for batch, size in pairs]
-    return RaggedBatch(Layout(torch.tensor(sizes, device="cpu")), [present] if 1 in sizes else [])
+    return RaggedBatch(Layout(as_index(sizes)), [present] if 1 in sizes else [])
+
+
+def as_index(values: Iterable[int]) -> Tensor:
+    return torch.tensor(list(values), dtype=torch.long, device="cpu")
+
+
+def as_slice(rows: Tensor) -> Tensor | slice:
+    """Rows on the CPU as a slice if they are consecutive, since that copies nothing."""
+    is_run = len(rows) and bool((rows.diff() == 1).all())
+    return slice(int(rows[0]), int(rows[-1]) + 1) if is_run else rows
+
+
+def ragged(layout: Layout, parts: list[Batch]) -> Batch:
+    """The parts as a batch, which is an ordinary one if a single part is everyone's."""
+    is_even = len(parts) == 1 and len(layout.groups[0]) == layout.num_agents
+    return parts[0] if is_even else RaggedBatch(layout, parts)
 
 
 class PassSource(Protocol):
@@ -173,6 +228,8 @@ def holding(batch: Batch, tensors: Iterable[Tensor]) -> Batch:
 
 def count_agents(batch: Batch) -> int | None:
     """How many agents a batch is for, if it says."""
+    if isinstance(batch, LazyBatch):
+        return batch.reads.num_agents
     if isinstance(batch, RaggedBatch):
         return batch.layout.num_agents
     if isinstance(batch, Packed):
@@ -214,7 +271,7 @@ def is_from_shards(batch: Batch) -> bool:
 def can_compile(batch: Batch) -> bool:
     """Whether the calls on it are known from its layout alone."""
     if isinstance(batch, LazyBatch):
-        return True
+        return batch.reads.layout is not None
     parts = batch.parts if isinstance(batch, RaggedBatch) else [batch]
     return not any(isinstance(part, (MixedBatch, Pass)) for part in parts)
 
@@ -241,9 +298,6 @@ def checked(batch: Batch, num_agents: int, device: torch.device) -> Batch:
         else:
             return batch
 
-    def move(tensor: Tensor) -> Tensor:
-        return tensor if tensor.device == device else tensor.to(device)
-
     def check(tensor: Tensor) -> Tensor:
         if not tensor.ndim or tensor.shape[0] != num_agents:
             raise ValueError(
@@ -256,16 +310,7 @@ def checked(batch: Batch, num_agents: int, device: torch.device) -> Batch:
                 f"the batch holds a sparse tensor of shape {tuple(tensor.shape)}, from which "
                 "agent 0 and the others cannot take their entries. Convert it with .to_dense()."
             )
-        return move(tensor)
-
-    def moved(part: Batch) -> Batch:
-        if isinstance(part, LazyBatch) and part.device == device:
-            return part
-        if isinstance(part, RaggedBatch):
-            return RaggedBatch(part.layout, [moved(inner) for inner in part.parts])
-        if isinstance(part, MixedBatch):
-            return MixedBatch([own.to(device) for own in part.batches])
-        return part.to(device) if isinstance(part, Packed) else map_tensors(move, part)
+        return on_device(tensor, device)
 
     if not is_from_shards(batch):
         return map_tensors(check, batch)
@@ -274,7 +319,19 @@ def checked(batch: Batch, num_agents: int, device: torch.device) -> Batch:
             f"the data has {count_agents(batch)} shards, but there are {num_agents} agents. "
             "Give one shard to each agent."
         )
-    return moved(batch)
+    return _moved(batch, device)
+
+
+def _moved(batch: Batch, device: torch.device) -> Batch:
+    if isinstance(batch, LazyBatch):
+        return batch if batch.device == device else LazyBatch(batch.reads, device)
+    if isinstance(batch, RaggedBatch):
+        return RaggedBatch(batch.layout, [_moved(part, device) for part in batch.parts])
+    if isinstance(batch, MixedBatch):
+        return MixedBatch([own.to(device) for own in batch.batches])
+    if isinstance(batch, Packed):
+        return batch.to(device)
+    return map_tensors(lambda tensor: on_device(tensor, device), batch)
 
 
 def take(batch: Batch, rows: Tensor | slice | int | None) -> Batch:
@@ -282,7 +339,8 @@ def take(batch: Batch, rows: Tensor | slice | int | None) -> Batch:
     if rows is None:
         return batch
     if isinstance(batch, Tensor):
-        return batch[rows]
+        is_elsewhere = isinstance(rows, Tensor) and rows.device != batch.device
+        return batch[upload(rows, batch.device) if is_elsewhere else rows]  # type: ignore[arg-type]
     if type(batch) is tuple:  # it may hold the next two, as a call's inputs do
         return tuple([take(item, rows) for item in batch])
     if isinstance(batch, MixedBatch):
@@ -295,7 +353,7 @@ def take(batch: Batch, rows: Tensor | slice | int | None) -> Batch:
         return Packed(
             batch.form, tensors, objects, () if isinstance(rows, int) else each, differing
         )
-    return map_tensors(lambda tensor: tensor[rows], batch)
+    return map_tensors(lambda tensor: take(tensor, rows), batch)
 
 
 def _chosen(items: Sequence[Any], rows: Tensor | slice | int) -> list[Any]:
@@ -309,19 +367,49 @@ def _chosen(items: Sequence[Any], rows: Tensor | slice | int) -> list[Any]:
 
 
 def take_agents(batch: Batch, rows: Tensor) -> Batch:
-    """The batch of only these agents, in this order. `rows` is an index tensor on the CPU."""
+    """The batch of only these agents, in this order. `rows` is an index tensor on the CPU.
+
+    It moves no loader on, and draws no global random number.
+    """
     if isinstance(batch, LazyBatch):
-        return batch.draw(rows)
+        return batch.placed(batch.reads.read(rows))
     if isinstance(batch, Pass):
         return Pass(batch.source, _chosen(batch.rows, rows))
     if isinstance(batch, MixedBatch):
-        return gathered(_chosen(batch.batches, rows))
+        return as_batch(_chosen(batch.batches, rows))
     if not isinstance(batch, RaggedBatch):
-        return take(batch, rows)
+        return take(batch, as_slice(rows))
     layout, places = Layout(batch.layout.sizes[rows]), batch.layout.places[rows]
     parts = [
         take_agents(batch.parts[int(places[group[0], 0])], places[group, 1])
         for group in layout.groups
     ]
-    is_even = len(parts) == 1 and len(layout.groups[0]) == len(rows)
-    return parts[0] if is_even else RaggedBatch(layout, parts)
+    return ragged(layout, parts)
+
+
+def drawn(batch: Batch, rows: Tensor) -> Batch:
+    """The batch on which these agents train. Their loaders move on, once in a round."""
+    if isinstance(batch, LazyBatch) and batch.reads.draw is not None:
+        return batch.placed(batch.reads.draw(rows))
+    return take_agents(batch, rows)
+
+
+def epochs_of(batch: Batch, rows: Tensor, count: int) -> Steps:
+    """The steps in which each of these agents goes `count` times through its own data.
+
+    The places index into `rows`, and ascend. An agent without samples is in no step.
+    """
+    if isinstance(batch, LazyBatch) and batch.reads.epochs is not None:
+        return ((places, batch.placed(step)) for places, step in batch.reads.epochs(rows, count))
+    batch, places = drawn(batch, rows), torch.arange(len(rows), device="cpu")
+    if len(empty := empty_agents(batch)):
+        places = places[~torch.isin(places, empty)]
+        batch = take_agents(batch, places)
+    return repeat((places, batch), count if len(places) else 0)
+
+
+def side_by_side(each: Sequence[Iterable[Any]], join: Callable[[list[Any]], Batch]) -> Steps:
+    """The agents' first batches, then their second ones, and so on. `join` makes them one."""
+    for batches in zip_longest(*each):
+        places = [place for place, batch in enumerate(batches) if batch is not None]
+        yield as_index(places), join([batches[place] for place in places])

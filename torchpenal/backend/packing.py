@@ -92,13 +92,26 @@ class Packed:
         """The batch on `device`. An object goes along if it has a method `to`."""
 
         def moved(value: Any) -> Any:
-            if isinstance(value, Tensor) or (device.type != "cpu" and hasattr(value, "to")):
-                return value.to(device)
-            return value
+            if isinstance(value, Tensor):
+                return on_device(value, device)
+            return value.to(device) if device.type != "cpu" and hasattr(value, "to") else value
 
         each = [tuple(map(moved, own)) for own in self.each] if self.objects else self.each
         objects = each[0] if each else tuple(map(moved, self.objects))
         return Packed(self.form, tuple(map(moved, self.tensors)), objects, each, self.differing)
+
+
+def upload(tensor: Tensor, device: torch.device) -> Tensor:
+    """A tensor that nothing will write into, on `device`. Only a copy to the CPU waits."""
+    return tensor.to(device, non_blocking=device.type != "cpu")
+
+
+def on_device(tensor: Tensor, device: torch.device) -> Tensor:
+    """A user's tensor on `device`. From pinned memory, the copy overlaps with other work."""
+    if tensor.device == device:
+        return tensor
+    overlaps = device.type != "cpu" and tensor.layout == torch.strided and tensor.is_pinned()
+    return tensor.to(device, non_blocking=overlaps)
 
 
 def is_graph(value: Any) -> bool:

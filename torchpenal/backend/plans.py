@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpenal.backend.batches import Batch, RaggedBatch
+from torchpenal.backend.batches import Batch, RaggedBatch, as_slice
 from torchpenal.backend.folds import Mean, Sum
+from torchpenal.backend.packing import upload
 
 Index = Tensor | slice | None
 """Some rows of a tensor. None is all of them."""
@@ -100,6 +101,7 @@ def _chunks(rows: Tensor, size: int | None) -> Iterator[Tensor]:
 
 def _cheapest(rows: Tensor, total: int, device: torch.device) -> Index:
     """Consecutive rows are a view, which copies nothing."""
-    if not bool((rows.diff() == 1).all()):
-        return rows.to(device)
-    return None if len(rows) == total else slice(int(rows[0]), int(rows[-1]) + 1)
+    index = as_slice(rows)
+    if isinstance(index, Tensor):
+        return upload(index, device)
+    return None if len(rows) == total else index

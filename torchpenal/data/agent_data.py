@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from torchpenal.backend.batches import Batch, Layout
+from torchpenal.backend.batches import Batch, Layout, LazyBatch
 from torchpenal.backend.packing import count_samples, holds_graph_or_encoding, is_graph, pack
 from torchpenal.data.loaders import Loaders, is_loader
 from torchpenal.data.rows import FixedBatches, Rows
@@ -261,12 +261,9 @@ def loaders_of(data: Any) -> Loaders | None:
     return store if isinstance(store, Loaders) else None
 
 
-def lazy_batch(data: AgentData, round: int) -> Batch:
-    """`data.batch(round)`, for a round that may read only a few agents' minibatches."""
-    store = data._store
-    if isinstance(store, Rows) and data.batch_size:
-        return store.lazy_batch(round)
-    return data.batch(round)
+def lazy_batch(data: AgentData, round: int) -> LazyBatch:
+    """A round's batch, of which only the agents' shares that are used are drawn."""
+    return LazyBatch(data._store.reads(round))
 
 
 def world_of(data: AgentData) -> World:

@@ -1,6 +1,6 @@
 """Shards that are held in memory: as rows of one form, or as one batch for each agent."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,18 +11,22 @@ from torchpenal import randomness
 from torchpenal.backend.batches import (
     Batch,
     Layout,
-    LazyBatch,
-    RaggedBatch,
+    Reads,
+    Steps,
     as_batch,
+    as_index,
     checked,
     map_tensors,
+    ragged,
+    side_by_side,
     take,
+    take_agents,
     tensors_in,
 )
-from torchpenal.backend.packing import count_samples, pack
+from torchpenal.backend.packing import count_samples, pack, upload
 from torchpenal.data.shards import require_dense
 
-_MINIBATCH_STREAM = 1  # keeps these draws apart from others with the same seed
+_MINIBATCH_STREAM, _EPOCH_STREAM = 1, 21  # keep these draws apart from others with the same seed
 
 
 def _count_rows(shard: Batch, agent: int) -> int:
@@ -58,8 +62,27 @@ def _sizes(counts: list[int]) -> Tensor:
     return torch.tensor(counts, device="cpu")
 
 
-def _as_batch(layout: Layout, parts: list[Batch]) -> Batch:
-    return parts[0] if len(parts) == 1 and not len(layout.empty) else RaggedBatch(layout, parts)
+def stacked(shards: list[Batch]) -> Batch:
+    """The agents' own rows as one batch. None stands for no rows."""
+    if len(shards) == 1 and shards[0] is not None:
+        return map_tensors(lambda tensor: tensor[None], shards[0])
+    layout = Layout(as_index(0 if own is None else len(tensors_in(own)[0]) for own in shards))
+    groups = ([shards[row] for row in group.tolist()] for group in layout.groups)
+    return ragged(layout, [map_tensors(lambda *same: torch.stack(same), *own) for own in groups])
+
+
+def in_epochs(
+    shard: Batch, agent: int, batch_size: int, seed: int, round: int, count: int
+) -> Iterator[Batch]:
+    """One agent's minibatches in `count` epochs, each of which has an order of its own."""
+    first = tensors_in(shard)[0]
+    counters = torch.arange(len(first), device=first.device) + agent * 2**32
+    for epoch in range(count if len(first) else 0):
+        draws = randomness.random_integers(
+            randomness.key(_EPOCH_STREAM, seed, round, epoch), counters
+        )
+        for rows in draws.argsort(stable=True).split(batch_size):
+            yield map_tensors(lambda tensor, rows=rows: tensor.index_select(0, rows), shard)
 
 
 class Rows:
@@ -84,6 +107,7 @@ class Rows:
     def to(self, device: torch.device | str) -> None:
         """Move the rows to `device`, in place."""
         self._rows = map_tensors(lambda tensor: tensor.to(device), self._rows)
+        self._whole = self.whole() if self._batch_size is None else None
         if self._batch_size is not None:
             present = self._drawn_layout.groups[0]
             numbers = present.new_tensor(self._numbers)[present]
@@ -100,29 +124,40 @@ class Rows:
             start, size = int(self._starts[group[0]]), int(self.sizes[group[0]])
             rows = take(self._rows, slice(start, start + size * len(group)))
             parts.append(map_tensors(lambda t, size=size: t.unflatten(0, (-1, size)), rows))
-        return _as_batch(self.layout, parts)
+        return ragged(self.layout, parts)
 
     def batch(self, round: int) -> Batch:
         """The batch of a given round."""
         if self._batch_size is None:
             return self.whole()
-        return self._draw(round, None)
+        return ragged(self._drawn_layout, [self._gather(round, self._tables)])
 
-    def lazy_batch(self, round: int) -> LazyBatch:
-        """The round's minibatch, of which only the agents' rows that are read are drawn."""
-        return LazyBatch(self._drawn_layout, partial(self._draw, round), self._tables[0].device)
+    def reads(self, round: int) -> Reads:
+        """How to read a few agents' batch of a given round."""
+        count = len(self.sizes)
+        if self._batch_size is None:
+            return Reads(count, partial(take_agents, self._whole), layout=self.layout)
+        epochs = partial(self._epochs, round)
+        return Reads(count, partial(self._draw, round), None, epochs, self._drawn_layout)
 
-    def _draw(self, round: int, agents: Tensor | None) -> Batch:
-        """The minibatch of the agents in these rows, or of all."""
+    def _draw(self, round: int, agents: Tensor) -> Batch:
+        """The minibatch of the agents in these rows."""
         everyone = self._drawn_layout
-        if agents is None:
-            return _as_batch(everyone, [self._gather(round, self._tables)])
         places = everyone.places[agents, 1]
-        chosen = places[places >= 0].to(self._tables[0].device)
+        chosen = upload(places[places >= 0], self._tables[0].device)
         part = self._gather(round, [table[chosen] for table in self._tables])
         if len(chosen) == len(agents):
             return part
-        return RaggedBatch(Layout(everyone.sizes[agents]), [part] if len(chosen) else [])
+        return ragged(Layout(everyone.sizes[agents]), [part] if len(chosen) else [])
+
+    def _epochs(self, round: int, agents: Tensor, count: int) -> Steps:
+        def of_one(row: int) -> Iterator[Batch]:
+            assert self._batch_size is not None
+            start = int(self._starts[row])
+            shard = take(self._rows, slice(start, start + int(self.sizes[row])))
+            return in_epochs(shard, self._numbers[row], self._batch_size, self._seed, round, count)
+
+        return side_by_side(list(map(of_one, agents.tolist())), stacked)
 
     def _gather(self, round: int, tables: list[Tensor]) -> Batch:
         # Cut the shard into batch_size runs, from a random offset, and draw a row from each.
@@ -157,3 +192,6 @@ class FixedBatches:
 
     def batch(self, round: int) -> Batch:
         return self._batch
+
+    def reads(self, round: int) -> Reads:
+        return Reads(len(self.sizes), partial(take_agents, self._batch))

@@ -135,6 +135,14 @@ def _is_standard(kind: type) -> bool:
     return kind.__module__.startswith(("torch.", "torchdata."))
 
 
+def follows_its_sampler(loader: Any) -> bool:
+    """Whether it is a `DataLoader` whose batches are those that its `batch_sampler` lists."""
+    if not isinstance(loader, data.DataLoader) or isinstance(loader.dataset, data.IterableDataset):
+        return False
+    iterates = next(kind for kind in type(loader).__mro__ if "__iter__" in vars(kind))
+    return _is_standard(iterates) and loader.batch_sampler is not None
+
+
 def _is_shuffling(sampler: Any) -> bool:
     return _is_standard(type(sampler)) and type(sampler).__name__ == "RandomSampler"
 

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
+from torchpenal import randomness
 from torchpenal.backend import contents
 
 _GENERATORS = (torch.Generator, random.Random, np.random.RandomState, np.random.Generator)
@@ -49,6 +50,13 @@ def _exchange(generator: Any, state: Any = None) -> Any:
     return old
 
 
+def seed_globals(seed: int) -> None:
+    """Seed the generators of torch on the CPU, NumPy and Python."""
+    torch.default_generator.manual_seed(seed)
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
+
+
 class RandomStates:
     """Other states for the global generators, and for those that some loaders or data sets hold."""
 
@@ -67,6 +75,13 @@ class RandomStates:
             yield
         finally:
             self._states = list(map(_exchange, generators, outer))
+
+    def reseed(self, seed: int) -> None:
+        """Within `in_use`, give the generators of torch states that ignore what they have drawn."""
+        seed_globals(seed)
+        for generator in self._own:
+            if isinstance(generator, torch.Generator):
+                generator.manual_seed(randomness.key(seed, generator.initial_seed()))
 
 
 def _is_order(value: Any) -> bool:

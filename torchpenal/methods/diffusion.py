@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpenal.agents import Agents
-from torchpenal.backend.batches import Batch, take_agents
+from torchpenal.backend.batches import Batch, drawn
 from torchpenal.compression import Compressor
 from torchpenal.errors import integer
 from torchpenal.methods.base import Method
@@ -83,7 +83,7 @@ class Diffusion(Method):
         with narrowed(exchange.rows, self.oracle, self.round_parts()):
             own = w.index_select(0, rows)
             exchange.download(own, "w")
-            w.index_copy_(0, rows, self.run_round(own, take_agents(batch, exchange.rows)))
+            w.index_copy_(0, rows, self.run_round(own, drawn(batch, exchange.rows)))
         costs = self.oracle.latest_costs
         assert costs is not None
         self.oracle.latest_costs = costs.new_full((len(w),), torch.nan).index_copy_(0, rows, costs)

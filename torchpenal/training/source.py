@@ -11,14 +11,13 @@ from torchpenal.backend import compat
 from torchpenal.backend.batches import Batch, checked, is_from_shards, map_tensors
 from torchpenal.data import AgentData
 from torchpenal.data.agent_data import lazy_batch, loaders_of
+from torchpenal.data.loaders import KEPT_ROUNDS as KEPT_ROUNDS
 from torchpenal.data.loaders import saves_state
 from torchpenal.errors import agents_in_words, warn
 from torchpenal.network.world import World
 from torchpenal.randomness import keeping_random_state
 from torchpenal.training.sample_axis import has_sample_axis
 
-KEPT_ROUNDS = 10
-"""The rounds between checks for divergence, where batches must be kept to replay them."""
 _UNKNOWN_LENGTH = 50  # batches that a loader without a length is taken to have, to space reports
 
 
@@ -94,7 +93,8 @@ class BatchSource:
         self._device, self._num_agents = device, len(agents)
         self.shards = data if isinstance(data, AgentData) else None
         self.loaders = loaders_of(data)
-        self._recent: dict[int, Batch] = {}
+        if self.loaders is not None:
+            self.loaders.forget_rounds()  # those of another run
         self._minibatches: AgentData | None = None
         self._iterator: Iterator[Batch] | None = None
         require_own_shards(data, agents)
@@ -191,15 +191,14 @@ class BatchSource:
     def draw(self, round: int, *, lazily: bool = False) -> Batch:
         """The round's batch. Raises StopIteration when a stream has ended.
 
-        `lazily` leaves minibatches undrawn until they are read, for a round of only some agents.
+        `lazily` makes that of an `AgentData` a `LazyBatch`, for a round of only some agents.
         """
-        if (data := self._minibatches) is not None:
-            return lazy_batch(data, round) if lazily else data.batch(round)
-        if self.shards is not None and self.loaders is not None:
-            if round not in self._recent:
-                self._recent.pop(round - KEPT_ROUNDS, None)
-                self._recent[round] = next(self.shards)
-            return self._recent[round]
+        if lazily and self.shards is not None:
+            return checked(lazy_batch(self.shards, round), self._num_agents, self._device)
+        if self._minibatches is not None:
+            return self._minibatches.batch(round)
+        if self.loaders is not None:
+            return self.loaders.draw(round)
         if self.stream is not None:
             is_first = self._iterator is None
             if self._iterator is None:
