@@ -30,6 +30,7 @@ LAYERS = """
     local_problem
     problem
     agents data
+    averaging aggregation
     distributed
     network
     backend

@@ -136,7 +136,10 @@ class Agents(nn.Module):
             self.template.buffers, [_repeated(buffer[None], copies) for buffer in buffers]
         )
         if stateless:
-            own = [self.weight.detach()[:, personal_columns(self)], *_only_personal(self, frozen_and_buffers(self)[1])]
+            own = [
+                self.weight.detach()[:, personal_columns(self)],
+                *_only_personal(self, frozen_and_buffers(self)[1]),
+            ]
             self._num_clients = num_agents
             self._clients = _buffer_container(
                 [["/weight"], *self.template.buffers], [_repeated(x[:1], num_agents) for x in own]
@@ -167,7 +170,9 @@ class Agents(nn.Module):
         agent = operator.index(agent)
         if not -len(self) <= agent < len(self):
             raise IndexError(f"there is no agent {agent}: they run from 0 to {len(self) - 1}.")
-        w, buffers = rows_of(self, Cohort(torch.tensor([agent % len(self)], device="cpu"), len(self)))
+        w, buffers = rows_of(
+            self, Cohort(torch.tensor([agent % len(self)], device="cpu"), len(self))
+        )
         return self.template.build(w[0], frozen_and_buffers(self)[0], [b[0] for b in buffers])
 
     def __iter__(self) -> Iterator[Any]:
@@ -199,7 +204,9 @@ class Agents(nn.Module):
             raise TypeError("these agents hold a tensor, which has no forward. Read .weight.")
         w, (frozen, buffers) = self.weight, frozen_and_buffers(self)
         if self.stateless:
-            rows, buffers = rows_of(self, Cohort(None, len(self))) if self.personal else (None, buffers)
+            rows, buffers = (
+                rows_of(self, Cohort(None, len(self))) if self.personal else (None, buffers)
+            )
             w = w.expand(len(self), -1) if rows is None else rows
             buffers = [buffer.expand(len(self), *buffer.shape[1:]) for buffer in buffers]
         return forward_all(self.template, w, frozen, buffers, args, kwargs)
@@ -275,7 +282,10 @@ def rows_of(agents: Agents, cohort: Cohort) -> tuple[Tensor, list[Tensor]]:
     if agents.personal:
         own, *stacks = map(cohort.of, client_tensors(agents))
         w[:, personal_columns(agents)] = own
-        buffers = [own if p else x for x, own, p in zip(buffers, stacks, personal_buffers(agents), strict=True)]
+        buffers = [
+            own if p else x
+            for x, own, p in zip(buffers, stacks, personal_buffers(agents), strict=True)
+        ]
     return w, buffers
 
 
@@ -324,7 +334,9 @@ class MeanModel(NamedTuple):
     def buffers(self, weights: Tensor | None) -> list[Tensor | None]:
         agents = self.agents
         own = personal_buffers(agents) if agents.stateless else repeat(bool(agents.personal))
-        return [None if stays else x for x, stays in zip(self.mean_buffers(weights), own, strict=False)]
+        return [
+            None if stays else x for x, stays in zip(self.mean_buffers(weights), own, strict=False)
+        ]
 
     def mean_buffers(self, weights: Tensor | None) -> list[Tensor]:
         """The mean of every buffer, over the agents that have run."""

@@ -17,7 +17,14 @@ from torchpenal.methods.scaffold import Scaffold
 from torchpenal.network.network import Network
 from torchpenal.problem import Problem
 
-__all__ = ["CentralPenalty", "FedAvg", "LogBarrier", "ProjectedConsensus", "ProjectedDiffusion", "Scaffold"]
+__all__ = [
+    "CentralPenalty",
+    "FedAvg",
+    "LogBarrier",
+    "ProjectedConsensus",
+    "ProjectedDiffusion",
+    "Scaffold",
+]
 
 _ARMIJO = 0.1  # the share of the gradient's predicted decrease that a step must achieve
 _MAX_HALVINGS = 50  # of a step; float64 resolves no more

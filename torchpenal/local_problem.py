@@ -256,7 +256,10 @@ class LocalProblem:
             self.runner.buffers = buffers
             return self
         view = copy.copy(self)
-        view.runner, view.numbers = self.runner.narrowed(cohort.rows, buffers), cohort.of(self.numbers)
+        view.runner, view.numbers = (
+            self.runner.narrowed(cohort.rows, buffers),
+            cohort.of(self.numbers),
+        )
         view.constraints = [local.on(cohort) for local in self.constraints]
         if self.exact_weights is not None and self.weights is not None:
             view.exact_weights, view.weights = map(cohort.of, (self.exact_weights, self.weights))

@@ -128,7 +128,7 @@ def test_an_agent_that_is_drawn_late_starts_from_the_templates_buffers(name):
     copies, drawn = [copy.deepcopy(model) for _ in range(N)], set()
     while len(drawn) < N:
         report = tp.fit(method, tp.AgentData(shards), steps=1)
-        for agent in method.cohort_rows().tolist():
+        for agent in method.exchange.cohort.rows.tolist():
             cost(copies[agent], shards[agent])
             drawn.add(agent)
         for ours, real in zip(method.agents, copies, strict=True):

@@ -98,5 +98,5 @@ def run(method, batch, steps):
 
 def distance(method, best):
     """Of the worst agent; those whom a server has not drawn lately hold an older model."""
-    w = method.exchange.with_server_copy(method.agents.weight.detach(), "w")
+    w = method.exchange.as_downloaded(method.agents.weight.detach())
     return (w - best).abs().max().item()

@@ -69,7 +69,7 @@ def test_compression_adds_no_bias_to_penalized_diffusion_at_a_server():
     def limit(**options):
         method, batch = build("PenalizedDiffusion", ("server",), **options)
         run(method, batch, 400)
-        return method.server_model()
+        return method.exchange.model.weights()
 
     assert (limit(compress=tp.compression.TopK(0.25)) - limit()).abs().max() < 0.1
 

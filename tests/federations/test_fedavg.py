@@ -28,7 +28,7 @@ def test_the_server_follows_the_recursion(proximal, participation):
             w[k] -= 0.05 * (2 * x[k].T @ (x[k] @ w[k] - y[k]) / len(y[k]) + proximal * (w[k] - z))
         z = np.average(w[drawn], axis=0, weights=q[drawn])
         assert drawn.sum() == max(1, round(6 * participation))
-        assert_close(method.server_model(), z)
+        assert_close(method.exchange.model.weights(), z)
 
 
 def test_it_refuses_constraints_and_a_network_without_a_server():

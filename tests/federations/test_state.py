@@ -52,7 +52,7 @@ def test_absent_agents_do_not_change_and_have_no_cost(name, kind):
     method.step(x)
     for _ in range(12):
         before, present = rows(), method.step(x).isfinite()
-        assert present.nonzero()[:, 0].tolist() == method.cohort_rows().tolist()
+        assert present.nonzero()[:, 0].tolist() == method.exchange.cohort.rows.tolist()
         assert present.sum() == 3
         changed = [(old != new).any(1) for old, new in zip(before, rows(), strict=True)]
         assert all(torch.equal(rows, present) for rows in changed[:3])

@@ -5,6 +5,7 @@ import torch
 import torchpenal as tp
 from tests.support import ring
 from torchpenal.parts.duals import start_duals
+from torchpenal.parts.exchange import Gossip
 from torchpenal.parts.multipliers import Multipliers
 from torchpenal.tuning.probes import Probe
 
@@ -25,6 +26,13 @@ def started(cost, constraints, w, batch=None):
 def probe_of(cost, constraints, w):
     oracle, duals = started(cost, constraints, w)
     return Probe(oracle, duals, ring(len(w)).world, w, None, length=1.0), duals
+
+
+def gossip_on(network, local_steps=1):
+    """An exchange in its first round."""
+    exchange = Gossip(tp.Agents(torch.zeros(1), network.num_agents), network, local_steps, None)
+    exchange.begin(0)
+    return exchange
 
 
 def doubles(values):

@@ -2,9 +2,8 @@ import pytest
 import torch
 
 import torchpenal as tp
-from tests.parts.builders import doubles, started
+from tests.parts.builders import doubles, gossip_on, started
 from tests.support import assert_close, ring
-from torchpenal.parts.exchange import Exchange
 
 W = doubles([[3.0], [0.0], [1.5]])
 
@@ -42,8 +41,7 @@ def test_noise_around_the_bound_does_not_ratchet_an_equalitys_multiplier():
 def test_mixing_keeps_a_pooled_multipliers_sum_and_its_shares_at_zero():
     _, dual = rule(tp.Inequality(lambda w, _: w[0] - 1, agents=[2], pooled=True))
     dual.multiplier.copy_(doubles([6.0, 0.0, 0.0]))
-    exchange = Exchange(1, None, None)
-    exchange.begin(ring(3), 0)
+    exchange = gossip_on(ring(3))
     dual.mix(exchange)
     assert_close(dual.multiplier, [4, 1, 1])
     assert dual.state.share[0] > 0 and abs(dual.state.share.sum()) < 1e-12

@@ -4,15 +4,9 @@ import pytest
 import torch
 
 import torchpenal as tp
+from tests.parts.builders import gossip_on
 from tests.support import assert_close, ring
-from torchpenal.parts.exchange import Exchange
 from torchpenal.parts.polynomials import HALF, strongest_mixings
-
-
-def exchange_on(network, local_steps=1):
-    exchange = Exchange(local_steps, None, None)
-    exchange.begin(network, 0)
-    return exchange
 
 
 def spectrum(mixing, exchange):
@@ -26,7 +20,7 @@ def spectrum(mixing, exchange):
     "graph", [nx.path_graph(2), nx.cycle_graph(20), nx.star_graph(50), nx.barbell_graph(6, 3)]
 )
 def test_eigenvalues_stay_between_zero_and_one_and_the_gap_widens(graph):
-    exchange = exchange_on(tp.Network(graph))
+    exchange = gossip_on(tp.Network(graph))
     gap = spectrum(HALF, exchange)[1]
     for mixing in strongest_mixings(exchange):
         values = spectrum(mixing, exchange)
@@ -36,8 +30,8 @@ def test_eigenvalues_stay_between_zero_and_one_and_the_gap_widens(graph):
 
 def test_lost_links_and_local_steps_get_no_further_exchanges():
     lossy = tp.Network(tp.topologies.ring(20), link_failure=0.1)
-    assert strongest_mixings(exchange_on(lossy)) == (HALF, HALF)
-    assert strongest_mixings(exchange_on(ring(20), local_steps=2))[1].exchanges == 1
+    assert strongest_mixings(gossip_on(lossy)) == (HALF, HALF)
+    assert strongest_mixings(gossip_on(ring(20), local_steps=2))[1].exchanges == 1
 
 
 @pytest.mark.parametrize("pooled", [False, True])

@@ -366,11 +366,13 @@ def _chosen(items: Sequence[Any], rows: Tensor | slice | int) -> list[Any]:
     return [items[row] for row in rows.tolist()]
 
 
-def take_agents(batch: Batch, rows: Tensor) -> Batch:
+def take_agents(batch: Batch, rows: Tensor | None) -> Batch:
     """The batch of only these agents, in this order. `rows` is an index tensor on the CPU.
 
     It moves no loader on, and draws no global random number.
     """
+    if rows is None:
+        return batch
     if isinstance(batch, LazyBatch):
         return batch.placed(batch.reads.read(rows))
     if isinstance(batch, Pass):
@@ -387,9 +389,11 @@ def take_agents(batch: Batch, rows: Tensor) -> Batch:
     return ragged(layout, parts)
 
 
-def drawn(batch: Batch, rows: Tensor) -> Batch:
+def drawn(batch: Batch, rows: Tensor | None) -> Batch:
     """The batch on which these agents train. Their loaders move on, once in a round."""
-    if isinstance(batch, LazyBatch) and batch.reads.draw is not None:
+    if isinstance(batch, LazyBatch) and rows is None:
+        rows = torch.arange(batch.reads.num_agents, device="cpu")
+    if isinstance(batch, LazyBatch) and batch.reads.draw is not None and rows is not None:
         return batch.placed(batch.reads.draw(rows))
     return take_agents(batch, rows)
 

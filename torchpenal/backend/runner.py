@@ -74,11 +74,11 @@ class Runner:
         self._has_norm = any("Norm" in type(module).__name__ for module in template.modules())
         self._plans: dict[tuple[Any, ...], list[PlannedCall]] = {}
 
-    def narrowed(self, rows: Tensor) -> "Runner":
+    def narrowed(self, rows: Tensor, buffers: list[Tensor]) -> "Runner":
         """A runner for some of the agents, with copies of their buffers and plans of its own."""
         runner = copy.copy(self)
         runner._numbers, runner._plans = self._numbers[rows], {}
-        runner.buffers = [buffer[rows.to(buffer.device)] for buffer in self.buffers]
+        runner.buffers = buffers
         return runner
 
     def allow_kink(self, label: str) -> None:

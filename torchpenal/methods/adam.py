@@ -134,7 +134,9 @@ class AdamDiffusion(AdaptiveMethod):
             adam.absorb(exchange, self._moment_gossip.mix_(exchange, m), g, beta1)  # m', and u
         if group["weight_decay"]:
             w *= 1 - lr * group["weight_decay"]
-        return w.addcmul_(adam.direction(exchange, g, beta1, beta2), scales, value=-lr)  # m' / sqrt(v)
+        return w.addcmul_(
+            adam.direction(exchange, g, beta1, beta2), scales, value=-lr
+        )  # m' / sqrt(v)
 
     def combine(self, psi: Tensor, w: Tensor, batch: Batch) -> Tensor:
         self._weight_gossip.mix_(self.exchange, psi)

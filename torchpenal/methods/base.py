@@ -318,7 +318,9 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
     def _follow(self, w: Tensor) -> None:
         """Move the state to wherever the agents have gone."""
         self._placement = (w.device, w.dtype)
-        self._federation.memory.update({key: state.moved(rows, w) for key, rows in self._federation.memory.items()})
+        self._federation.memory.update(
+            {key: state.moved(rows, w) for key, rows in self._federation.memory.items()}
+        )
         state.move(state.parts_of(self), w)
 
     def cost_gradient(self, w: Tensor, batch: Batch) -> Tensor:
@@ -395,7 +397,10 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         saved["param_groups"][0] = built | saved["param_groups"][0]
         super().load_state_dict(saved)
         state.restore(state.parts_of(self), saved)
-        self.round, self._federation.memory = saved["round"], saved["memory"]  # what no part has claimed
+        self.round, self._federation.memory = (
+            saved["round"],
+            saved["memory"],
+        )  # what no part has claimed
         self._traffic = Traffic(saved.get("bytes_sent", 0))
         self._follow(self.agents.weight)
 

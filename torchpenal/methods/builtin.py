@@ -69,9 +69,9 @@ def require_zero_sum_corrections(method: Method, network: Network) -> None:
             f"the agents are stateless, but {name} keeps a vector of the model's size for each. "
             "Use tp.FedAdam, or leave out stateless=True."
         )
-    if network.aggregate != MEAN:
+    if network.aggregator != MEAN:
         raise ValueError(
-            f"the server takes a {type(network.aggregate).__name__}, but {name} corrects each "
+            f"the server takes a {type(network.aggregator).__name__}, but {name} corrects each "
             "agent towards the mean, which faulty ones would steer. Use tp.FedAdam."
         )
     if not network.doubly_stochastic:

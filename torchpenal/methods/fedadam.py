@@ -1,6 +1,7 @@
 """FedAdam: plain steps at the clients, Adam at the server, and multipliers for the constraints."""
 
 import math
+import os
 from typing import Any
 
 import torch
@@ -16,18 +17,19 @@ from torchpenal.methods.builtin import ServerMethod
 from torchpenal.network.aggregator import MEAN
 from torchpenal.network.network import Network
 from torchpenal.parts.duals import start_duals
-from torchpenal.parts.normalised_multipliers import NormalisedMultipliers, Pace
+from torchpenal.parts.normalised_multipliers import NormalisedMultipliers
 from torchpenal.parts.schedule import Schedule
 from torchpenal.parts.server_adam import LocalPaths, ServerAdam
 from torchpenal.parts.server_multipliers import ServerMultipliers
 from torchpenal.problem import Problem
 from torchpenal.tuning.scales import Scales
 
-import os
 K = lambda n, d: float(os.environ.get(n, d))
 _LOCAL_DISTANCE = K("DIST", 1.0)  # in full steps of the server, for a client's path in an exchange
 _LEAST_LOCAL_SHARE = 0.01  # of that, since a shorter move would drown in rounding
-_MOST_CATCHING_UP = K("CATCH", 5.0)  # a seldom drawn multiplier's step, in usual ones; more overshoots
+_MOST_CATCHING_UP = K(
+    "CATCH", 5.0
+)  # a seldom drawn multiplier's step, in usual ones; more overshoots
 
 
 class FedAdam(AdaptiveMethod, ServerMethod):
@@ -158,7 +160,9 @@ class FedAdam(AdaptiveMethod, ServerMethod):
         server, paths = self.server, self._paths
         path, steps = mean = server.aggregate(paths.state.own)
         longest = paths.state.longest.where(paths.state.longest > 0, path)[0]
-        local_lr = self.param_groups[0]["local_lr"] or self._distance / longest.where(longest > 0, 1)
+        local_lr = self.param_groups[0]["local_lr"] or self._distance / longest.where(
+            longest > 0, 1
+        )
         # The move that a gradient of 1 causes in an exchange.
         self._reach = steps.clamp(min=1) * local_lr
         paths.finish(mean)
@@ -209,9 +213,9 @@ class FedAdam(AdaptiveMethod, ServerMethod):
         super().plan_run(end if self.duals or self.param_groups[0]["automatic"] else None)
 
     def advice_when_outside(self) -> str:
-        if self.network.aggregate != MEAN and not all(dual.is_global for dual in self.duals):
+        if self.network.aggregator != MEAN and not all(dual.is_global for dual in self.duals):
             return (
-                f"the server's {type(self.network.aggregate).__name__} discards the pull of a few "
+                f"the server's {type(self.network.aggregator).__name__} discards the pull of a few "
                 "holders as it does faulty clients, so pool the constraint or use the mean"
             )
         return super().advice_when_outside()

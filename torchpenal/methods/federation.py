@@ -101,7 +101,10 @@ class Federation(Part[Any]):
     def options(self) -> dict[str, Any]:
         """Those of its options that are not the default."""
         given = {"local_steps": self.local_steps > 1 and self.local_steps}
-        given |= {"local_epochs": self.local_epochs, "compress": self.compress and repr(self.compress)}
+        given |= {
+            "local_epochs": self.local_epochs,
+            "compress": self.compress and repr(self.compress),
+        }
         return {name: value for name, value in given.items() if value}
 
     def check(self, network: Network, has_server_step: bool) -> None:
@@ -129,7 +132,10 @@ class Federation(Part[Any]):
 
     def mix(self, x: Tensor, name: str | None) -> Tensor:
         """`Method.mix`."""
-        shape = (len(self.exchange.cohort), *(x.shape[1:] if name is None else self.agents.weight.shape[1:]))
+        shape = (
+            len(self.exchange.cohort),
+            *(x.shape[1:] if name is None else self.agents.weight.shape[1:]),
+        )
         if self.local_epochs is not None:
             raise ValueError(
                 "mix was called, but with local_epochs the agents do not step together. Give "
@@ -152,7 +158,10 @@ class Federation(Part[Any]):
 
     def rounds_per_pass(self, batches: int) -> int:
         """The rounds that read as much as all the data, if an agent has so many batches."""
-        network, each = self.exchange.network, 1 / self.local_epochs if self.local_epochs else batches
+        network, each = (
+            self.exchange.network,
+            1 / self.local_epochs if self.local_epochs else batches,
+        )
         return max(int(each * network.num_agents / network.cohort_size), 1)
 
     def run(self, rule: Rule, round: int, batch: Batch) -> Tensor:
@@ -218,7 +227,9 @@ class Federation(Part[Any]):
         oracle.plan_ahead(w, batch)
         oracle.latest_costs = None
         new = (step or rule.update)(w, batch)
-        costs = oracle.costs(w, batch).clone() if oracle.latest_costs is None else oracle.latest_costs
+        costs = (
+            oracle.costs(w, batch).clone() if oracle.latest_costs is None else oracle.latest_costs
+        )
         _write(w, new)
         return costs
 
@@ -230,20 +241,26 @@ class Federation(Part[Any]):
         size = max(_CACHED_WEIGHTS // w.shape[1] if w.is_cpu else len(w), 1)
         totals = w.new_zeros(len(w), 2)
         self.exchange.is_due = False
-        for block in torch.arange(len(w), device="cpu").split(self.oracle.runner.chunk_size or size):
+        for block in torch.arange(len(w), device="cpu").split(
+            self.oracle.runner.chunk_size or size
+        ):
             steps = epochs_of(batch, rows[block], self.local_epochs)
             for places, same_agents in groupby(steps, key=lambda step: step[0].tolist()):
                 some = Cohort(block[places], len(w))
                 own, total, *own_buffers = map(some.of, (w, totals, *buffers))
                 with self._narrowed(rule, some, own_buffers):
                     for _, data in same_agents:
-                        total[:, 0] += self._step(rule, own, checked(data, len(own), w.device), rule.adapt)
+                        total[:, 0] += self._step(
+                            rule, own, checked(data, len(own), w.device), rule.adapt
+                        )
                         total[:, 1] += 1
                 some.put(w, own)
                 some.put(totals, total)
                 first_buffers.write_back(buffers, [(some.index(w.device), own_buffers)])
         self.exchange.is_due = True
-        _write(w, rule.combine(w, w, drawn(batch, cohort.rows) if self.oracle.constraints else None))
+        _write(
+            w, rule.combine(w, w, drawn(batch, cohort.rows) if self.oracle.constraints else None)
+        )
         return totals[:, 0] / totals[:, 1].clamp(min=1)
 
     def tensors(self) -> list[Tensor]:

@@ -166,14 +166,6 @@ class PenalizedDiffusion(BuiltInMethod):
             theta=None if theta is None else float(theta),
         )
         self._order, self._first_network, self._split = order, first_network, split
-        local = self.oracle.constraints
-        stages = [local]
-        if split == "all":
-            stages = [
-                [c for c in local if c.is_inequality],
-                [c for c in local if not c.is_inequality],
-            ]
-        self._stages = [stage for stage in stages if stage]
 
     @property
     def eta(self) -> float:
@@ -215,10 +207,17 @@ class PenalizedDiffusion(BuiltInMethod):
                 "server, compression and personal parameters exchange after it. Leave them out."
             )
 
+    def _stages(self) -> list[list[LocalConstraint]]:
+        """The constraints that share a penalty step, in the order of the steps."""
+        stages = [local := self.oracle.constraints]
+        if self._split == "all":
+            stages = [[c for c in local if c.is_inequality == first] for first in (True, False)]
+        return [stage for stage in stages if stage]
+
     def _local(self, phi: Tensor, batch: Batch) -> Tensor:
         """`psi`, from `phi`."""
         oracle, lr_eta = self.oracle, self._lr_eta(self.lr * self.eta, phi)
-        penalty = _PenaltyStep(self._stages, self._split != "none", lr_eta)
+        penalty = _PenaltyStep(self._stages(), self._split != "none", lr_eta)
         if self._optimizer is None:
             return oracle.run(_adapt, self._momentum, phi, batch, self._lr(self.lr, phi), penalty)
         # A torch optimiser runs outside the compiled code.
@@ -244,5 +243,5 @@ class PenalizedDiffusion(BuiltInMethod):
         )
 
     def advice_on_divergence(self) -> str:
-        penalty = f", or eta (now {self.eta:g})" if self._stages else ""
+        penalty = f", or eta (now {self.eta:g})" if self.problem.constraints else ""
         return super().advice_on_divergence() + penalty

@@ -7,7 +7,11 @@ from torch import Tensor
 
 from torchpenal.agents import Agents
 from torchpenal.backend.batches import Batch
-from torchpenal.methods.builtin import ServerMethod, refuse_constraints, require_zero_sum_corrections
+from torchpenal.methods.builtin import (
+    ServerMethod,
+    refuse_constraints,
+    require_zero_sum_corrections,
+)
 from torchpenal.network.network import Network
 from torchpenal.parts.state import Part, stored
 from torchpenal.problem import Problem

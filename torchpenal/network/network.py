@@ -86,6 +86,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
         "seed",
         "directed",
         "participation",
+        "aggregate",
     )
 
     def __init__(
@@ -282,7 +283,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
         return self.links.kind == "server"
 
     @property
-    def aggregate(self) -> Aggregator:
+    def aggregator(self) -> Aggregator:
         """How a server combines what it receives."""
         return self.links.aggregate
 
@@ -394,10 +395,10 @@ class Network(ReadOnlyAttributes, MessagePassing):
                 "method, write adapt and call self.mix(x, name)."
             )
         self.traffic.add(2 * self.num_agents, x.nbytes // len(x))
-        if self.aggregate == MEAN:  # gradients can pass through this form
+        if self.aggregator == MEAN:  # gradients can pass through this form
             return self.world.sum(x.sum(0)) / self.num_agents
         rows = x.unsqueeze(-1).flatten(1)
-        return self.aggregate.across(self.world, rows, weights_for(rows, None)).view(x.shape[1:])
+        return self.aggregator.across(self.world, rows, weights_for(rows, None)).view(x.shape[1:])
 
     def _count(self, x: Tensor, rows: Tensor) -> None:
         messages: Tensor | int = len(self.global_links.incoming.data)

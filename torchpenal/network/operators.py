@@ -153,7 +153,9 @@ class Operators:
             return self._without_faults
         if self._mixing is None:
             with torch.inference_mode(False):
-                values = multiply(self._gains, self._alive, self._identity[:, None].clone(), add=True)
+                values = multiply(
+                    self._gains, self._alive, self._identity[:, None].clone(), add=True
+                )
                 self._mixing = _with_values(self._without_faults, values[:, 0])
         return self._mixing
 

@@ -32,7 +32,7 @@ def to_tensors(network: Network) -> dict[str, Any]:
         "symmetric": network.symmetric,
         "kind": network.links.kind,
         "faults": vars(network.faults) if network.faults else {},
-        "aggregate": (type(network.aggregate).__name__, vars(network.aggregate)),
+        "aggregate": (type(network.aggregator).__name__, vars(network.aggregator)),
     }
 
 

@@ -80,7 +80,9 @@ class DualRule(Part[S]):
         value = value.masked_fill(value.isneginf(), 0)  # adds nothing to the pooled sum
         if self._holder_rows is None:
             return value
-        return like.new_zeros(local.num_here, *like.shape[1:]).index_copy(0, self._holder_rows, value)
+        return like.new_zeros(local.num_here, *like.shape[1:]).index_copy(
+            0, self._holder_rows, value
+        )
 
     def state_rows(self, per_agent: Tensor) -> Tensor:
         """Of a tensor with a row per agent, the rows that the state has."""

@@ -7,7 +7,13 @@ from typing import Any
 
 from torch import Tensor
 
-from torchpenal.agents import frozen_and_buffers, personal_buffers, rows_of, shared_weights, write_rows
+from torchpenal.agents import (
+    frozen_and_buffers,
+    personal_buffers,
+    rows_of,
+    shared_weights,
+    write_rows,
+)
 from torchpenal.backend.buffers import overwrite
 from torchpenal.network.cohort import Cohort
 from torchpenal.parts.duals import DualRule

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpenal.agents import Agents
+from torchpenal.agents import Agents, MeanModel
 from torchpenal.backend.batches import Batch, count_agents, is_from_shards
 from torchpenal.backend.runner import Runner
 from torchpenal.backend.template import Template
@@ -149,17 +149,24 @@ def _evaluate(
                 "Build both for the same number."
             )
         template = agents.template
-        point = consensus.Consensus(agents, world, numbers, num_agents).point(batch)
-        disagreement = consensus.disagreement(agents, world, point.row)
     chunk_size = None if chunk_size is None else integer("chunk_size", chunk_size, 1)
     runner = Runner(template, numbers, chunk_size)
     evaluator = Evaluator(LocalProblem(problem, runner, numbers, num_agents), world, tolerance)
+    if agents is not None:
+        joined = consensus.Consensus(agents, world, evaluator.local_problem, num_agents)
+        point = joined.point(MeanModel(agents, world), batch)
+        disagreement = consensus.disagreement(agents, world, point.row)
     if notes:
         _check_for_samples(problem, batch, num_agents, template.is_module)
-    if agents is not None and network is not None and network.has_server and network.varies:
+    if (
+        agents is not None
+        and network is not None
+        and network.samples_agents
+        and not agents.stateless
+    ):
         notes.append(
-            "This is the agents' average, not the server's model: an agent holds what it had when "
-            "it last took part. The report from fit describes the server's."
+            "This is the agents' average, and an agent holds what it had when it last took part. "
+            "For a server's model, evaluate the one in the report from fit."
         )
     evaluation = evaluator(point, batch)
     label = constant_class(evaluator, point, batch) if evaluation.feasible else None

@@ -140,7 +140,9 @@ class TrainingLoop:
         more, batch = True, None
         try:
             interruptible = self._position is not None or not source.can_resume
-            batch = self._unchecked[round] = signals.read(lambda: self._batch_of(round), interruptible)
+            batch = self._unchecked[round] = signals.read(
+                lambda: self._batch_of(round), interruptible
+            )
         except (StopIteration, Interrupted):
             more = False
         states = self._world.gather((more, bool(signals.received), signals.has_workers))

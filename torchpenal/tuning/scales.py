@@ -67,7 +67,9 @@ class Scales(Part[ScalesState]):
 
     State = ScalesState
 
-    def __init__(self, duals: list[NormalisedMultipliers], strength: Callable[[int], float]) -> None:
+    def __init__(
+        self, duals: list[NormalisedMultipliers], strength: Callable[[int], float]
+    ) -> None:
         super().__init__()
         self._duals, self._strength, self._noise_test = duals, strength, NoiseTest(duals)
 
@@ -89,7 +91,9 @@ class Scales(Part[ScalesState]):
             self._test_for_noise(age, exchange, oracle, w, batch)
         probes = age in CONSTANTS.first_probes or (age > 0 and age % CONSTANTS.probe_every == 0)
         probed = [d for d in self._duals if probes or state.missed.get(d.local.name)]
-        holders = [int(network.world.sum(torch.tensor(len(d.local.numbers), device="cpu"))) for d in probed]
+        holders = [
+            int(network.world.sum(torch.tensor(len(d.local.numbers), device="cpu"))) for d in probed
+        ]
         state.missed |= {d.local.name: not count for d, count in zip(probed, holders, strict=True)}
         if any(holders):
             present = [pair for pair in zip(probed, holders, strict=True) if pair[1]]

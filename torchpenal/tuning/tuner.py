@@ -210,7 +210,9 @@ class StepSizeTuner(Part[TunerState]):
         state = self.state
         measure = state.age >= state.due
         if self._noise_test.has_begun:
-            noisy = [*map(bool, self._noise_test.compare(self._oracle, now.batch, now.network.world))]
+            noisy = [
+                *map(bool, self._noise_test.compare(self._oracle, now.batch, now.network.world))
+            ]
             measure |= noisy != state.noisy
             state.noisy = noisy
             self.refresh()

@@ -93,6 +93,7 @@ class Exchange(Part[S]):
         network, total = self.network, self.differences(x)
         if not network.symmetric:
             import math
+
             for repeat in range(1, math.ceil(1 / network.mixing_rate)):
                 network.begin_round(self.number + repeat)  # a schedule goes through its hops
                 total += self.differences(x - total)

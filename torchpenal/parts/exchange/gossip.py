@@ -83,7 +83,9 @@ class Gossip(Exchange[GossipState]):
     def known_statistics(self, places: list[tuple[int, ...]], weights: Tensor | None) -> Tensor:
         """Dynamic average consensus (Zhu and Martinez, 2010) on weighted sums, and on the weights."""
         buffers, state = frozen_and_buffers(self.agents)[1], self.state
-        means, variances, counts = ([buffers[i] for i in kind] for kind in zip(*places, strict=True))
+        means, variances, counts = (
+            [buffers[i] for i in kind] for kind in zip(*places, strict=True)
+        )
         own = torch.cat([*means, *variances], 1)
         if self.agents.personal:  # each deploys its own
             return own

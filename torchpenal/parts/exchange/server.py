@@ -56,7 +56,7 @@ class Server(Exchange[ServerState]):
         if buffers and len(self._arrivals):
             sent, q = [*map(arrived.of, buffers)], None if weights is None else arrived.of(weights)
             template, world = self.agents.template, network.world
-            self.model.keep_buffers(merged_buffers(template, sent, world, q, network.aggregate))
+            self.model.keep_buffers(merged_buffers(template, sent, world, q, network.aggregator))
             self._hand_out(buffers, arrived)
             self._count(size := sum(buffer.nbytes for buffer in self.model.stacks), size)
 
@@ -118,7 +118,7 @@ class Server(Exchange[ServerState]):
     def aggregate(self, x: Tensor) -> Tensor:
         """The same for their weighted mean, or for what the network has in its place."""
         self._count(_bytes_each(x))
-        return self._aggregated(x, self.network.aggregate)
+        return self._aggregated(x, self.network.aggregator)
 
     def _aggregated(self, rows: Tensor, aggregate: Aggregator) -> Tensor:
         own, q = map(self.arrived.of, (rows, weights_for(rows, self.weights)))
@@ -142,7 +142,7 @@ class Server(Exchange[ServerState]):
             size = compressor.message_bytes(len(copy), copy.dtype)
             if unsent is not None:
                 self.cohort.put(unsent, owed - moves)
-        move = self._aggregated(moves, self.network.aggregate)
+        move = self._aggregated(moves, self.network.aggregator)
         if len(self._arrivals):
             self.model.state.copies[channel] = _checked(step(copy.clone(), move), copy)
         self._count(size, copy.nbytes)

@@ -4,7 +4,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchpenal.agents import Agents, MeanModel, frozen_and_buffers, personal_buffers, shared_weights
+from torchpenal.agents import (
+    Agents,
+    MeanModel,
+    frozen_and_buffers,
+    personal_buffers,
+    shared_weights,
+)
 from torchpenal.averaging import merged, merged_buffers
 from torchpenal.network.cohort import Cohort
 from torchpenal.network.network import Network
@@ -44,7 +50,9 @@ class ServerModel(Part[ModelState]):
             return everyone
         if numbers is None or not len(numbers):
             return None
-        return everyone if len(numbers) == self._count else Cohort.among(self._numbers, numbers.cpu())
+        return (
+            everyone if len(numbers) == self._count else Cohort.among(self._numbers, numbers.cpu())
+        )
 
     def weights(self) -> Tensor:
         if (holders := self._holders()) is None:

@@ -96,7 +96,7 @@ def describe_network(network: Network) -> Description:
         "network.num_links": num_links,
         "network.checksum": links_checksum,
         **({} if network.links.kind == "graph" else {"network.kind": network.links.kind}),
-        **({} if network.aggregate == MEAN else {"network.aggregate": repr(network.aggregate)}),
+        **({} if network.aggregator == MEAN else {"network.aggregate": repr(network.aggregator)}),
         **_options("network", **(vars(network.faults) if network.faults else {})),
     }
 

@@ -58,7 +58,7 @@ def settings(method: Method, source: BatchSource, **options: Any) -> dict[str, A
         "agents": network.num_agents,
         "links": network.global_links.incoming.nnz // (2 if network.symmetric else 1),
         **(vars(network.faults) if network.faults else {}),
-        "aggregate": None if network.aggregate == MEAN else network.aggregate,
+        "aggregate": None if network.aggregator == MEAN else network.aggregator,
         "parameters": method.agents.weight.shape[1],
         "personal": ", ".join(method.agents.personal) or None,
         "batch_size": None if source.shards is None else source.shards.batch_size,
