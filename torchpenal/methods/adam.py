@@ -107,8 +107,7 @@ class AdamDiffusion(AdaptiveMethod):
         )
         steps = integer("gossip_steps", gossip_steps, low=1)
         self.duals = [NormalisedMultipliers(c, network.num_agents) for c in self.oracle.constraints]
-        self._adam, self.schedule = TrackedAdam(), Schedule()
-        self.scales = Scales(self.duals, self._strength)
+        self._adam, self.schedule, self.scales = TrackedAdam(), Schedule(), Scales(self.duals)
         self._moment_gossip = AcceleratedGossip(steps, "m")
         self._weight_gossip = AcceleratedGossip(steps, "w")
 
@@ -141,10 +140,6 @@ class AdamDiffusion(AdaptiveMethod):
     def combine(self, psi: Tensor, w: Tensor, batch: Batch) -> Tensor:
         self._weight_gossip.mix_(self.exchange, psi)
         return psi
-
-    def _strength(self, holders: int) -> float:
-        """Independent pulls add in squares."""
-        return (self.network.num_agents / holders) ** 0.5
 
     @staticmethod
     def _gradient(

@@ -1,6 +1,7 @@
 """What the methods that are built on Adam share: their step size, its schedule, their advice."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
@@ -19,7 +20,7 @@ class AdaptiveMethod(BuiltInMethod):
     """A method whose weights move by about `lr` in a step, under normalised multipliers."""
 
     supports = frozenset({"strict", "pooled"})
-    duals: list[NormalisedMultipliers]
+    duals: Sequence[NormalisedMultipliers]
     scales: Scales
     schedule: Schedule
     _latest_lr = 0.0

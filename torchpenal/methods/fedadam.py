@@ -1,13 +1,12 @@
 """FedAdam: plain steps at the clients, Adam at the server, and multipliers for the constraints."""
 
-import math
-import os
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpenal.agents import Agents, shared_weights
+from torchpenal.agents import Agents
 from torchpenal.backend.batches import Batch
 from torchpenal.compression import Compressor
 from torchpenal.errors import positive
@@ -17,19 +16,19 @@ from torchpenal.methods.builtin import ServerMethod
 from torchpenal.network.aggregator import MEAN
 from torchpenal.network.network import Network
 from torchpenal.parts.duals import start_duals
-from torchpenal.parts.normalised_multipliers import NormalisedMultipliers
+from torchpenal.parts.local_paths import LocalPaths
 from torchpenal.parts.schedule import Schedule
-from torchpenal.parts.server_adam import LocalPaths, ServerAdam
-from torchpenal.parts.server_multipliers import ServerMultipliers
+from torchpenal.parts.server_adam import ServerAdam
+from torchpenal.parts.server_multipliers import (
+    ClientMultipliers,
+    SeldomMultipliers,
+    ServerMultipliers,
+)
 from torchpenal.problem import Problem
 from torchpenal.tuning.scales import Scales
 
-K = lambda n, d: float(os.environ.get(n, d))
-_LOCAL_DISTANCE = K("DIST", 1.0)  # in full steps of the server, for a client's path in an exchange
-_LEAST_LOCAL_SHARE = 0.01  # of that, since a shorter move would drown in rounding
-_MOST_CATCHING_UP = K(
-    "CATCH", 5.0
-)  # a seldom drawn multiplier's step, in usual ones; more overshoots
+_MOST_AVERAGED = 16  # local steps, up to which the server's step grows with their root
+_LEAST_LOCAL_SHARE = 0.01  # of the full step, since a shorter move would drown in rounding
 
 
 class FedAdam(AdaptiveMethod, ServerMethod):
@@ -51,9 +50,10 @@ class FedAdam(AdaptiveMethod, ServerMethod):
         agents: The agents whose parameters it trains. They may be stateless.
         network: A `tp.Network.server`.
         problem: The cost and the constraints.
-        lr: The server's step size. The default is that of `AdamDiffusion`.
+        lr: The server's step size. The default is that of `AdamDiffusion`, times the root of the
+            number of local steps, up to 16.
         local_lr: The clients' step size. By default a client goes about as far in an exchange as
-            the server's step may.
+            one of `AdamDiffusion`'s steps would.
         betas: The decay rates of Adam's two moments.
         eps: Adam's `eps`. It is added to the size of the mean move; or, without `local_lr`, of the
             gradient that this stands for.
@@ -110,62 +110,43 @@ class FedAdam(AdaptiveMethod, ServerMethod):
             betas=checked_betas(betas),
             eps=positive("eps", eps),
         )
-        constraints, count = self.oracle.constraints, network.num_agents
+        constraints, count, q = (
+            self.oracle.constraints,
+            network.num_agents,
+            self.oracle.exact_weights,
+        )
         # Of each pair, the first round starts one.
-        self._at_clients = [NormalisedMultipliers(local, count) for local in constraints]
+        self._at_clients = [ClientMultipliers(local, count) for local in constraints]
         self._at_server = [ServerMultipliers(local, count) for local in constraints]
-        self.duals = list(self._at_clients)
-        self._adam, self._paths, self.schedule = ServerAdam(), LocalPaths(), Schedule()
-        self.scales = Scales(self.duals, self._strength)
+        self.duals: list[SeldomMultipliers] = list(self._at_clients)
+        self._adam, self._paths = ServerAdam(), LocalPaths()
+        self.schedule, self.scales = Schedule(), Scales(self.duals)
+        self._mean_weight = 1.0 if q is None else float(network.world.sum(q.sum())) / count
 
     def begin_round(self, w: Tensor, batch: Batch) -> None:
         if self._adam.state is None:
-            self._place_duals(self._single_bounds(w))
-            start_duals(self.duals, self.oracle, self.network.world, w, batch)
-            self._adam.start(shared_weights(self.agents)[0])
-            self._paths.start(w)
-            self.scales.start(w)
-            self.scales.scale_layers(self.server, self.oracle, self.server.cohort.of(w))
+            self._start(w, batch)
         self._lr, self._scales, self._pace = self.pace(self.server.number, w)
-        full = self.param_groups[0]["lr"] or AUTOMATIC_LR
-        length = torch.linalg.vector_norm(self._scales.expand(w.shape[1]))
-        self._distance = _LOCAL_DISTANCE * max(self._lr, _LEAST_LOCAL_SHARE * full) * length
-
-    def _single_bounds(self, w: Tensor) -> list[bool]:
-        """For each constraint, whether it is pooled, or the same function at every holder."""
-        differing = self.oracle.reading_data(w, self.network.world)
-        return [
-            constraint.pooled or not (constraint.args or name in differing or self.agents.personal)
-            for name, constraint in zip(self.problem.names, self.problem.constraints, strict=True)
-        ]
-
-    def _place_duals(self, at_server: list[bool]) -> None:
-        pairs = zip(self._at_clients, self._at_server, at_server, strict=True)
-        self.duals[:] = [common if is_single else own for own, common, is_single in pairs]
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        super().load_state_dict(state_dict)
-        self._place_duals([dual.state is not None for dual in self._at_server])
-
-    def _local_lr(self) -> Any:
-        return self.param_groups[0]["local_lr"] or self._paths.step_size(self._distance)
+        least = _LEAST_LOCAL_SHARE * (self.param_groups[0]["lr"] or AUTOMATIC_LR)
+        # The length of the server's step, if every weight moved by `lr`.
+        self._distance = max(self._lr, least) * self._scales.expand(w.shape[1]).norm()
 
     def adapt(self, w: Tensor, batch: Batch) -> Tensor:
         """A client's step."""
         gradient = self.cost_gradient(w, batch)
         self._paths.record(gradient)
-        return w.sub_(gradient.mul_(self._local_lr()))
+        if local_lr := self.param_groups[0]["local_lr"]:
+            return w.sub_(gradient, alpha=local_lr)
+        return w.addcmul_(gradient, self._paths.step_sizes(self._distance), value=-1)
 
     def combine(self, psi: Tensor, w: Tensor, batch: Batch) -> Tensor:
-        server, paths = self.server, self._paths
-        path, steps = mean = server.aggregate(paths.state.own)
-        longest = paths.state.longest.where(paths.state.longest > 0, path)[0]
-        local_lr = self.param_groups[0]["local_lr"] or self._distance / longest.where(
-            longest > 0, 1
-        )
-        # The move that a gradient of 1 causes in an exchange.
-        self._reach = steps.clamp(min=1) * local_lr
-        paths.finish(mean)
+        server, group = self.server, self.param_groups[0]
+        steps, local_lr = self._paths.finish(server, self._distance)
+        self._reach = steps * (group["local_lr"] or local_lr)  # the move for a gradient of 1
+        if group["automatic"]:  # the mean move has the noise of a batch that is so much larger
+            gain = steps.clamp(max=_MOST_AVERAGED).sqrt()
+            self._scales = gain * self._scales
+            self._pace = self._pace._replace(step=gain * self._pace.step)
         z = server.with_model(psi)
         self.scales.measure(server, self.oracle, z, batch, self._gradient_norms)
         if self.duals:
@@ -173,38 +154,49 @@ class FedAdam(AdaptiveMethod, ServerMethod):
         return super().combine(psi, w, batch)
 
     def _pull(self, z: Tensor, batch: Batch) -> Tensor:
-        """`s . grad c / q` at the server's model, and the multipliers' step."""
-        server, pace, q = self.server, self._pace, self.oracle.weights
-        terms = [dual.term(pace) for dual in self.duals]
+        """`s . grad c(z) / q`, and the multipliers' step."""
+        for dual in self.duals:
+            dual.prepare(self.server)
+        terms, q = [dual.term(self._pace) for dual in self.duals], self.oracle.weights
         pull, values = self.oracle.runner.gradient(terms, z, batch)
-        gap = min(self.network.num_agents / self.network.cohort_size, _MOST_CATCHING_UP)
         for dual, c in zip(self.duals, values, strict=True):
-            if isinstance(dual, ServerMultipliers):
-                dual.update(dual.collect(server, c), pace)
-            else:
-                dual.update(dual.as_state(c), pace._replace(rate=pace.rate * gap))
-        if q is None:
-            return pull
-        usual = server.total(q[:, None]) / server.network.cohort_size
-        return pull.mul_((usual / q).where(q > 0, 0)[:, None])
+            dual.act(self.server, c, self._pace)
+        return pull if q is None else pull.mul_((self._mean_weight / q).where(q > 0, 0)[:, None])
 
     def server_step(self, model: Tensor, move: Tensor) -> Tensor:
         """Adam's step on minus the clients' mean move."""
-        group = self.param_groups[0]
-        gradient = -move if group["local_lr"] else move / -self._reach
+        group, messages = self.param_groups[0], self.server.messages
+        gradient = -move if group["local_lr"] else -move / self._reach
         direction = self._adam.direction(gradient, group["betas"], group["eps"])
-        scales = self.server.messages.shared(self._scales) if self._scales.ndim else self._scales
-        return model.addcmul(direction, scales, value=-self._lr)
+        scales = messages.shared(self._scales) if group["automatic"] else self._scales
+        return model.addcmul_(direction, scales, value=-self._lr)
 
     def _gradient_norms(self) -> Tensor:
         norms = self._adam.gradient_norms(self.param_groups[0]["betas"][1])
         norms = norms / self._reach if self.param_groups[0]["local_lr"] else norms
         return torch.cat([norms, torch.ones_like(norms[:1])])[None]
 
-    def _strength(self, holders: int) -> float:
-        """How much harder than the mean gradient a holder pulls, to make itself felt in the mean."""
-        agents, drawn = self.network.num_agents, self.network.cohort_size
-        return min(agents / holders, math.sqrt(drawn * agents / holders))
+    def _start(self, w: Tensor, batch: Batch) -> None:
+        server, constraints = self.server, self.problem.constraints
+        differing = self.oracle.reading_data(w, self.network.world)
+        self._place_duals(
+            c.pooled or not (c.args or name in differing or self.agents.personal)
+            for name, c in zip(self.problem.names, constraints, strict=True)
+        )
+        start_duals(self.duals, self.oracle, self.network.world, w, batch)
+        self._adam.start(server.model.weights())
+        self._paths.start(w)
+        self.scales.start(w)
+        self.scales.scale_layers(server, self.oracle, server.cohort.of(w))
+
+    def _place_duals(self, is_one_bound: Iterable[bool]) -> None:
+        """The server keeps the multipliers of a bound that is pooled, or the same for all."""
+        pairs = zip(self._at_clients, self._at_server, is_one_bound, strict=True)
+        self.duals[:] = [common if is_one else own for own, common, is_one in pairs]
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        self._place_duals(dual.state is not None for dual in self._at_server)
 
     def steps_in(self, rounds: int) -> int:
         return rounds // self.local_steps
@@ -213,9 +205,12 @@ class FedAdam(AdaptiveMethod, ServerMethod):
         super().plan_run(end if self.duals or self.param_groups[0]["automatic"] else None)
 
     def advice_when_outside(self) -> str:
-        if self.network.aggregator != MEAN and not all(dual.is_global for dual in self.duals):
+        common = all(dual.is_global and dual.num_holders == dual.num_agents for dual in self.duals)
+        if self.network.aggregator != MEAN and not common:
             return (
                 f"the server's {type(self.network.aggregator).__name__} discards the pull of a few "
                 "holders as it does faulty clients, so pool the constraint or use the mean"
             )
+        if self.network.samples_agents and not common:
+            return "a holder pulls only when it is drawn, so run a longer fit or draw more clients"
         return super().advice_when_outside()

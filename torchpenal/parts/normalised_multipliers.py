@@ -89,9 +89,14 @@ class NormalisedMultipliers(DualRule[NormalisedState]):
     """
 
     State = NormalisedState
+    margin_factor = 1.0  # of an exact value
 
     def start(self, zeros: Tensor) -> None:
         self.state = NormalisedState(*(zeros.clone() for _ in dataclasses.fields(NormalisedState)))
+
+    def strength(self, exchange: Exchange[Any]) -> Any:
+        """How many times the usual gradient a holder should pull with. Pulls add in squares."""
+        return (self.num_agents / self.num_holders) ** 0.5
 
     def is_estimate(self, exchange: Exchange[Any]) -> bool:
         """Whether the value that it acts on is noisy, even if each holder's is exact."""
@@ -103,6 +108,7 @@ class NormalisedMultipliers(DualRule[NormalisedState]):
         if not self.local.is_inequality:
             return torch.zeros_like(state.jump)
         quiet = CONSTANTS.strict_margin if self.strict else CONSTANTS.exact_margin
+        quiet *= self.margin_factor
         return state.jump * (quiet + (CONSTANTS.noisy_margin - quiet) * state.noisy)
 
     def _error_scale(self, pace: Pace) -> Tensor:

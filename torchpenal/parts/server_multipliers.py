@@ -1,5 +1,7 @@
-"""Multipliers that a server keeps, for a constraint that is one bound on all its holders."""
+"""Multipliers for clients that are seldom drawn, and that keep no correction to spread a pull."""
 
+import math
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -7,11 +9,91 @@ from torch import Tensor
 
 from torchpenal.local_problem import LocalConstraint
 from torchpenal.parts.exchange import Exchange, Server
-from torchpenal.parts.normalised_multipliers import NormalisedMultipliers
+from torchpenal.parts.normalised_multipliers import NormalisedMultipliers, Pace
+from torchpenal.parts.state import Part, stored
 
 
-class ServerMultipliers(NormalisedMultipliers):
-    """One set for all holders, so it learns in every exchange, however seldom each is drawn."""
+@dataclass(frozen=True)
+class SeldomConstants:
+    """How a multiplier makes up for the exchanges that it misses."""
+
+    longest_step: float = 10.0  # in usual ones; more would overshoot from one draw to the next
+    margin: float = 2.0  # times the usual one, since the model wanders unwatched between draws
+    spike: float = 2.0  # the most that one cohort's pulls may be, in their effect on Adam's `v`
+    crowd_rate: float = 0.1  # the number of holders that pull is a mean over about ten cohorts
+
+
+CONSTANTS = SeldomConstants()
+
+
+class SeldomMultipliers(NormalisedMultipliers):
+    """Multipliers that act once in an exchange, if a holder is drawn."""
+
+    def draws_apart(self, exchange: Exchange[Any]) -> float:
+        """The usual number of exchanges from one of their steps to the next."""
+        return exchange.network.num_agents / exchange.network.cohort_size
+
+    def step(self, server: Server, g: Tensor, pace: Pace) -> None:
+        """`update`, with the steps that were missed, and as many again for acting so late."""
+        stride = min(2 * self.draws_apart(server) - 1, CONSTANTS.longest_step)
+        self.update(g, pace._replace(rate=stride * pace.rate))
+
+    def act(self, server: Server, value: Tensor | None, pace: Pace) -> None:
+        """Take a step on the holders' values."""
+        raise NotImplementedError
+
+    def prepare(self, exchange: Exchange[Any]) -> None:
+        self.margin_factor = min(self.draws_apart(exchange), CONSTANTS.margin)
+
+    def _strength(self, exchange: Exchange[Any], crowd: Any) -> Any:
+        """So many holders must outweigh all clients in the mean, without flooding Adam's `v`."""
+        if exchange.agents.personal:  # each can meet its bound by itself
+            return 1.0
+        needed = exchange.network.num_agents / crowd
+        bearable = CONSTANTS.spike * (exchange.network.cohort_size * needed) ** 0.5
+        return needed.minimum(bearable) if isinstance(needed, Tensor) else min(needed, bearable)
+
+
+@dataclass
+class CrowdState:
+    """How many of a constraint's holders pull harder and harder, `[1]`."""
+
+    size: Tensor = stored("global", "crowd")
+
+
+class Crowd(Part[CrowdState]):
+    """Of many holders, few may have a bound that binds."""
+
+    State = CrowdState
+
+
+class ClientMultipliers(SeldomMultipliers):
+    """Each holder keeps its own."""
+
+    def __init__(self, local: LocalConstraint, num_agents: int) -> None:
+        super().__init__(local, num_agents)
+        self._crowd = Crowd(prefix=f"clients of {local.name!r}/")
+
+    def start(self, zeros: Tensor) -> None:
+        super().start(zeros)
+        self._crowd.state = CrowdState(zeros.new_full((1,), self.num_holders))
+
+    def strength(self, exchange: Exchange[Any]) -> Any:
+        return self._strength(exchange, self._crowd.state.size.clamp(1, self.num_holders))
+
+    def act(self, server: Server, value: Tensor | None, pace: Pace) -> None:
+        self.step(server, self.as_state(value), pace)
+        is_rising = self.project(self.multiplier) * self.state.filtered > 0
+        pulling = is_rising.unsqueeze(-1).flatten(1).any(1).to(self.multiplier.dtype)
+        count = server.total(self.local.holders.widened(pulling)) * self.draws_apart(server)
+        self._crowd.state.size.lerp_(count, CONSTANTS.crowd_rate)
+
+
+class ServerMultipliers(SeldomMultipliers):
+    """The server keeps them, for a constraint that is one bound for all its holders.
+
+    They learn from every holder that is drawn, however seldom each one is.
+    """
 
     is_global = True
 
@@ -19,22 +101,28 @@ class ServerMultipliers(NormalisedMultipliers):
         super().__init__(local, num_agents)
         self.prefix = f"server's {local.name!r}/"
 
+    def draws_apart(self, exchange: Exchange[Any]) -> float:
+        absent = 1 - 1 / super().draws_apart(exchange)
+        return 1 / (1 - math.pow(absent, self.num_holders))
+
+    def strength(self, exchange: Exchange[Any]) -> Any:
+        return self._strength(exchange, self.num_holders)
+
     def is_estimate(self, exchange: Exchange[Any]) -> bool:
         return self.pooled and exchange.network.varies
 
     def at_holders(self, rows: Tensor) -> Tensor:
         return rows.expand(len(self.local.numbers), *rows.shape[1:])
 
-    def collect(self, server: Server, value: Tensor | None) -> Tensor:
-        """The mean of the holders' values that arrive. Without any, no element applies."""
-        holders, by_agent = self.local.holders, self.as_state(value)
-        by_agent = by_agent if self.pooled else holders.widened(by_agent)
-        applies = holders.widened(torch.ones_like(holders.of(by_agent)))
-        if not self.pooled:
-            applies = applies * ~by_agent.isneginf()
-        total, count = server.total(torch.stack([by_agent.where(applies > 0, 0), applies], 1))
+    def act(self, server: Server, value: Tensor | None, pace: Pace) -> None:
+        """Take a step on the mean of the values that arrive. Without any, no element applies."""
+        holders, g = self.local.holders, self.as_state(value)
+        g = holders.of(g) if self.pooled else g
+        applies = ~g.isneginf()
+        total, count = server.total(holders.widened(torch.stack([g.where(applies, 0), applies], 1)))
+        self.step(server, (total / count).masked_fill(count == 0, -torch.inf)[None], pace)
         server.count_download(self.multiplier)
-        return (total / count).masked_fill(count == 0, -torch.inf)[None]
 
     def prices(self) -> Tensor:
+        """As if each holder had its own, and they shared the pull evenly."""
         return super().prices().clone()

@@ -4,7 +4,7 @@ Only scalars are reduced over the network, but for the point of a cohort's test 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,18 +60,13 @@ class Scales(Part[ScalesState]):
     """Gives each layer its share of the step, and each dual rule its `unit`.
 
     It reads only the agents that take part.
-
-    Args:
-        strength: For a number of holders, how many times the usual gradient each should pull with.
     """
 
     State = ScalesState
 
-    def __init__(
-        self, duals: list[NormalisedMultipliers], strength: Callable[[int], float]
-    ) -> None:
+    def __init__(self, duals: Sequence[NormalisedMultipliers]) -> None:
         super().__init__()
-        self._duals, self._strength, self._noise_test = duals, strength, NoiseTest(duals)
+        self._duals, self._noise_test = duals, NoiseTest(duals)
 
     def start(self, w: Tensor) -> None:
         self.state = ScalesState(w.new_ones(w.shape[1]), w.new_zeros(1))
@@ -102,7 +97,8 @@ class Scales(Part[ScalesState]):
         if rescales:
             self.scale_layers(exchange, oracle, w)
         if self._duals and age and (rescales or exchange.is_sampled):
-            self._set_units(network, exchange.as_downloaded(w), gradient_norms())
+            duals = [d for d in self._duals if d.local.name in state.mean_slope or rescales]
+            self._set_units(exchange, duals, exchange.as_downloaded(w), gradient_norms())
 
     def _test_for_noise(
         self, age: int, exchange: Exchange[Any], oracle: Oracle, w: Tensor, batch: Batch
@@ -171,7 +167,14 @@ class Scales(Part[ScalesState]):
                 mean = self.state.mean_slope.get(dual.local.name, torch.zeros_like(total)[None])
                 self.state.mean_slope[dual.local.name] = (total / count).where(count > 0, mean)
 
-    def _set_units(self, network: Network, w: Tensor, gradient_norms: Tensor) -> None:
+    def _set_units(
+        self,
+        exchange: Exchange[Any],
+        duals: list[NormalisedMultipliers],
+        w: Tensor,
+        gradient_norms: Tensor,
+    ) -> None:
+        network = exchange.network
         totals = network.world.sum(gradient_norms.sum(0))
         usual, steady = totals[:2] / totals[2]
         length = _mean(network, torch.linalg.vector_norm(w, dim=1).square()).sqrt().clamp(min=1)
@@ -179,7 +182,7 @@ class Scales(Part[ScalesState]):
         # Above 1, the constraints alone steer the model, and pulling harder is no faster.
         dominance = torch.where(cost_slope > 0, steady / cost_slope, 0)
         usual = usual / dominance.clamp(min=1)
-        for dual in self._duals:
+        for dual in duals:
             state = dual.state
             slope = state.slope
             if (mean := self.state.mean_slope.get(dual.local.name)) is not None:
@@ -187,7 +190,7 @@ class Scales(Part[ScalesState]):
             slope = slope.maximum(state.usual_error / (CONSTANTS.farthest_lengths * length))
             # Independent pulls add in squares, over a holder's binding elements.
             binding = (state.multiplier != 0).unsqueeze(-1).flatten(1).sum(1).clamp(min=1)
-            share = self._strength(dual.num_holders) / binding.to(usual.dtype).sqrt()
+            share = dual.strength(exchange) / binding.to(usual.dtype).sqrt()
             state.unit.copy_(finite(usual * share.view(-1, *[1] * (slope.ndim - 1)) / slope))
             state.headroom.copy_(1 / (1 + dominance**CONSTANTS.headroom_power))
 

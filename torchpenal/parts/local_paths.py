@@ -1,0 +1,55 @@
+"""The clients' step size, from how far they should go in an exchange."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpenal.parts.exchange import Server
+from torchpenal.parts.state import Part, stored
+
+_MEMORY = 0.9  # of the mean path, so that one cohort does not set it
+
+
+@dataclass
+class PathState:
+    """A client's path is the sum of its gradients' norms over an exchange."""
+
+    own: Tensor = stored("agent", "path/own")  # `[N, 2]`: so far in this exchange, and its steps
+    recent: Tensor = stored("global", "path/recent")  # `[2]`: the clients' mean of both, lately
+    longest: Tensor = stored("global", "path/longest")  # `[1]`: the most that the first has been
+
+
+class LocalPaths(Part[PathState]):
+    """The step size is a distance divided by the longest mean path so far.
+
+    One that followed the shrinking gradients would grow until the steps were unstable. One that is
+    too short only costs some of the local steps' gain, since the server's Adam rescales the moves.
+    """
+
+    State = PathState
+
+    def start(self, w: Tensor) -> None:
+        self.state = PathState(w.new_zeros(len(w), 2), w.new_zeros(2), w.new_zeros(1))
+
+    def record(self, gradient: Tensor) -> None:
+        own = self.state.own
+        own[:, 0] += torch.linalg.vector_norm(gradient, dim=1)
+        own[:, 1] += 1
+
+    def step_sizes(self, distance: Tensor) -> Tensor:
+        """`[n, 1]`. Until a mean path is known, each client goes by its own so far."""
+        return self._step_size(distance, self.state.own[:, :1])
+
+    def _step_size(self, distance: Tensor, first_path: Tensor) -> Tensor:
+        path = self.state.longest.where(self.state.longest > 0, first_path)
+        return distance / path.where(path > 0, 1)
+
+    def finish(self, server: Server, distance: Tensor) -> tuple[Tensor, Tensor]:
+        """End an exchange. Returns a client's usual number of steps, and the step size it had."""
+        state, mean = self.state, server.aggregate(self.state.own)
+        step_size = self._step_size(distance, mean[0])[0]
+        state.recent = mean.lerp(state.recent, _MEMORY).where(state.recent[1] > 0, mean)
+        state.longest = state.longest.maximum(state.recent[:1])
+        state.own.zero_()
+        return state.recent[1].clamp(min=1), step_size
