@@ -94,14 +94,10 @@ def measure(model: nn.Module, x: Tensor, y: Tensor) -> Rates:
     return Rates(*(float(share.double().mean()) for share in shares))
 
 
-def of_everyone(own: dict[int, Rates]) -> list[Rates]:
+def of_everyone(own: dict[int, Rates], network: tp.Network) -> list[Rates]:
     """Each hospital shares its three rates, for the table and the figure."""
-    parts = [own]
-    if dist.is_initialized():
-        parts *= dist.get_world_size()
-        dist.all_gather_object(parts, own)
-    merged = {agent: rates for part in parts for agent, rates in part.items()}
-    return [merged[agent] for agent in sorted(merged)]
+    merged = {agent: rates for part in network.world.gather(own) for agent, rates in part.items()}
+    return [Rates(*merged[agent]) for agent in sorted(merged)]
 
 
 def plot(results: dict[str, list[Rates]], options: argparse.Namespace) -> None:
@@ -140,7 +136,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         steps = 10 if options.tiny else 1000
         report = tp.fit(method, data, steps=steps, log_dir=options.out / folder)
         own = {k: measure(report.model, *shard) for k, shard in zip(mine, shards, strict=True)}
-        results[label] = of_everyone(own)
+        results[label] = of_everyone(own, network)
         if speaks:
             print(f"{label}: {report}\n\n{'':12} recall  false positives  accuracy")
             for name, rates in zip(HOSPITALS, results[label], strict=True):

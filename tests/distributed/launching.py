@@ -10,11 +10,13 @@ import tempfile
 import time
 import traceback
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pytest
 import torch
+import torch.distributed as dist
 
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "CUDA_VISIBLE_DEVICES": ""}
 PATIENCE = 120  # seconds, after which a rank counts as hung
@@ -32,9 +34,27 @@ def rank():
     return int(os.environ.get("RANK", 0))
 
 
+def _forbid_pickles():
+    """No rank in any test may unpickle. Checkpoints are read by torch's `weights_only` reader."""
+
+    def refuse(*args, **kwargs):
+        pytest.fail("a rank used a pickle")
+
+    def unless_compiling(usual, *args, **kwargs):  # the compiler pickles its cache on disk
+        is_compiler = sys._getframe(1).f_globals["__name__"].startswith("torch._")
+        return usual(*args, **kwargs) if is_compiler else refuse()
+
+    pickle.load, pickle.loads = (partial(unless_compiling, f) for f in (pickle.load, pickle.loads))
+    for module in (dist, dist.distributed_c10d):
+        for name in dir(module):
+            if name.endswith(("_object", "_object_list", "_unpickler")):
+                setattr(module, name, refuse)
+
+
 def _as_rank(environment, path, function, args, kwargs):
     os.environ.update(environment)
     torch.set_num_threads(1)
+    _forbid_pickles()
     signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
     warnings.simplefilter("error", UserWarning)
     warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")

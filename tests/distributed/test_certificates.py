@@ -55,3 +55,20 @@ def test_every_rank_has_the_certificate_of_one_process_and_no_sample_is_sent(per
         assert [v[:4] for v in found[0]] == [v[:4] for v in verdicts] and found[1] == notes
         torch.testing.assert_close(found[2], weights, atol=1e-3, rtol=0)
         assert 0 < found[3] < 100
+
+
+def resumed_with_validation(folder):
+    network = tp.distributed.shard(tp.Network.server(2))
+    torch.manual_seed(0)
+    model, shards, own = torch.nn.Linear(8, 1), [draw(200, 8), draw(200, 8)], network.local_agents
+    train, held_out = tp.AgentData([shards[k] for k in own], agents=own).split(0.5)
+    problem, rounds = tp.Problem(logistic, [tp.constraints.recall(0.05)]), []
+    options = {"log_dir": folder, "resume": True, "callback": rounds.append}
+    for steps in (2, 3):
+        method = tp.AdamDiffusion(tp.Agents(model, len(own)), network, problem)
+        report = tp.fit(method, train, steps=steps, validation_data=held_out, **options)
+    return rounds, report.certified
+
+
+def test_a_log_a_resume_and_a_certificate_need_no_pickles(tmp_path):
+    assert results(2, resumed_with_validation, tmp_path) == [([0, 1, 2], True)] * 2

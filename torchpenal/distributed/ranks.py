@@ -9,11 +9,13 @@ from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from torchpenal.backend import compat
+from torchpenal.distributed import codec
 from torchpenal.network.world import World
 
 _WAIT_FOR_THE_SAME_ERROR = 3.0  # seconds
@@ -84,6 +86,17 @@ def _suit_nccl(gpus: list[str | None]) -> bool:
     return None not in gpus and len(set(gpus)) == len(gpus)
 
 
+def _gathered(item: Any, group: Any) -> list[Any]:
+    """Every rank's item. Torch's `all_gather_object` would unpickle whatever arrives."""
+    message, size = codec.encode(item), dist.get_world_size()
+    lengths = torch.empty(size, 1, dtype=torch.long, device="cpu")
+    dist.all_gather(list(lengths), lengths.new_tensor([len(message)]), group)
+    own = np.frombuffer(bytearray(message.ljust(int(lengths.max()))), np.uint8)
+    rows = torch.empty(size, len(own), dtype=torch.uint8, device="cpu")
+    dist.all_gather(list(rows), torch.from_numpy(own), group)
+    return [codec.decode(rows[k, : int(n)].numpy().tobytes(), k) for k, n in enumerate(lengths)]
+
+
 def _leave() -> None:
     for ranks in _joined:
         ranks.group = ranks.start_group = None
@@ -101,9 +114,7 @@ class Ranks(World):
         self.rank, self.size, self.timeout = dist.get_rank(), dist.get_world_size(), timeout
         # Ranks load their data at their own pace, so the start has torch's long default timeout.
         self.start_group: Any = dist.new_group(backend="gloo")
-        gpus: list[Any] = [None] * self.size
-        dist.all_gather_object(gpus, _own_gpu(), group=self.start_group)
-        nccl = _suit_nccl(gpus)
+        nccl = _suit_nccl(_gathered(_own_gpu(), self.start_group))
         self._direct = {"cpu", "cuda"} if nccl else {"cpu"}  # others travel by way of the CPU
         self.group: Any = dist.new_group(backend=_backend(nccl), timeout=timedelta(seconds=timeout))
         restart = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
@@ -199,10 +210,8 @@ class Ranks(World):
         return self._reduce(tensor, dist.ReduceOp.MAX)
 
     def gather(self, item: Any, *, patiently: bool = False) -> list[Any]:
-        items: list[Any] = [None] * self.size
         with self._communicating():
-            dist.all_gather_object(items, item, group=self.start_group if patiently else self.group)
-        return items
+            return _gathered(item, self.start_group if patiently else self.group)
 
     def exchange(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> None:
         """Send rows to some ranks and receive from some, point to point."""

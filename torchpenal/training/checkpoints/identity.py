@@ -20,6 +20,7 @@ from torchpenal.data.agent_data import loaders_of
 from torchpenal.methods.base import Method
 from torchpenal.network.network import Network
 from torchpenal.network.stored import fingerprint
+from torchpenal.network.world import described
 from torchpenal.training.checksums import checksum
 
 Description = dict[str, Any]
@@ -159,5 +160,5 @@ def require_same_in_all_processes(method: Method) -> None:
     """Refuse processes that differ in the method, the model or the constraints."""
     world = method.network.world
     own = describe_method(method) | {"model.training": method.agents.training}
-    own = _with_defaults(world.gather(own), method)[world.rank]
+    own = _with_defaults(world.gather(described(own)), method)[world.rank]
     world.require_same({phrase(key): value for key, value in own.items()})
