@@ -21,6 +21,8 @@ Message = tuple[Tensor, Tensor]
 
 _BLOCK = 256  # entries that share a scale, which then adds an eighth of a bit to each
 _LARGEST_IN_DEVIATIONS = 3.0  # of a block of normal numbers
+_TIE = 1e-4  # entries within this share of each other count as equally large
+_GOLDEN = 40503  # 2^16 over the golden ratio, whose multiples put nearby places far apart
 
 
 def _as_bytes(rows: Tensor) -> Tensor:
@@ -144,7 +146,11 @@ class TopK(Compressor):
         return self._count(size) * (dtype.itemsize + self._index_dtype(size).itemsize)
 
     def encode(self, rows: Tensor, agents: Tensor, key: int) -> Message:
-        indices = rows.abs().topk(self._count(rows.shape[1]), sorted=False).indices
+        # Ties are common: under a softmax, two classes' gradients mirror each other. Rounding would
+        # decide between them, so each place has a slight, fixed advantage instead.
+        size = rows.shape[1]
+        spread = torch.arange(size, device=rows.device) * _GOLDEN % 2**16 / 2**16
+        indices = rows.abs().mul_(1 + _TIE * spread).topk(self._count(size), sorted=False).indices
         return rows.gather(1, indices), indices
 
     def decode(self, message: Message, size: int) -> Tensor:

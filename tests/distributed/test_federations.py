@@ -1,6 +1,7 @@
 """Sampling, a server, one-way links and compression give in two processes what they give in one."""
 
 import torch
+import torch.nn.functional as F
 
 import torchpenal as tp
 from tests.distributed.launching import on_linux, results
@@ -54,3 +55,21 @@ def test_two_ranks_give_what_one_process_gives_and_send_the_compressed_form():
         assert (ranks[1][0][case][3] > 0) == ("participation" in case[1]), case
     for _, sent in ranks:  # three rounds of two rows
         assert sent == [6 * 512 * 4, 6 * (256 + 2 * 4), 6 * 32 * (4 + 2)]
+
+
+def two_classes_under_top_k():
+    """The two classes' gradients mirror each other, and the 5 entries sent split such a pair."""
+    network = tp.distributed.shard(tp.Network.server(9, participation=0.34))
+    torch.manual_seed(0)
+    x = (torch.randn(9, 24, 8) + torch.randn(9, 1, 8))[network.local_agents]
+    agents = tp.Agents(torch.nn.Linear(8, 2), len(x))
+    problem = tp.Problem(lambda model, x: F.cross_entropy(model(x), (x.sum(1) > 0).long()))
+    method = tp.AdamDiffusion(agents, network, problem, compress=tp.compression.TopK(0.3))
+    run(method, x, 30)
+    return network.local_agents, agents.weight.detach()
+
+
+def test_the_order_of_a_servers_sum_does_not_decide_what_top_k_sends():
+    _, weights = two_classes_under_top_k()
+    for mine, own in results(3, two_classes_under_top_k):
+        assert (own - weights[mine]).abs().max() < 1e-5
