@@ -55,7 +55,7 @@ def messages_of_one_mix():
         return usual(operations)
 
     dist.batch_isend_irecv = spy
-    dist.all_reduce = dist.all_gather_object = None  # a mix must need neither
+    dist.all_reduce = dist.all_gather = None  # a mix must need neither
     mixed = network(3 * torch.tensor(network.local_agents, dtype=torch.float64)[:, None])
     return network.local_agents, sent, network.bytes_sent, mixed.flatten().tolist()
 
@@ -98,6 +98,13 @@ def evaluate_on_a_ring(model, *constraints):
     tp.evaluate(model, problem, labelled(network.local_agents), network=network)
 
 
+def file_as_log_dir():
+    try:
+        tp.fit(method_on(shard(ring())), steps=1, log_dir=__file__)
+    except NotADirectoryError as error:  # only rank 0 looks
+        raise ValueError(error) from error
+
+
 REFUSED = {
     "3 ranks, but only 2 agents": lambda odd: shard(tp.Network(tp.topologies.path(2))),
     "number of agents: rank 0 has 6, but rank 2 has 7": lambda odd: shard(ring(6 + odd)),
@@ -129,6 +136,10 @@ REFUSED = {
     "disagree on the constraints": lambda odd: evaluate_on_a_ring(
         torch.zeros(5), *[tp.constraints.box(0)] * odd
     ),
+    "took no part in training need a single process": lambda odd: tp.fit(
+        method_on(shard(ring())), steps=1, test_data=tp.AgentData(torch.ones(3, 1))
+    ),
+    "is the file": lambda odd: file_as_log_dir(),
     "has 6 rows, but 2 agents in this process": lambda odd: method_on(
         shard(ring()), constraints=[tp.constraints.linear(torch.ones(6, 1, 5), 1)]
     ),

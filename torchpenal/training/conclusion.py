@@ -75,4 +75,6 @@ def conclude(
         return report, figures, None
     on_test, certificate = test(point)
     is_asked = has_confidence or delivered is not None
-    return with_held_out(report, "test", on_test, certificate, names, is_asked), figures, on_test
+    are_clients = bool(test.data.num_clients)
+    report = with_held_out(report, "test", on_test, certificate, names, is_asked, are_clients)
+    return report, figures, on_test

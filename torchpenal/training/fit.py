@@ -82,8 +82,8 @@ def fit(
         test_data: One set of samples, as tensors or a loader; or an `AgentData` with a set per
             agent. The cost, metrics and constraints are measured on it for `report.test` and the
             log, and each bound gets a verdict. It affects neither the run nor the choice of the
-            model.
-        validation_data: Held-out samples, in a form that `test_data` takes. `report.model` is then
+            model. Any other number of sets is read as clients that took no part in training.
+        validation_data: Held-out samples: one set, or a set per agent. `report.model` is then
             the cheapest model found whose bounds they certify, and is from before the run began to
             overfit. To tell when that is, a large model is not trained on 15% of `data`.
         confidence: The chance, over draws of the held-out samples, that no wrong certificate is

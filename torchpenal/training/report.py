@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 Status = Literal["converged", "unfinished", "infeasible"]
 Row = tuple[str, ...]
+_CLIENT = "test client"  # one that took no part in training
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,6 +43,7 @@ class Report:
         test: The report on the same model for `test_data`, or None. For one test set, its
             `costs`, `metrics` and `violations` hold single numbers: the worst holder's violation.
             With personal parameters they are per agent, each model being measured on that set.
+            For clients that took no part in training, they have an entry for each client.
         validation: The same for `validation_data`. It chose the model, so its estimates flatter a
             little.
         certified: Whether held-out samples show, at `confidence`, that every constraint holds on
@@ -90,6 +93,7 @@ class Report:
     _means: dict[str, float] = field(default_factory=dict, repr=False)
     _names: Sequence[Any] | None = field(default=None, repr=False)
     _pooled: frozenset[str] = field(default=frozenset(), repr=False)
+    _noun: str = field(default="agent", repr=False)  # what `costs` has an entry for
 
     def __post_init__(self) -> None:
         if isinstance(self.models, Models) and self.models.are_personal:
@@ -130,7 +134,7 @@ class Report:
         for name, violations in self.violations.items():
             holder = "pooled" if name in self._pooled else "-"
             if holder == "-" and violations.ndim and violations.any():
-                holder = f"agent {int(self.holders[name][violations.argmax()])}"
+                holder = f"{self._noun} {int(self.holders[name][violations.argmax()])}"
             verdicts = (*self._verdict(name), *(test._verdict(name) if test else ()))
             rows.append((_printable(name), holder, *verdicts))
         return rows
@@ -195,7 +199,7 @@ class Report:
         Its columns are `name` if the network names its agents, `cost`, each metric, and
         `violation/<constraint>`, which is NaN at agents that do not hold the constraint. Test data
         with a set per agent adds the same figures as `test/<column>`, and validation data as
-        `validation/<column>`.
+        `validation/<column>`. Clients that took no part in training are in `test.to_frame()`.
         """
         try:
             import pandas as pd
@@ -203,12 +207,12 @@ class Report:
             raise ImportError("to_frame needs pandas. Run `pip install pandas`.") from error
         columns = self._columns()
         for role, report in self._held_out().items():
-            if report.costs.ndim:
+            if report.costs.ndim and report._noun == self._noun:
                 columns |= {f"{role}/{name}": own for name, own in report._columns().items()}
         frame = pd.DataFrame({name: column.numpy() for name, column in columns.items()})
         if self._names is not None and list(self._names) != list(range(len(frame))):
             frame.insert(0, "name", pd.Series(self._names, dtype=object))
-        return frame.rename_axis("agent" if self.costs.ndim else None)
+        return frame.rename_axis(self._noun if self.costs.ndim else None)
 
 
 def _printable(name: str) -> str:
@@ -242,14 +246,20 @@ def build_report(
     if "model" not in fields:
         fields["model"] = None if models.are_personal else models[0]
     if certificate is not None:
-        fields |= _certified_by(certificate) | {"_intervals": certificate.rows()}
+        fields |= {
+            "certified": certificate.is_granted,
+            "confidence": certificate.confidence,
+            "verdicts": certificate.verdicts,
+            "uncertifiable": certificate.uncertifiable,
+            "_intervals": certificate.rows(),
+        }
         notes = [*certificate.notes, *notes]
     return Report(
         models=models,
         cost=evaluation.cost,
         costs=figures.costs[entries],
         metrics={name: values[entries] for name, values in figures.metrics.items()},
-        violations={name: result.violations[entries] for name, result in results.items()},
+        violations={name: r.violations[0 if r.is_one_set else ...] for name, r in results.items()},
         holders={name: result.holders.clone() for name, result in results.items()},
         met={name: result.met for name, result in results.items()},
         max_violation=evaluation.max_violation,
@@ -262,13 +272,27 @@ def build_report(
     )
 
 
-def _certified_by(certificate: Certificate) -> dict[str, Any]:
-    return {
-        "certified": certificate.is_granted,
-        "confidence": certificate.confidence,
-        "verdicts": certificate.verdicts,
-        "uncertifiable": certificate.uncertifiable,
-    }
+def _of_clients(report: Report) -> Report:
+    """The report, reworded so that its clients cannot be taken for the agents of their numbers."""
+    names = [f"{_CLIENT} {k}" for k in range(len(report.costs))]
+    # A constraint's name is matched too, and kept, since it may hold the same words.
+    words = "|".join([r"(\bagent(?=s? \d))", *(re.escape(repr(name)) for name in report.met)])
+
+    def reworded(text: str) -> str:
+        return re.sub(words, lambda found: _CLIENT if found[1] else found[0], text)
+
+    return replace(
+        report,
+        message=reworded(report.message),
+        notes=tuple(map(reworded, report.notes)),
+        verdicts=[
+            own._replace(holder=names[own.holder]) if isinstance(own.holder, int) else own
+            for own in report.verdicts
+        ],
+        _intervals=[(bound, *map(reworded, rest)) for bound, *rest in report._intervals],
+        _names=names,
+        _noun=_CLIENT,
+    )
 
 
 def with_held_out(
@@ -278,10 +302,12 @@ def with_held_out(
     certificate: Certificate,
     names: Sequence[Any],
     is_asked: bool,
+    are_clients: bool = False,
 ) -> Report:
     """The report, with that on its model for some held-out data.
 
     If a certificate `is_asked` for, that of the first such data becomes the report's own.
+    `are_clients` says that its shards are of clients that took no part in training.
     """
     assert isinstance(report.models, Models)
     model, message = getattr(report, "model", None), feasibility_message(figures.evaluation)
@@ -297,12 +323,18 @@ def with_held_out(
         disagreement=report.disagreement,
         message=message,
     )
+    held_out = _of_clients(held_out) if are_clients else held_out
     certified = held_out.certified if is_asked else None
+    holders = {
+        name: (held_out if violations.ndim else report).holders[name]
+        for name, violations in held_out.violations.items()
+    }
     fields: dict[str, Any] = {
-        role: replace(held_out, model=model, holders=report.holders, certified=certified)
+        role: replace(held_out, model=model, holders=holders, certified=certified)
     }
     if is_asked and report.certified is None:
-        fields |= _certified_by(certificate)
+        for name in ("certified", "confidence", "verdicts", "uncertifiable"):
+            fields[name] = getattr(held_out, name)
     return replace(report, model=model, **fields)
 
 

@@ -124,7 +124,8 @@ def test_test_data_and_metrics_change_nothing_in_a_noisy_run(tmp_path):
         ({"metrics": {"cost": accuracy}}, "Rename"),
         ({"metrics": {"a": 3}}, "must be a function"),
         ({"metrics": {"a": lambda model, batch: model(batch[0])}}, "one number"),
-        ({"test_data": tp.AgentData([TEST])}, "1 shards, but there are 4"),
+        ({"validation_data": tp.AgentData([TEST])}, "1 shards, but there are 4"),
+        ({"test_data": tp.AgentData([TEST], agents=[2])}, "1 shards, but there are 4"),
         ({"test_data": (TEST[0], TEST[1][:3])}, "same first dimension"),
     ],
 )

@@ -35,7 +35,7 @@ def _entry(verdict: "Verdict", bound: Bound, data: Federation) -> Entry:
         among = "positives" if "recall" in verdict.part else "negatives"
     return {
         "constraint": bound.name,
-        "agent": None if verdict.holder is None else data.names[verdict.holder],
+        "agent": None if verdict.holder is None else data.names[int(verdict.holder)],
         "groups": groups,
         "among": among,
         "outcome": verdict.outcome,

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpenal.backend.batches import samples_by_agent
 from torchpenal.constraints.averages import Averages
-from torchpenal.errors import agents_in_words
+from torchpenal.errors import agents_in_words, listing
 from torchpenal.methods.base import Method
 from torchpenal.training.certificates.judge import Judge, Measurement
 from torchpenal.training.certificates.leaks import Leak, Leaks
@@ -30,13 +30,13 @@ class Examiner:
     ) -> None:
         self.data, self.confidence = data, confidence
         self._method, self._source, self._world = method, source, method.network.world
-        self._judge, self.leaks = Judge(data.evaluator, data.batch), Leaks(method, source, data)
+        self.leaks = Leaks(method, source, data)
 
     def measure(self, point: Point) -> dict[str, Measurement | str]:
         """What `Judge` gives. The data must have been evaluated before."""
         self.data.collect_args()
         with self.data.reading():
-            return self._judge(point)
+            return Judge(self.data.evaluator, self.data.batch)(point) | self.data.left_out
 
     def tests(self, point: Point) -> dict[str, np.ndarray]:
         """Where each bound's interval is inside it. A shared set must say so in every process."""
@@ -65,7 +65,9 @@ class Examiner:
         sampled = {name: m for name, m in measurements.items() if isinstance(m, Measurement)}
         pools = [m for m in sampled.values() if m.local.constraint.pooled]
         notes: list[str] = []
-        if self.data.is_shared and not self.data.is_one_set:
+        if self.data.num_clients:
+            notes += self._on_other_clients()
+        elif self.data.is_shared and not self.data.is_one_set:
             why = "the agents' own models share one set of samples. Give each agent its own"
             measurements |= {measured.local.name: why for measured in pools}
         elif not self.data.is_shared:
@@ -84,6 +86,17 @@ class Examiner:
         certificate = Certificate.of(figures.evaluation, measurements, self.confidence, passes)
         certificate.notes += notes
         return figures, certificate
+
+    def _on_other_clients(self) -> list[str]:
+        """Notes that also give away a forgotten shard."""
+        notes = [
+            f"The number of shards ({self.data.num_clients:,}) is not that of the agents "
+            f"({self._method.network.num_agents:,}), so they were read as clients that took no "
+            "part in training. Figures and verdicts are about these clients, and no others."
+        ]
+        if names := listing(sorted(map(repr, self.data.left_out))):
+            notes.append(f"Bounds on particular agents' data were not judged: {names}.")
+        return notes
 
     def _on_mixture(self, measured: Measurement) -> Leak | None:
         """What to say if a pooled rate weights the agents otherwise than it did in training."""

@@ -31,6 +31,7 @@ class Verdict(NamedTuple):
     Attributes:
         constraint: Its name.
         holder: The agent's number. None if the bound is pooled, or all holders share one set.
+            A name such as `"test client 3"` for a client that took no part in training.
         part: The class, label or pair of groups, if the constraint bounds several.
         outcome: `"holds"` or `"fails"`, if that is shown at the confidence; or `"undecided"`.
         estimate: The rate, gap or mean loss on these samples. For a constraint of your own, its
@@ -46,7 +47,7 @@ class Verdict(NamedTuple):
     """
 
     constraint: str
-    holder: int | None
+    holder: int | str | None
     part: str
     outcome: Outcome
     estimate: float

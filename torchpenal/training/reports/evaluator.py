@@ -218,14 +218,12 @@ class Evaluator:
         return ConstraintResult(local, holders, violations, skipped, tolerance, excess=excess)
 
 
-def evaluator_like(
-    method: Method, problem: Problem, tolerance: float, alone: bool = False
-) -> Evaluator:
-    """An evaluator on a method's agents, or on one `alone`, which leaves the method as it is."""
+def evaluator_like(method: Method, problem: Problem, tolerance: float, alone: int = 0) -> Evaluator:
+    """An evaluator on a method's agents, or on so many others `alone`. It leaves the method be."""
     trained, numbers, network = method.oracle.runner, method.oracle.numbers, method.network
     num_agents, world = network.num_agents, network.world
     if alone:
-        numbers, num_agents, world = torch.arange(1, device="cpu"), 1, World()
+        numbers, num_agents, world = torch.arange(alone, device="cpu"), alone, World()
     runner = Runner(trained.template, numbers, trained.chunk_size)
     runner.warned = trained.warned
     return Evaluator(LocalProblem(problem, runner, numbers, num_agents), world, tolerance)

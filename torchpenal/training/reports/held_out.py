@@ -1,6 +1,7 @@
-"""Measures models on held-out data: one set for all agents, or one set for each."""
+"""Measures models on held-out data: one set for all agents, one for each, or other clients'."""
 
 import copy
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -16,12 +17,14 @@ from torchpenal.data import AgentData
 from torchpenal.local_problem import LocalConstraint
 from torchpenal.methods.base import Method
 from torchpenal.network.world import World
-from torchpenal.problem import Constraint, Problem
+from torchpenal.problem import Constraint, Inequality, Problem
 from torchpenal.training.checksums import checksum
-from torchpenal.training.reports.evaluator import evaluator_like
+from torchpenal.training.reports.evaluator import Evaluator, evaluator_like
 from torchpenal.training.reports.figures import Metrics, measure
 from torchpenal.training.reports.results import Figures, Point
 from torchpenal.training.source import as_one_batch, require_own_shards
+
+_NOT_THEIRS = "it reads the data of the agents that hold it, and the test clients are not those"
 
 
 def _for_all_holders(fn: Callable[..., Tensor], constraint: Constraint) -> Callable[..., Tensor]:
@@ -53,18 +56,44 @@ def _uses_args(constraint: Constraint) -> bool:
     return bool(constraint.args) and not isinstance(constraint, Averages)
 
 
-def _held_by_one(local: LocalConstraint) -> Constraint:
-    """The constraint as a single agent holds it for all of its holders."""
+def _held_by(local: LocalConstraint, agents: list[int] | None, count: int) -> Constraint:
+    """The constraint as each of some `agents` among `count` holds it for all of its holders."""
     original, single = local.constraint, copy.copy(local.constraint)
-    vars(single).update(agents=None, name=local.name)
+    vars(single).update(agents=agents, name=local.name)
     # A pooled rate reads its number of cells from its weights.
     weights = () if _uses_args(original) else original.args
-    single.args = tuple(arg.new_ones(1, *arg.shape[1:]) for arg in weights)
+    single.args = tuple(
+        arg.new_ones(len(agents) if agents else count, *arg.shape[1:]) for arg in weights
+    )
     if _uses_args(original):
         vars(single).update(fn=_for_all_holders(original.fn, original))
         if original.strict is not None:
             vars(single).update(strict=_for_all_holders(original.strict, original))
     return single
+
+
+def _unknown(name: str) -> Constraint:
+    """Keeps the place of a constraint that must not be called."""
+    return Inequality(lambda *_: torch.tensor(math.nan), agents=[0], name=name)
+
+
+def _require_other_clients(method: Method, data: AgentData, role: str) -> None:
+    """Refuse shards that are not one for each agent, unless they can be other clients'."""
+    if role != "test_data":
+        why = "can only be given as test_data"
+    elif method.agents.personal:
+        why = "have no model, since the agents have personal parameters"
+    elif method.network.world.size > 1:  # a copy in another process would go unseen
+        why = "need a single process, so give them to tp.evaluate with report.model"
+    elif data.agents is not None:
+        why = "have no numbers, so leave out agents= for them"
+    else:
+        return
+    raise ValueError(
+        f"{role} has {data.num_agents} shards, but there are {len(method.agents)} agents. Give one "
+        "shard to each agent, or one set such as (x, y) without tp.AgentData. Clients that took no "
+        f"part in training {why}."
+    )
 
 
 def _for_each_agent(data: Any, count: int, device: torch.device) -> Any:
@@ -86,6 +115,8 @@ class HeldOutData:
         role: The name of the argument.
         is_shared: Whether the agents have one set between them.
         is_one_set: Whether that is measured once for all, as it is unless their models differ.
+        num_clients: The number of shards, if they are of clients that took no part in training.
+        left_out: By name, why a constraint is not judged at those. The first call finds them.
         batch: What `evaluator` is called on.
         samples: The same, with a shared set only once.
     """
@@ -97,24 +128,48 @@ class HeldOutData:
         self._device, count = method.agents.weight.device, len(method.agents)
         self.is_shared = not isinstance(data, AgentData)
         self.is_one_set = self.is_shared and not method.agents.personal
+        self.num_clients = 0 if self.is_shared or data.num_agents == count else data.num_agents
         with self.reading():
             if self.is_shared:
                 _require_same_set(data, role, method.network.world)
                 self.batch = self.samples = _for_each_agent(data, 1, self._device)
                 if not self.is_one_set:
                     self.batch = _for_each_agent(data, count, self._device)
-            elif data.num_agents != count:
-                raise ValueError(
-                    f"{role} has {data.num_agents} shards, but there are {count} agents. "
-                    "Give one shard to each agent, or one set such as (x, y) without tp.AgentData."
-                )
             else:
+                if self.num_clients:
+                    _require_other_clients(method, data, role)
                 require_own_shards(data, method.network.local_agents, draws=False)
                 self.batch = self.samples = as_one_batch(data.to(self._device), role)
-        problem = method.problem
-        if self.is_one_set:
-            problem = Problem(problem.cost, map(_held_by_one, method.oracle.constraints))
-        self.evaluator = evaluator_like(method, problem, tolerance, alone=self.is_one_set)
+        # The constraints whose holders are not told apart here. One figure stands for them all.
+        self._singles = {
+            local.name
+            for local in method.oracle.constraints
+            if self.is_one_set
+            or (self.num_clients and (local.constraint.agents or _uses_args(local.constraint)))
+        }
+        self.left_out: dict[str, str] = {}
+        self.evaluator = self._new_evaluator(tolerance)
+
+    def _new_evaluator(self, tolerance: float) -> Evaluator:
+        problem, count = self._method.problem, 1 if self.is_one_set else self.num_clients
+        if count:  # these are not the agents, so their `agent_weights` are dropped
+            constraints = [
+                _unknown(local.name)
+                if local.name in self.left_out
+                else _held_by(
+                    local, [0] if count > 1 and local.name in self._singles else None, count
+                )
+                for local in self._method.oracle.constraints
+            ]
+            problem = Problem(problem.cost, constraints)
+        return evaluator_like(self._method, problem, tolerance, alone=count)
+
+    def _leave_out_the_agents_own(self, point: Point) -> None:
+        """Keep other clients' data from the constraints that belong to particular agents."""
+        if self._singles and (names := self._singles & self.evaluator.reading_data(point)):
+            self.left_out |= dict.fromkeys(names, _NOT_THEIRS)
+            self.evaluator = self._new_evaluator(self.evaluator.tolerance)
+            self.collect_args()
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -130,17 +185,20 @@ class HeldOutData:
         """A model's figures on the data."""
         self.collect_args()
         with self.reading():
+            if self.num_clients:
+                self._leave_out_the_agents_own(point)
             evaluation = self.evaluator(point, self.batch)
             figures = measure(self.evaluator, evaluation, self.batch, self._metrics)
         for result in evaluation.results:
-            result.is_one_set = self.is_one_set
+            result.is_one_set = result.local.name in self._singles
+            result.unknown = self.left_out.get(result.local.name, result.unknown)
         return figures._replace(is_one_set=self.is_one_set)
 
     def collect_args(self) -> None:
         """Give each single constraint all holders' present `args`, which a callback may move."""
         singles = self.evaluator.local_problem.problem.constraints
         for original, single in zip(self._method.problem.constraints, singles, strict=True):
-            if self.is_one_set and _uses_args(original):
+            if single.name in self._singles and _uses_args(original):
                 own = [arg.detach().cpu() for arg in original.args]
                 everyone = self._method.network.world.gather(own)
                 single.args = [torch.cat(parts)[None] for parts in zip(*everyone, strict=True)]
