@@ -202,13 +202,12 @@ class Agents(nn.Module):
         """
         if not self.template.is_module:
             raise TypeError("these agents hold a tensor, which has no forward. Read .weight.")
-        w, (frozen, buffers) = self.weight, frozen_and_buffers(self)
-        if self.stateless:
-            rows, buffers = (
-                rows_of(self, Cohort(None, len(self))) if self.personal else (None, buffers)
-            )
-            w = w.expand(len(self), -1) if rows is None else rows
-            buffers = [buffer.expand(len(self), *buffer.shape[1:]) for buffer in buffers]
+        w: Tensor = self.weight
+        frozen, buffers = frozen_and_buffers(self)
+        if self.stateless and self.personal:
+            w, buffers = rows_of(self, Cohort(None, len(self)))
+        elif self.stateless:
+            w, *buffers = (x.expand(len(self), *x.shape[1:]) for x in (w, *buffers))
         return forward_all(self.template, w, frozen, buffers, args, kwargs)
 
     def train(self, mode: bool = True) -> "Agents":
@@ -243,7 +242,7 @@ def frozen_and_buffers(agents: Agents) -> tuple[list[Any], list[Any]]:
 
 
 def client_tensors(agents: Agents) -> list[Any]:
-    """Stateless agents' personal weights `[N, P]`, then their buffers, of which shared ones are empty."""
+    """Stateless agents' personal weights `[N, P]`, then their buffers. Shared ones are empty."""
     return [*compat.buffers_of(agents._clients).values()] if agents.stateless else []
 
 
@@ -256,7 +255,7 @@ def personal_columns(agents: Agents) -> Tensor:
 
 
 def personal_buffers(agents: Agents) -> list[bool]:
-    """For each buffer, whether a server leaves it alone, since its layer has a personal parameter."""
+    """For each buffer, whether its layer has a personal parameter, so a server leaves it alone."""
     layers = {name.rpartition(".")[0] for name in agents.personal}
     return [names[0].rpartition(".")[0] in layers for names in agents.template.buffers]
 
@@ -267,7 +266,7 @@ def _only_personal(agents: Agents, buffers: list[Tensor]) -> list[Tensor]:
 
 
 def personal_rows(agents: Agents) -> list[Tensor]:
-    """Each agent's personal weights `[N, P]`, then its buffers, of which it may lack shared ones."""
+    """Each agent's personal weights `[N, P]`, then its buffers. It may lack shared ones."""
     buffers = frozen_and_buffers(agents)[1]
     return client_tensors(agents) or [agents.weight.detach()[:, personal_columns(agents)], *buffers]
 

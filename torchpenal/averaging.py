@@ -15,7 +15,7 @@ from torchpenal.network.world import World
 def merged(
     stack: Tensor, world: World, weights: Tensor | None = None, aggregate: Aggregator = MEAN
 ) -> Tensor:
-    """The aggregate of a stack's rows, which is exact where they agree. Integers take their largest."""
+    """The aggregate of a stack's rows, exact where they agree. Integers take their largest."""
     if stack.is_complex():
         return torch.view_as_complex(merged(torch.view_as_real(stack), world, weights, aggregate))
     rows = stack.unsqueeze(-1).flatten(1)

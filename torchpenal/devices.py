@@ -27,5 +27,5 @@ def keep_freed_pages() -> None:
 
 
 def upload(tensor: Tensor, device: torch.device) -> Tensor:
-    """A small tensor from the CPU on `device`, without waiting for the work that is queued there."""
+    """A small tensor from the CPU on `device`, without waiting for the work queued there."""
     return (tensor.pin_memory() if device.type == "cuda" else tensor).to(device, non_blocking=True)

@@ -245,7 +245,7 @@ class LocalProblem:
         return checked(batch, w.shape[0], device)
 
     def deploy(self, layers: RunningStatistics, statistics: Tensor | None) -> None:
-        """Let the constraints run these layers on each agent's `statistics`, or else as they are."""
+        """Let the constraints run these layers on each agent's `statistics`, if there are any."""
         for local in self.constraints:
             local.layers = layers
             local.statistics = None if statistics is None else local.holders.of(statistics)

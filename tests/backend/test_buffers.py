@@ -124,7 +124,8 @@ def test_agents_train_as_real_copies(name, sizes):
 
 @pytest.mark.parametrize("name", ["assigned", "per tensor", "fused"])
 def test_an_agent_that_is_drawn_late_starts_from_the_templates_buffers(name):
-    method, model, shards = build(name, network=sampled(), lr=1e-30)
+    network = tp.Network(tp.topologies.complete(N), participation=0.5, seed=1)
+    method, model, shards = build(name, network=network, lr=1e-30)
     copies, drawn = [copy.deepcopy(model) for _ in range(N)], set()
     while len(drawn) < N:
         report = tp.fit(method, tp.AgentData(shards), steps=1)
@@ -137,6 +138,25 @@ def test_an_agent_that_is_drawn_late_starts_from_the_templates_buffers(name):
             if buffer.is_floating_point():
                 mean = torch.stack([copies[k].get_buffer(key) for k in drawn]).mean(0)
                 torch.testing.assert_close(buffer, mean)
+
+
+@pytest.mark.parametrize("stateless", [False, True])
+@pytest.mark.parametrize("name", ["assigned", "per tensor", "fused"])
+def test_a_server_averages_its_cohorts_buffers_and_hands_them_out(name, stateless):
+    _, model, shards = build(name)
+    agents = tp.Agents(model, N, stateless=stateless)
+    method = tp.baselines.FedAvg(agents, sampled(), tp.Problem(cost), lr=1e-30)
+    for _ in range(3):
+        report = tp.fit(method, tp.AgentData(shards), steps=1)
+        copies = {k: copy.deepcopy(model) for k in method.exchange.cohort.rows.tolist()}
+        for agent, own in copies.items():
+            cost(own, shards[agent])
+        for key, buffer in report.model.named_buffers():
+            stack = torch.stack([own.get_buffer(key) for own in copies.values()])
+            torch.testing.assert_close(
+                buffer, stack.mean(0) if buffer.is_floating_point() else stack.amax(0)
+            )
+        model = report.model.train()
 
 
 @pytest.mark.parametrize(("name", "personal"), [("assigned", "2.*"), ("FakeQuantize", ())])

@@ -39,5 +39,6 @@ def test_the_run_is_that_on_everyones_minibatches(kind, empty, monkeypatch):
     method, data = build(kind, empty)
     tp.fit(method, data, steps=40)
     assert torch.equal(method.agents.weight, by_hand.agents.weight)
-    assert sum(count <= 3 for count in drawn) == 40
-    assert sum(count > 3 for count in drawn) <= 15  # the rounds that measure step sizes
+    assert sum(count <= 3 for count in drawn) == 40 + 1  # the functions are tried first
+    # Only exact diffusion measures its steps on everyone. Adam finds its multipliers' shapes.
+    assert sum(count > 3 for count in drawn) <= (15 if kind is tp.ExactDiffusion else 1)

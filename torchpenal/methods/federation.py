@@ -100,7 +100,7 @@ class Federation(Part[Any]):
 
     def options(self) -> dict[str, Any]:
         """Those of its options that are not the default."""
-        given = {"local_steps": self.local_steps > 1 and self.local_steps}
+        given: dict[str, Any] = {"local_steps": self.local_steps > 1 and self.local_steps}
         given |= {
             "local_epochs": self.local_epochs,
             "compress": self.compress and repr(self.compress),
@@ -120,8 +120,8 @@ class Federation(Part[Any]):
             )
         if self.compress is not None and self.agents.stateless:
             raise ValueError(
-                "compress keeps what each client's messages left out, but the agents are stateless. "
-                "Leave out one of the two."
+                "compress keeps what each client's messages left out, but the agents are "
+                "stateless. Leave out one of the two."
             )
         if self.compress is not None and not network.doubly_stochastic:
             raise ValueError(

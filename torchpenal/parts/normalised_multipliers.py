@@ -35,6 +35,7 @@ class NormalisedConstants:
     aligned_above: float = 0.85  # a minibatch alone aligns a class's loss with the cost less
     trend_windows: float = 8.0  # the trend is taken over the last eighth of the run
     longest_count: float = 4000.0  # rounds after which that window stops growing
+    most_haste: float = 3.0  # a shorter memory than 7 values would be mostly chance
 
 
 CONSTANTS = NormalisedConstants()
@@ -89,7 +90,7 @@ class NormalisedMultipliers(DualRule[NormalisedState]):
     """
 
     State = NormalisedState
-    margin_factor = 1.0  # of an exact value
+    stride = 1.0  # the steps that one `update` stands for
 
     def start(self, zeros: Tensor) -> None:
         self.state = NormalisedState(*(zeros.clone() for _ in dataclasses.fields(NormalisedState)))
@@ -102,13 +103,18 @@ class NormalisedMultipliers(DualRule[NormalisedState]):
         """Whether the value that it acts on is noisy, even if each holder's is exact."""
         return False
 
+    @property
+    def _haste(self) -> float:
+        """Between rare looks the model wanders: an exact value needs more margin, less memory."""
+        return min(self.stride, CONSTANTS.most_haste)
+
     def _margin(self) -> Tensor:
         """How far inside its bound an inequality aims, since the model hovers around its aim."""
         state = self.state
         if not self.local.is_inequality:
             return torch.zeros_like(state.jump)
         quiet = CONSTANTS.strict_margin if self.strict else CONSTANTS.exact_margin
-        quiet *= self.margin_factor
+        quiet *= self._haste
         return state.jump * (quiet + (CONSTANTS.noisy_margin - quiet) * state.noisy)
 
     def _error_scale(self, pace: Pace) -> Tensor:
@@ -116,7 +122,9 @@ class NormalisedMultipliers(DualRule[NormalisedState]):
         scale = state.usual_error + torch.finfo(state.jump.dtype).tiny
         if self.strict:
             return scale
-        return scale + CONSTANTS.dead_steps * pace.step * state.slope * (1 - state.noisy)
+        return scale + CONSTANTS.dead_steps / self._haste * pace.step * state.slope * (
+            1 - state.noisy
+        )
 
     def term(self, pace: Pace) -> Term:
         """A term whose gradient is `s . grad g`, and whose value is `g`."""
@@ -162,7 +170,7 @@ class NormalisedMultipliers(DualRule[NormalisedState]):
         # A multiplier stops compounding once the model already moves its way at full speed.
         coherence = coherence * torch.where(z * state.multiplier > 0, state.headroom, 1)
         gain = CONSTANTS.growth * coherence * state.multiplier.abs()
-        state.multiplier += pace.rate * (CONSTANTS.integral * state.unit + gain) * z
+        state.multiplier += self.stride * pace.rate * (CONSTANTS.integral * state.unit + gain) * z
         if self.local.is_inequality:  # clipping a noisy one at zero would rectify the noise
             state.multiplier.clamp_(min=-CONSTANTS.proportional * state.unit * state.noisy)
 
@@ -171,7 +179,8 @@ class NormalisedMultipliers(DualRule[NormalisedState]):
         state, noisy = self.state, self.state.noisy > 0
         state.count.add_(applies).clamp_(max=CONSTANTS.longest_count)
         plain_rate = applies / state.count.clamp(min=1)  # that of a plain mean of all values
-        rate = CONSTANTS.exact_rate + (CONSTANTS.noisy_rate - CONSTANTS.exact_rate) * state.noisy
+        exact_rate = CONSTANTS.exact_rate * self._haste
+        rate = exact_rate + (CONSTANTS.noisy_rate - exact_rate) * state.noisy
         rate = (rate * applies).maximum(plain_rate)
         change = (g - state.last_value).abs() * (state.count > 1)
         state.last_value.copy_(g)

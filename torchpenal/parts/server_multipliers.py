@@ -17,8 +17,7 @@ from torchpenal.parts.state import Part, stored
 class SeldomConstants:
     """How a multiplier makes up for the exchanges that it misses."""
 
-    longest_step: float = 10.0  # in usual ones; more would overshoot from one draw to the next
-    margin: float = 2.0  # times the usual one, since the model wanders unwatched between draws
+    longest_stride: float = 10.0  # more would overshoot from one draw to the next
     spike: float = 2.0  # the most that one cohort's pulls may be, in their effect on Adam's `v`
     crowd_rate: float = 0.1  # the number of holders that pull is a mean over about ten cohorts
 
@@ -33,17 +32,13 @@ class SeldomMultipliers(NormalisedMultipliers):
         """The usual number of exchanges from one of their steps to the next."""
         return exchange.network.num_agents / exchange.network.cohort_size
 
-    def step(self, server: Server, g: Tensor, pace: Pace) -> None:
-        """`update`, with the steps that were missed, and as many again for acting so late."""
-        stride = min(2 * self.draws_apart(server) - 1, CONSTANTS.longest_step)
-        self.update(g, pace._replace(rate=stride * pace.rate))
-
     def act(self, server: Server, value: Tensor | None, pace: Pace) -> None:
         """Take a step on the holders' values."""
         raise NotImplementedError
 
     def prepare(self, exchange: Exchange[Any]) -> None:
-        self.margin_factor = min(self.draws_apart(exchange), CONSTANTS.margin)
+        """Make up for the steps that are missed, and for as many again for acting so late."""
+        self.stride = min(2 * self.draws_apart(exchange) - 1, CONSTANTS.longest_stride)
 
     def _strength(self, exchange: Exchange[Any], crowd: Any) -> Any:
         """So many holders must outweigh all clients in the mean, without flooding Adam's `v`."""
@@ -82,7 +77,7 @@ class ClientMultipliers(SeldomMultipliers):
         return self._strength(exchange, self._crowd.state.size.clamp(1, self.num_holders))
 
     def act(self, server: Server, value: Tensor | None, pace: Pace) -> None:
-        self.step(server, self.as_state(value), pace)
+        self.update(self.as_state(value), pace)
         is_rising = self.project(self.multiplier) * self.state.filtered > 0
         pulling = is_rising.unsqueeze(-1).flatten(1).any(1).to(self.multiplier.dtype)
         count = server.total(self.local.holders.widened(pulling)) * self.draws_apart(server)
@@ -120,7 +115,7 @@ class ServerMultipliers(SeldomMultipliers):
         g = holders.of(g) if self.pooled else g
         applies = ~g.isneginf()
         total, count = server.total(holders.widened(torch.stack([g.where(applies, 0), applies], 1)))
-        self.step(server, (total / count).masked_fill(count == 0, -torch.inf)[None], pace)
+        self.update((total / count).masked_fill(count == 0, -torch.inf)[None], pace)
         server.count_download(self.multiplier)
 
     def prices(self) -> Tensor:

@@ -143,12 +143,11 @@ def lent(
         for slot in (after := _by_agent(parts, memory)):
             own, owners = slot.container[slot.name], _owners(slot, cohort, oracle)
             everyone = borrowed.get((slot.place, slot.key))
-            fits = everyone is not None and everyone.shape[1:] == own.shape[1:]
-            if not fits:
+            if everyone is not None and everyone.shape[1:] == own.shape[1:]:
+                slot.container[slot.name] = owners.put(everyone.to(own), own)
+            else:
                 check_room(slot, oracle)
-            slot.container[slot.name] = (
-                owners.put(everyone.to(own), own) if fits else owners.widened(own)
-            )
+                slot.container[slot.name] = owners.widened(own)
         for dual, local in duals:
             dual.serve(local)
         _refresh(after)

@@ -108,7 +108,7 @@ class NoiseTest(Part[NoiseState]):
         for place, sample in list(enumerate(self._samples))[drawn is not None :]:
             value = self._value(oracle, place, batch)
             args = {str(i): arg.clone() for i, arg in enumerate(self._args(place))}
-            sample.state = SampleState(value, args, drawn and self._holds(place, value))
+            sample.state = SampleState(value, args, self._holds(place, value) if drawn else None)
 
     def compare(self, oracle: Oracle, batch: Batch, world: World) -> list[bool | None]:
         """Whether the cost, and then each constraint, is noisy; None where that is no news."""

@@ -115,7 +115,7 @@ class Exchange(Part[S]):
         return False
 
     def upload(self, x: Tensor, channel: str) -> None:
-        """Hand in a vector that is not mixed otherwise, if that is needed for a later `download`."""
+        """Hand in a vector that is not mixed, if a later `download` needs that."""
 
     def as_downloaded(self, w: Tensor) -> Tensor:
         """The weights that these agents would begin an exchange with."""

@@ -81,7 +81,7 @@ class Gossip(Exchange[GossipState]):
         return network.link_differences(extended)
 
     def known_statistics(self, places: list[tuple[int, ...]], weights: Tensor | None) -> Tensor:
-        """Dynamic average consensus (Zhu and Martinez, 2010) on weighted sums, and on the weights."""
+        """Dynamic average consensus (Zhu and Martinez, 2010) on weighted sums and weights."""
         buffers, state = frozen_and_buffers(self.agents)[1], self.state
         means, variances, counts = (
             [buffers[i] for i in kind] for kind in zip(*places, strict=True)

@@ -34,7 +34,7 @@ class ModelState:
 
 
 class ServerModel(Part[ModelState]):
-    """A `SharedModel`. Between exchanges it is read from the agents, so that users can change it."""
+    """A `SharedModel`. Between exchanges it is read from the agents, so users can change it."""
 
     State = ModelState
 
@@ -90,7 +90,7 @@ class ServerModel(Part[ModelState]):
         }
 
     def or_own(self, stacks: list[Tensor]) -> list[Tensor]:
-        """The model's buffers for some agents, who have these `stacks` and keep the personal ones."""
+        """The model's buffers for agents who have these `stacks`, and keep the personal ones."""
         return [
             own if is_personal else x.to(own).expand(len(own), *x.shape[1:])
             for own, x, is_personal in zip(stacks, self.stacks, self._is_personal, strict=True)

@@ -1,5 +1,7 @@
 """The model that the agents agree on, and how far they are from it."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -30,6 +32,7 @@ class Consensus:
     def point(self, model: SharedModel, batch: Batch) -> Point:
         """The model; or, with personal parameters, every agent's."""
         agents, world, q = self._agents, self._world, self._problem.exact_weights
+        buffers: list[Any]
         frozen, buffers = frozen_and_buffers(agents)
         if buffers:
             weights = torch.ones(len(agents), device="cpu") if q is None else q.clone()
