@@ -2,7 +2,7 @@
 
 from collections import UserDict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import repeat, zip_longest
 from typing import Any, Protocol
@@ -14,6 +14,9 @@ from torchpenal.backend.packing import Packed, count_samples, on_device, pack, s
 
 IDLE = -1
 """The size, in a layout, of an agent that sits out: it runs nothing, not even without data."""
+
+LOADED_TOGETHER = 32
+"""The most agents whose data a pass holds at once, where that is loaded on demand."""
 
 Batch = Any
 """None, a tensor, a tuple or dict of tensors, or what an `AgentData` yields."""
@@ -66,6 +69,8 @@ class Reads:
         draw: Gives their batch to train on, if that moves loaders on.
         epochs: Gives their steps through some epochs, if an epoch is more than that one batch.
         layout: Everyone's, if the data is plain tensors in memory.
+        sizes: Gives everyone's samples, if the batch is whole shards that are loaded on demand.
+        columns: What has been picked from all of it, by the function that picked.
     """
 
     num_agents: int
@@ -73,6 +78,8 @@ class Reads:
     draw: Callable[[Tensor], Batch] | None = None
     epochs: Callable[[Tensor, int], Steps] | None = None
     layout: Layout | None = None
+    sizes: Callable[[], Tensor] | None = None
+    columns: dict[ReadColumns, Any] = field(default_factory=dict)
 
 
 class LazyBatch(RaggedBatch):
@@ -239,12 +246,23 @@ def count_agents(batch: Batch) -> int | None:
     return next((len(tensor) for tensor in tensors_in(batch) if tensor.ndim), None)
 
 
+def is_on_demand(batch: Batch) -> bool:
+    """Whether it is whole shards that must not all be loaded at once."""
+    return isinstance(batch, LazyBatch) and batch.reads.sizes is not None
+
+
+def in_portions(batch: Batch) -> Iterator[tuple[Tensor, Batch]]:
+    """A few agents' rows and their batch, and then the next few's."""
+    for rows in torch.arange(count_agents(batch) or 0, device="cpu").split(LOADED_TOGETHER):
+        yield rows, take_agents(batch, rows)
+
+
 def empty_agents(batch: Batch) -> Tensor:
     """The agents that have no rows in a batch."""
+    if isinstance(batch, Pass) or is_on_demand(batch):
+        return (samples_by_agent(batch) == 0).nonzero().flatten()
     if isinstance(batch, RaggedBatch):
         return batch.layout.empty
-    if isinstance(batch, Pass):
-        return (batch.source.sizes()[list(batch.rows)] == 0).nonzero().flatten()
     return torch.zeros(0, dtype=torch.long, device="cpu")
 
 
@@ -252,6 +270,8 @@ def samples_by_agent(batch: Batch) -> Tensor:
     """Each agent's samples in a batch. None has a single 0."""
     if isinstance(batch, Pass):
         return batch.source.sizes()[list(batch.rows)]
+    if is_on_demand(batch):
+        return batch.reads.sizes()
     counts = torch.zeros(count_agents(batch) or 1, dtype=torch.long, device="cpu")
     if isinstance(batch, RaggedBatch):
         for group, part in zip(batch.layout.groups, batch.parts, strict=True):

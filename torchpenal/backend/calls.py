@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchpenal.backend.batches import Batch, take
+from torchpenal.backend.packing import upload
 from torchpenal.backend.plans import Index, PlannedCall, Term
 
 
@@ -67,7 +68,7 @@ def assemble(term: Term, pieces: list[tuple[Index, Tensor]], num_agents: int) ->
     num_holders = num_agents if term.holders is None else len(term.holders)
     by_holder = values[0].new_full((num_holders, *values[0].shape[1:]), term.missing)
     for (holders, _), value in zip(pieces, values, strict=True):
-        by_holder[holders] = value
+        by_holder[upload(holders, value.device) if isinstance(holders, Tensor) else holders] = value
     return by_holder
 
 

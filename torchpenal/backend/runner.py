@@ -1,7 +1,7 @@
 """Runs terms for all agents: vectorised where that works, in a loop where it does not."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -11,17 +11,20 @@ from torch import Tensor
 from torchpenal.backend import contents, diagnostics, writes
 from torchpenal.backend.attributes import Values
 from torchpenal.backend.batches import (
+    LOADED_TOGETHER,
     Batch,
     MixedBatch,
     Pass,
     RaggedBatch,
     checked,
     holding,
+    is_on_demand,
     layout_key,
     map_tensors,
     take,
     tensors_in,
 )
+from torchpenal.backend.blocks import Block, blocks_of, is_expanded, rows_of
 from torchpenal.backend.calls import (
     Inputs,
     NotFinite,
@@ -38,7 +41,7 @@ from torchpenal.backend.plans import Index, PlannedCall, Term, plan
 from torchpenal.backend.recomputing import with_backward
 from torchpenal.backend.template import Template
 from torchpenal.backend.transforms import PerAgent, for_all_agents, with_norms_in, without_onednn
-from torchpenal.devices import keep_freed_pages
+from torchpenal.devices import in_float64, keep_freed_pages
 
 _CARRIED, _CHANGED = "carried attributes", "changed weights"  # keys of `Runner.warned`
 _MAX_PLANS = 256  # a stream of ever new layouts must not fill the memory
@@ -49,11 +52,18 @@ class Runner:
     """Evaluates and differentiates terms at weights `[N, M]`, one row per agent.
 
     `numbers` holds each row's global agent number, for messages.
+
+    Attributes:
+        block: The most agents whose weights and data `values` and `summed_gradient` hold at once.
+        personal: Columns `[P]`, and every agent's weights in them, `[N, P]`. In those two methods
+            they replace the given ones, which can then be one expanded row.
     """
 
     def __init__(self, template: Template, numbers: Tensor, chunk_size: int | None = None) -> None:
         self.template, self._numbers = template, numbers
         self.chunk_size = chunk_size
+        self.block: int | None = None
+        self.personal: tuple[Tensor, Tensor] | None = None
         self.frozen: list[Tensor] = []
         self.buffers: list[Tensor] = []
         self.tracing = False  # run each term alone, and note the first NaN in `fault`
@@ -64,6 +74,8 @@ class Runner:
         self.warned: set[str] = set()
         self.kinked: set[str] = set()
         self._writers: set[str] = set()  # the terms that write into their inputs
+        self._shares = False  # whether to run expanded weights as one model
+        self._unshared: set[str] = set()  # the terms that fail on that
         self._observed: set[tuple[Any, ...]] = set()  # a term's label, and the mode
         self._compared: set[tuple[Any, ...]] = set()  # the same, and the shapes of a batch
         self._attributes: dict[int, Values] = {}  # the carried ones, by agent
@@ -74,11 +86,16 @@ class Runner:
         self._has_norm = any("Norm" in type(module).__name__ for module in template.modules())
         self._plans: dict[tuple[Any, ...], list[PlannedCall]] = {}
 
-    def narrowed(self, rows: Tensor) -> "Runner":
-        """A runner for some of the agents, with copies of their buffers and plans of its own."""
+    def narrowed(self, rows: Tensor, buffers: list[Tensor] | None = None) -> "Runner":
+        """A runner for some of the agents, with plans of its own.
+
+        It has these `buffers`, or else copies of theirs.
+        """
         runner = copy.copy(self)
         runner._numbers, runner._plans = self._numbers[rows], {}
-        runner.buffers = [buffer[rows.to(buffer.device)] for buffer in self.buffers]
+        runner.buffers = [take(own, rows) for own in self.buffers] if buffers is None else buffers
+        if self.personal is not None:
+            runner.personal = self.personal[0], take(self.personal[1], rows)
         return runner
 
     def allow_kink(self, label: str) -> None:
@@ -100,7 +117,58 @@ class Runner:
 
     def values(self, terms: Sequence[Term], w: Tensor, batch: Batch) -> list[Tensor | None]:
         """Each term's values by holder; None for a term that no agent here could run."""
-        return self._run(terms, w, batch, differentiate=False)[1]
+        if self.personal is None and self._block_size(w, batch) is None:
+            return self._run(terms, w, batch, differentiate=False)[1]
+        pieces: list[list[tuple[Index, Tensor]]] = [[] for _ in terms]
+        for block, _, values in self.by_block(terms, w, batch):
+            for own, places, value in zip(pieces, block.places, values, strict=True):
+                # A copy, since a view such as `w[0]` would keep the block's weights alive.
+                own += [] if value is None else [(places, value.clone())]
+        return [assemble(t, p, len(w)) for t, p in zip(terms, pieces, strict=True)]
+
+    def summed_gradient(
+        self, terms: Sequence[Term], w: Tensor, batch: Batch
+    ) -> tuple[Tensor, Tensor | None]:
+        """The sum of all agents' gradients, `[M]` in float64; and each one's own in the `personal`
+        columns, `[N, P]`."""
+        total = in_float64(w.new_zeros(w.shape[1]))
+        own = None if self.personal is None else torch.zeros_like(self.personal[1])
+        for block, gradient, _ in self.by_block(terms, w, batch, differentiate=True):
+            if gradient is not None:
+                total += in_float64(gradient.sum(0))
+                if own is not None and self.personal is not None:
+                    rows = slice(None) if block.rows is None else block.rows
+                    own[rows] = gradient.index_select(1, self.personal[0])
+        return total, own
+
+    def by_block(
+        self, terms: Sequence[Term], w: Tensor, batch: Batch, differentiate: bool = False
+    ) -> Iterator[tuple[Block, Tensor | None, list[Tensor | None]]]:
+        """Each block, with its agents' gradient and each term's values at its holders."""
+        if (size := self._block_size(w, batch)) is None:
+            whole = Block(None, terms, batch, [None] * len(terms))
+            yield whole, *self._run(terms, self._with_personal(w), batch, differentiate)
+            return
+        for block in blocks_of(terms, batch, len(w), size):
+            assert block.rows is not None
+            runner = self.narrowed(block.rows, [rows_of(own, block.rows) for own in self.buffers])
+            runner._shares, own = True, runner._with_personal(rows_of(w, block.rows))
+            found = runner._run(block.terms, own, block.batch, differentiate)
+            if runner.epoch != self.epoch:
+                self.forget_plans()
+            if self.fault is None and (fault := runner.fault) is not None:
+                self.fault = fault._replace(row=int(block.rows[fault.row]))
+            yield block, *found
+
+    def _block_size(self, w: Tensor, batch: Batch) -> int | None:
+        """The agents to run at a time, unless that is all of them."""
+        size = self.block
+        if is_on_demand(batch):
+            size = min(size or LOADED_TOGETHER, LOADED_TOGETHER)
+        return size if size is not None and size < len(w) else None
+
+    def _with_personal(self, w: Tensor) -> Tensor:
+        return w if self.personal is None else w.index_copy(1, *self.personal)
 
     def _run(
         self, terms: Sequence[Term], w: Tensor, batch: Batch, differentiate: bool
@@ -182,7 +250,7 @@ class Runner:
                         if not contents.equal(known.setdefault(name, value), value):
                             self.template.attributes.carry_constants()
                             return
-        self._constants = known
+        self._constants.update(known)  # in place, since narrowed runners share it
 
     def _trial(
         self, call: PlannedCall, term: Term, inputs: Inputs, device: torch.device, row: int = 0
@@ -253,8 +321,8 @@ class Runner:
 
     def _inputs(self, call: PlannedCall, term_group: list[Term], w: Tensor, batch: Batch) -> Inputs:
         return Inputs(
-            self.template.split(take(w, call.agents)),
-            [take(buffer, call.agents) for buffer in self.buffers],
+            self.template.split(rows_of(w, call.agents)),
+            [rows_of(buffer, call.agents) for buffer in self.buffers],
             _share(call, batch),
             [take(term.rows, call.in_holders) for term in term_group],
         )
@@ -279,6 +347,10 @@ class Runner:
                     outputs = self._vectorise(term_group, inputs, differentiate)
             except (Exception, ObjectWasRead) as error:
                 cause = error
+            if cause is not None and self._is_one_model(term_group, inputs, differentiate):
+                # As with `w.sum().add_(loss)`, which writes many agents' values into one.
+                self._unshared.update(term.label for term in term_group)
+                return self._execute(call, term_group, inputs, differentiate)
             if cause is not None:  # outside the handler, so that a bug surfaces as itself
                 return self._fall_back(call, term_group, inputs, differentiate, cause)
         if label in self.kinked and len(term_group) == 1 and outputs.gradient is not None:
@@ -286,6 +358,12 @@ class Runner:
             idle = (outputs.objective <= 0)[:, None] & ~outputs.gradient.isfinite()
             return outputs._replace(gradient=outputs.gradient.masked_fill(idle, 0))
         return outputs
+
+    def _is_one_model(self, term_group: list[Term], inputs: Inputs, differentiate: bool) -> bool:
+        """Whether to run the agents on one set of weights: one product, not one for each agent."""
+        if differentiate or not self._shares or not all(map(is_expanded, inputs.parameters)):
+            return False
+        return self._unshared.isdisjoint(term.label for term in term_group)
 
     def _by_shape(
         self, call: PlannedCall, term_group: list[Term], inputs: Inputs, differentiate: bool
@@ -383,9 +461,10 @@ class Runner:
         trainable = len(inputs.parameters)
         is_writer = any(term.label in self._writers for term in term_group)
         given = writes.protected(flat, trainable, is_writer)
+        shared = not is_writer and self._is_one_model(term_group, inputs, differentiate)
         watched = writes.watch(given)
         try:
-            pieces, rest = for_all_agents(fn, given, trainable, differentiate)
+            pieces, rest = for_all_agents(fn, given, trainable, differentiate, shared)
         finally:
             if changed := watched():
                 self._note_writers(term_group)

@@ -53,9 +53,9 @@ def with_norms_in(dtype: torch.dtype, fn: PerAgent) -> PerAgent:
     return converting
 
 
-def vectorised(fn: Callable[..., Any], *inputs: Any, out_dims: Any = 0) -> Any:
+def vectorised(fn: Callable[..., Any], *inputs: Any, in_dims: Any = 0, out_dims: Any = 0) -> Any:
     """`vmap`, with independent dropout for each agent."""
-    batched = vmap(fn, out_dims=out_dims, randomness="different")
+    batched = vmap(fn, in_dims, out_dims, randomness="different")
     if torch.compiler.is_compiling():
         return batched(*inputs)
     with quiet_vmap():
@@ -63,12 +63,20 @@ def vectorised(fn: Callable[..., Any], *inputs: Any, out_dims: Any = 0) -> Any:
 
 
 def for_all_agents(
-    fn: PerAgent, tensors: Sequence[Tensor], trainable: int, differentiate: bool
+    fn: PerAgent,
+    tensors: Sequence[Tensor],
+    trainable: int,
+    differentiate: bool,
+    shared: bool = False,
 ) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
-    """The gradients for the first `trainable` tensors, if wanted, and what `fn` hands back."""
+    """The gradients for the first `trainable` tensors, if wanted, and what `fn` hands back.
+
+    With `shared`, those tensors are the same for all agents, and the first agent's are used.
+    """
+    common = trainable if shared and trainable < len(tensors) else 0  # vmap must map something
     if not torch.compiler.is_compiling() and compat.uses_fast_paths:
         with quiet_vmap():
-            return direct_vmap_grad(fn, tensors, trainable, differentiate)
+            return direct_vmap_grad(fn, tensors, trainable, differentiate, common)
 
     def tracked(*own: Tensor) -> Any:
         # The compiler sees requires_grad, which callables read, only on a derived tensor.
@@ -76,8 +84,11 @@ def for_all_agents(
             *[parameter.view_as(parameter) for parameter in own[:trainable]], *own[trainable:]
         )
 
+    dims = (None,) * common + (0,) * (len(tensors) - common)
+    tensors = [*(tensor[0] for tensor in tensors[:common]), *tensors[common:]]
     if differentiate:
-        return vectorised(grad(tracked, tuple(range(trainable)), has_aux=True), *tensors)
+        differentiated = grad(tracked, tuple(range(trainable)), has_aux=True)
+        return vectorised(differentiated, *tensors, in_dims=dims)
 
     def evaluate(*own: Tensor) -> Any:
         if not trainable:  # vjp needs a parameter
@@ -89,4 +100,4 @@ def for_all_agents(
 
         return vjp(forward, *own[:trainable], has_aux=True)[-1]
 
-    return (), vectorised(evaluate, *tensors)
+    return (), vectorised(evaluate, *tensors, in_dims=dims)

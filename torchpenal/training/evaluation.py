@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchpenal.agents import Agents
 from torchpenal.backend.batches import Batch, count_agents, is_from_shards
+from torchpenal.backend.blocks import block_size
 from torchpenal.backend.runner import Runner
 from torchpenal.backend.template import Template
 from torchpenal.constraints.averages import Averages
@@ -84,7 +85,8 @@ def evaluate(
         network: Gives the number of agents where nothing else shows it. Under several processes,
             pass the sharded network to get the figures of all of them.
         tolerance: The largest violation that counts as met.
-        chunk_size: The most agents to run in one call.
+        chunk_size: The most agents to run in one call. The default is at most 256, and fewer for a
+            large model.
         metrics: Functions `fn(model, batch)` by name, each of which gives one number per agent.
         confidence: Such as 0.9. Each bound then gets an interval and a verdict on new samples, and
             the report says whether the model is `certified`. The samples must have had no part in
@@ -153,6 +155,7 @@ def _evaluate(
         disagreement = consensus.disagreement(agents, world, point.row)
     chunk_size = None if chunk_size is None else integer("chunk_size", chunk_size, 1)
     runner = Runner(template, numbers, chunk_size)
+    runner.block = block_size(sum(template.sizes))
     evaluator = Evaluator(LocalProblem(problem, runner, numbers, num_agents), world, tolerance)
     if notes:
         _check_for_samples(problem, batch, num_agents, template.is_module)

@@ -57,14 +57,19 @@ class refusing_checkpoints:
 
 
 def direct_vmap_grad(
-    fn: Callable[..., Any], tensors: Sequence[Tensor], trainable: int, differentiate: bool
+    fn: Callable[..., Any],
+    tensors: Sequence[Tensor],
+    trainable: int,
+    differentiate: bool,
+    common: int = 0,
 ) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
     """`transforms.for_all_agents` without `torch.func`'s walks over nested arguments."""
     lazy_load_decompositions()
     count, gradients = tensors[0].shape[0], []
     outer = _functorch._vmap_increment_nesting(count, "different")
     try:
-        own = [_functorch._add_batch_dim(tensor, 0, outer) for tensor in tensors]
+        own = [tensor[0] for tensor in tensors[:common]]
+        own += [_functorch._add_batch_dim(tensor, 0, outer) for tensor in tensors[common:]]
         inner = _functorch._grad_increment_nesting()
         try:
             with torch.enable_grad(), refusing_checkpoints():

@@ -1,7 +1,7 @@
 """Measures each bound on held-out samples, as moments from which its intervals follow."""
 
 from dataclasses import dataclass
-from itertools import combinations, product
+from itertools import chain, combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -204,8 +204,8 @@ class Judge:
         reader, total = reader_for(self.evaluator, local), None
         try:
             for batch in self.evaluator.batches(local, self.data):
-                entries = reader.read(point, batch)
-                for chunk in () if entries is None else entries.chunks():
+                blocks = reader.by_block(point, batch)
+                for chunk in chain.from_iterable(map(Entries.chunks, blocks)):
                     table = _moments(reader, chunk)
                     total = table if total is None else torch.add(*_alike([total, table]))
             fault = _FLATTENED if reader.are_flattened else None

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpenal.backend.batches import Batch, tensors_in
+from torchpenal.backend.batches import Batch, is_on_demand, tensors_in
 from torchpenal.constraints.averages import Averages
 from torchpenal.constraints.rates import Rate
 from torchpenal.local_problem import LocalConstraint
@@ -33,7 +33,8 @@ def _thinned(batches: Iterable[Batch]) -> tuple[list[Batch], int]:
     stride = 1
     for number, batch in enumerate(batches):
         if number % stride == 0:
-            kept.append((batch, sum(tensor.nbytes for tensor in tensors_in(batch))))
+            held = () if is_on_demand(batch) else tensors_in(batch)
+            kept.append((batch, sum(tensor.nbytes for tensor in held)))
             if len(kept) > 1 and sum(size for _, size in kept) > _MOST_BYTES:
                 kept, stride = kept[::2], 2 * stride
     return [batch for batch, _ in kept], stride
@@ -218,7 +219,7 @@ class TrainedBound:
         return self._total(torch.tensordot(moves, _centred(move) * self._weights[:, None], 2))
 
     def gradient(self, point: Point, slopes: Tensor, move: Tensor) -> Tensor | float:
-        """At each agent, the gradient in its weights of a function with these slopes in the
+        """This process's gradient in `point.row` of a function with these slopes in the
         outputs, plus that of half a move's squared length.
 
         A rate's slopes are shared out within each agent and group. The direction then moves

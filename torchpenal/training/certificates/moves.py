@@ -18,6 +18,7 @@ import torch
 from scipy.optimize import least_squares
 from torch import Tensor
 
+from torchpenal.devices import in_float64
 from torchpenal.training.certificates.margins import TrainedBound
 from torchpenal.training.reports.evaluator import Evaluator
 from torchpenal.training.reports.results import Point
@@ -126,19 +127,17 @@ class Moves:
         with torch.enable_grad():
             total = self._shortfalls(moves, target).square().sum() / 2
         slopes = torch.autograd.grad(total, moves, materialize_grads=True)
-        numbers, origin = self._evaluator.local_problem.numbers, self._origin
-        by_rows = torch.zeros_like(origin.rows_of(numbers))
+        origin, gradient = self._origin, in_float64(torch.zeros_like(self._origin.row))
         for bound, slope, move in zip(self._bounds, slopes, moves, strict=True):
-            by_rows += bound.gradient(origin, slope, self._damping(target) ** 2 * move.detach())
+            gradient += bound.gradient(origin, slope, self._damping(target) ** 2 * move.detach())
+        downhill = -self._evaluator.world.sum(gradient).to(origin.row)
         template = self._evaluator.local_problem.runner.template
-        is_bias, sizes = torch.zeros_like(by_rows[0]), {1, *(b.channels for b in self._bounds)}
+        is_bias = downhill.new_zeros(sum(template.sizes))
+        sizes = {1, *(bound.channels for bound in self._bounds)}
         for piece in template.split(is_bias):
             piece.fill_(piece.ndim < 2 and piece.numel() in sizes)
-        bias, rest = (
-            origin.total_gradient(by_rows * part, numbers, self._evaluator.world)
-            for part in (is_bias, 1 - is_bias)
-        )
-        return -bias, -rest
+        is_bias = is_bias if origin.personal is None else origin.personal.spread(is_bias)
+        return downhill * is_bias, downhill * (1 - is_bias)
 
     def _try(self, step: Tensor) -> tuple[list[Tensor], Tensor]:
         """What a step changes in each bound's outputs; and the inner products of that change with

@@ -96,28 +96,44 @@ class OutputReader:
         """What each entry adds to each average's sum and to its count, `[entries, cells]`."""
         raise NotImplementedError
 
-    @torch.no_grad()
     def read(self, point: Point, batch: Batch) -> Entries | None:
         """The entries of a batch for all the agents here; or None, if it has none."""
+        found = list(self.by_block(point, batch))
+        if len(found) > 1:
+            joined = Entries(*map(torch.cat, zip(*found, strict=True)))
+            order = joined.holder.argsort(stable=True)  # holders need not be listed in order
+            return Entries(*(field[order] for field in joined))
+        return found[0] if found else None
+
+    @torch.no_grad()
+    def by_block(self, point: Point, batch: Batch) -> Iterator[Entries]:
+        """The same, for a few agents at a time."""
         w, batch = self.evaluator.broadcast(point, batch)
         term = self.local.term(lambda *given: (None, self._columns(*given)))
         term.missing = math.nan
-        with self.evaluator.measuring(w.device):
-            (found,) = self.evaluator.local_problem.runner.values([term], w, batch)
-        if found is None or not found.numel():
-            return None
+        blocks = self.evaluator.local_problem.runner.by_block([term], w, batch)
+        while True:
+            with self.evaluator.measuring(w.device):  # not while the caller runs
+                step = next(blocks, None)
+            if step is None:
+                return
+            block, _, (found,) = step
+            if found is not None and found.numel():
+                entries = self._entries(found, block.places[0])
+                yield from [entries] if len(entries.holder) else []
+
+    def _entries(self, found: Tensor, holders: Tensor | None) -> Entries:
         table = found.reshape(len(found), -1, self._width + _MARKS)
         is_entry = ~table[..., -1].isnan()  # the shorter tables are padded
         table = table.flatten(0, 1) if is_entry.all() else table[is_entry]
         outputs, marks = table.split([self._width, _MARKS], 1)
         label, group, place, sample = marks.unbind(1)
         holder = is_entry.nonzero()[:, 0]
-        entries = Entries(outputs, label, group, place.long(), sample.long(), holder)
-        return entries if len(holder) else None
+        holder = holder if holders is None else holders.to(holder.device)[holder]
+        return Entries(outputs, label, group, place.long(), sample.long(), holder)
 
     def gradient(self, point: Point, batch: Batch, holder: Tensor, slopes: Tensor) -> Tensor:
-        """The gradient of `sum(slopes * outputs)` at each agent, for the entries of `read`."""
-        w, batch = self.evaluator.broadcast(point, batch)
+        """The `Evaluator.gradient` of `sum(slopes * outputs)`, for the entries of `read`."""
         holder = holder.to(slopes.device)
         counts = holder.bincount(minlength=len(self.local.numbers))
         is_entry = torch.arange(int(counts.max()), device=holder.device) < counts[:, None]
@@ -129,9 +145,9 @@ class OutputReader:
             total = (outputs * slope[: len(outputs)]).sum()
             return total, total
 
-        term = self.local.term(pull, padded.to(w))
-        with self.evaluator.measuring(w.device):
-            return self.evaluator.local_problem.runner.gradient([term], w, batch)[0]
+        term = self.local.term(pull, padded.to(point.row))
+        with self.evaluator.measuring(point.row.device):
+            return self.evaluator.gradient([term], point, batch)
 
 
 class ReadyMadeReader(OutputReader):

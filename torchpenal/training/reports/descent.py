@@ -11,10 +11,9 @@ _CLEAR_FALL = 0.01  # of the cost; a smaller gain is not worth calling the run s
 def can_improve(evaluator: Evaluator, evaluation: Evaluation, batch: Batch) -> bool:
     """Whether a move down the cost's gradient is clearly cheaper, and violates nothing more."""
     point, local_problem = evaluation.point, evaluator.local_problem
-    w, checked = evaluator.broadcast(point, batch)
-    with evaluator.measuring(w.device):
-        gradient = local_problem.runner.gradient([local_problem.cost_term()], w, checked)[0]
-    gradient = point.total_gradient(gradient, local_problem.numbers, evaluator.world)
+    with evaluator.measuring(point.row.device):
+        gradient = evaluator.gradient([local_problem.cost_term()], point, batch)
+    gradient = evaluator.world.sum(gradient).to(point.row)
     if not gradient.any():
         return False
     downhill = -gradient / gradient.norm() * (float(point.row.norm()) or 1.0)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchpenal import randomness
 from torchpenal.backend.batches import Batch, Pass, empty_agents
+from torchpenal.backend.blocks import block_size
 from torchpenal.backend.folds import Sum
 from torchpenal.backend.packing import ObjectWasRead, with_copies
 from torchpenal.backend.plans import Term
@@ -92,12 +93,25 @@ class Evaluator:
         self._reading_data: set[str] | None = None
 
     def broadcast(self, point: Point, batch: Batch) -> tuple[Tensor, Batch]:
-        """The weights that each agent here is judged on, and the checked batch."""
-        numbers = self.local_problem.numbers
-        w, buffers = point.rows_of(numbers), point.buffers_of(numbers)
+        """One expanded row of weights for the runner's `values`, and the checked batch.
+
+        The runner keeps the point's buffers and personal weights until the next call.
+        """
+        numbers, runner = self.local_problem.numbers, self.local_problem.runner
+        row, runner.personal = point.row, None
+        if point.personal is not None:
+            row, runner.personal = point.personal.parts(row, numbers)
+        w, buffers = row.expand(len(numbers), -1), point.buffers_of(numbers)
         if self._loaders is not None and batch is self._loaders.data:
             batch = self._loaders.for_searches
         return w, self.local_problem.prepare(w, point.frozen, buffers, batch)
+
+    def gradient(self, terms: Sequence[Term], point: Point, batch: Batch) -> Tensor:
+        """The gradient in `point.row`, in float64, of the terms' sum over the agents here."""
+        total, own = self.local_problem.runner.summed_gradient(terms, *self.broadcast(point, batch))
+        if point.personal is None or own is None:
+            return total
+        return point.personal.gradient(total, own, self.local_problem.numbers)
 
     @contextmanager
     def measuring(self, device: torch.device) -> Iterator[None]:
@@ -227,7 +241,11 @@ def evaluator_like(
     if alone:
         numbers, num_agents, world = torch.arange(1, device="cpu"), 1, World()
     runner = Runner(trained.template, numbers, trained.chunk_size)
-    runner.warned = trained.warned
+    runner.warned, w = trained.warned, method.agents.weight
+    if network.cohort_size < network.num_agents:
+        runner.block = max(network.cohort_size, block_size(w.shape[1]))
+    else:
+        runner.block = block_size(w.shape[1], active=len(w))
     return Evaluator(LocalProblem(problem, runner, numbers, num_agents), world, tolerance)
 
 

@@ -29,7 +29,7 @@ class Models(Sequence[Any]):
             raise IndexError(f"there is no agent {agent}: they run from 0 to {len(self) - 1}.")
         point, number = self._point, torch.tensor([operator.index(agent)], device="cpu")
         buffers = [buffer[0] for buffer in point.buffers_of(number)]
-        model = self._template.build(point.rows_of(number)[0], point.frozen, buffers)
+        model = self._template.build(point.row_of(number), point.frozen, buffers)
         return model if isinstance(model, Tensor) else model.eval()
 
     def __repr__(self) -> str:

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchpenal.backend.batches import take
+from torchpenal.devices import in_float64
 from torchpenal.network.world import World
 
 
@@ -36,17 +38,18 @@ class PersonalLayout:
         own = of_all_agents(w[:, self._personal], numbers, self.num_agents, world)
         return torch.cat([shared, own.flatten() * self._scale])
 
-    def rows(self, vector: Tensor, numbers: Tensor) -> Tensor:
-        """These agents' weights, `[n, M]`."""
+    def parts(self, vector: Tensor, numbers: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        """The shared weights in their columns, `[M]`; and these agents' `Runner.personal`."""
         shared, own = vector[: len(self._shared)], vector[len(self._shared) :]
-        w = vector.new_empty(len(numbers), len(self._shared) + len(self._personal))
-        w[:, self._shared] = shared
-        w[:, self._personal] = own.view(self.num_agents, -1)[numbers.to(w.device)] / self._scale
-        return w
+        row = vector.new_zeros(len(self._shared) + len(self._personal))
+        own = take(own.view(self.num_agents, -1), numbers) / self._scale
+        return row.index_copy_(0, self._shared, shared), (self._personal, own)
 
-    def gradient(self, by_rows: Tensor, numbers: Tensor, world: World) -> Tensor:
-        """The gradient of a sum over all agents, from each term's gradient in its agent's row."""
-        device = by_rows.device
-        own = of_all_agents(by_rows[:, self._personal.to(device)], numbers, self.num_agents, world)
-        shared = world.sum(by_rows[:, self._shared.to(device)].sum(0))
-        return torch.cat([shared, own.flatten() / self._scale])
+    def gradient(self, total: Tensor, own: Tensor, numbers: Tensor) -> Tensor:
+        """The gradient in the vector, from these agents' `Runner.summed_gradient`."""
+        everyone = of_all_agents(own, numbers, self.num_agents, World()).flatten() / self._scale
+        return torch.cat([take(total, self._shared), in_float64(everyone)])
+
+    def spread(self, row: Tensor) -> Tensor:
+        """Something that each of a model's weights has, `[M]`, for each entry of the vector."""
+        return torch.cat([row[self._shared], row[self._personal].repeat(self.num_agents)])

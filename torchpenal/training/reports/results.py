@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchpenal.errors import agents_in_words, listing
 from torchpenal.local_problem import LocalConstraint
-from torchpenal.network.world import World
 from torchpenal.training.reports.personal import PersonalLayout
 
 
@@ -24,23 +23,18 @@ class Point(NamedTuple):
     buffers: list[Tensor]
     personal: PersonalLayout | None = None
 
-    def rows_of(self, numbers: Tensor) -> Tensor:
-        """These agents' weights, `[n, M]`. One model is not copied."""
+    def row_of(self, number: Tensor) -> Tensor:
+        """The weights, `[M]`, of the agent whose number is given as `[1]`."""
         if self.personal is None:
-            return self.row.expand(len(numbers), -1)
-        return self.personal.rows(self.row, numbers)
+            return self.row
+        row, (columns, own) = self.personal.parts(self.row, number)
+        return row.index_copy_(0, columns, own[0])
 
     def buffers_of(self, numbers: Tensor) -> list[Tensor]:
         """These agents' buffers, each `[n, ...]`."""
         if self.personal is None:
             return [buffer.expand(len(numbers), *buffer.shape) for buffer in self.buffers]
         return [buffer[numbers.to(buffer.device)] for buffer in self.buffers]
-
-    def total_gradient(self, by_rows: Tensor, numbers: Tensor, world: World) -> Tensor:
-        """The gradient in `row` of a sum over all agents, from the gradients in `rows_of`."""
-        if self.personal is None:
-            return world.sum(by_rows.sum(0))
-        return self.personal.gradient(by_rows, numbers, world)
 
 
 @dataclass

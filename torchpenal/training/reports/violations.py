@@ -28,17 +28,14 @@ class SquaredViolations:
         self, evaluator: Evaluator, local: Sequence[LocalConstraint], point: Point, batch: Batch
     ) -> None:
         self.evaluator, self.world, self.start = evaluator, evaluator.world, point.row
-        self.local, self.point, self.numbers = local, point, evaluator.local_problem.numbers
-        _, self.batch = evaluator.broadcast(point, batch)
+        self.local, self.point, self.batch = local, point, batch
         self.units: list[Any] = [1.0] * len(local)
-
-    def _broadcast(self, row: Tensor) -> Tensor:
-        return self.point._replace(row=row).rows_of(self.numbers)
 
     def values(self, row: Tensor) -> list[Tensor]:
         """Each constraint's values, a row per holder. A pooled one has its mean in every row."""
+        w, batch = self.evaluator.broadcast(self.point._replace(row=row), self.batch)
         terms = [local.value_term() for local in self.local]
-        found = self.evaluator.local_problem.runner.values(terms, self._broadcast(row), self.batch)
+        found = self.evaluator.local_problem.runner.values(terms, w, batch)
         return [self._filled(local, value) for local, value in zip(self.local, found, strict=True)]
 
     def _filled(self, local: LocalConstraint, value: Tensor | None) -> Tensor:
@@ -73,10 +70,8 @@ class SquaredViolations:
             local.weighted_term((gap * unit).to(row))
             for local, gap, unit in zip(self.local, gaps, self.units, strict=True)
         ]
-        gradient = self.evaluator.local_problem.runner.gradient(
-            terms, self._broadcast(row), self.batch
-        )[0]
-        gradient = self.point.total_gradient(in_float64(gradient), self.numbers, self.world)
+        own = self.evaluator.gradient(terms, self.point._replace(row=row), self.batch)
+        gradient = self.world.sum(own)
         return self.total([gap.square() for gap in gaps]) / 2, gradient, values
 
     def are_met(self, row: Tensor) -> bool:

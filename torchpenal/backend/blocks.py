@@ -1,0 +1,64 @@
+"""Cuts a call on many agents into blocks, so that memory follows a block."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpenal.backend.batches import IDLE, Batch, RaggedBatch, as_slice, take, take_agents
+from torchpenal.backend.plans import Index, Term
+
+_MOST_WEIGHTS = 2**24  # in a block's gradient
+_ENOUGH_AGENTS = 256  # for a call's overhead to be small, however small the model
+
+
+def block_size(num_weights: int, active: int = 0) -> int:
+    """The agents in a block. `active` agents are known to fit, since training runs as many."""
+    return max(1, min(_MOST_WEIGHTS // max(num_weights, 1), max(_ENOUGH_AGENTS, active)))
+
+
+class Block(NamedTuple):
+    """Some agents' rows, the terms and the batch as they hold them, and for each term their
+    places among all its holders. None stands for all."""
+
+    rows: Tensor | None
+    terms: Sequence[Term]
+    batch: Batch
+    places: Sequence[Tensor | None]
+
+
+def rows_of(tensor: Tensor, rows: Index) -> Tensor:
+    """Some rows. One row that was expanded to all agents is not copied."""
+    if isinstance(rows, Tensor) and is_expanded(tensor):
+        return tensor[:1].expand(len(rows), *tensor.shape[1:])
+    return take(tensor, rows)
+
+
+def is_expanded(tensor: Tensor) -> bool:
+    return tensor.layout == torch.strided and len(tensor) > 1 and tensor.stride(0) == 0
+
+
+def blocks_of(terms: Sequence[Term], batch: Batch, num_agents: int, size: int) -> Iterator[Block]:
+    """The agents that have a term to run, `size` at a time."""
+    everyone = torch.arange(num_agents, device="cpu")
+    tables, is_needed = [], torch.zeros_like(everyone, dtype=torch.bool)
+    for term in terms:
+        holders = everyone if term.holders is None else term.holders
+        tables.append(
+            torch.full_like(everyone, -1).index_copy_(0, holders, everyone[: len(holders)])
+        )
+        is_needed[holders] = True
+    if type(batch) is RaggedBatch:  # a lazy one would have to be read
+        is_needed &= batch.layout.sizes != IDLE
+    for rows in everyone[is_needed].split(size) if is_needed.any() else ():
+        narrowed, places = [], []
+        for term, table in zip(terms, tables, strict=True):
+            own = (table[rows] >= 0).nonzero()[:, 0]
+            places.append(table[rows[own]])
+            given = take(term.rows, as_slice(places[-1]))
+            narrowed.append(
+                replace(term, rows=given, holders=None if term.holders is None else own)
+            )
+        yield Block(rows, narrowed, take_agents(batch, rows), places)
