@@ -35,6 +35,9 @@ KINDS = {
     "minibatches": lambda: tp.AgentData(SHARDS, 3),
     "whole": lambda: tp.AgentData(SHARDS),
     "loaders": lambda: tp.AgentData(plain_loaders()),
+    "lazy minibatches": lambda: tp.AgentData.lazy(SHARDS.__getitem__, 4, 3),
+    "lazy whole": lambda: tp.AgentData.lazy(SHARDS.__getitem__, 4),
+    "lazy loaders": lambda: tp.AgentData.lazy(lambda k: plain_loaders()[k], 4),
 }
 
 
@@ -79,7 +82,7 @@ def test_some_agents_draw_their_share_of_everyones_batch(kind, chosen):
 def test_an_epoch_has_each_sample_once(kind):
     batch, chosen = lazy_batch(KINDS[kind](), 0), (2, 1, 0, 3)
     found = by_agent(epochs_of(batch, rows(*chosen), 2), 4)
-    lengths = [[8], [], [5], [2]] if kind == "whole" else [[3, 3, 2], [], [3, 2], [2]]
+    lengths = [[8], [], [5], [2]] if "whole" in kind else [[3, 3, 2], [], [3, 2], [2]]
     for row, batches, expected in zip(chosen, found, lengths, strict=True):
         assert [len(own) for own in batches] == 2 * expected
         for epoch in (batches[: len(expected)], batches[len(expected) :]):

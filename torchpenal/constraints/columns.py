@@ -9,11 +9,13 @@ from torch import Tensor
 
 from torchpenal.backend.batches import (
     Batch,
+    LazyBatch,
     MixedBatch,
     Pass,
     RaggedBatch,
     count_agents,
     holding,
+    in_portions,
     take,
     tensors_in,
 )
@@ -120,6 +122,15 @@ class BatchFormat:
 
 def columns_of(batch: Batch, read: BatchFormat) -> list[Part]:
     """What `read` gives on each agent's share of a batch. Agents without samples are left out."""
+    if isinstance(batch, LazyBatch) and batch.reads.layout is None:
+        known = batch.reads.columns
+        if read not in known:  # copies, since a view would keep all of a portion's samples
+            known[read] = [
+                (rows[k], tuple(column.clone() for column in found))
+                for rows, portion in in_portions(batch)
+                for k, found in columns_of(portion, read)
+            ]
+        return known[read]
     if isinstance(batch, RaggedBatch):
         pairs = zip(batch.layout.groups, batch.parts, strict=True)
         return [(group[k], found) for group, part in pairs for k, found in columns_of(part, read)]

@@ -2,6 +2,8 @@
 
 import copy
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -10,14 +12,17 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from torchpenal.backend.batches import Batch, Layout, LazyBatch
-from torchpenal.backend.packing import count_samples, holds_graph_or_encoding, is_graph, pack
-from torchpenal.data.loaders import Loaders, is_loader
+from torchpenal.backend.packing import holds_graph_or_encoding, is_graph, pack
+from torchpenal.data.lazy import LazyLoaders, LazyShards, Loads
+from torchpenal.data.loaders import Loaders, as_loader, is_loader
 from torchpenal.data.rows import FixedBatches, Rows
-from torchpenal.data.shards import read_shards
+from torchpenal.data.shards import hold_samples, in_memory, read_shards
 from torchpenal.data.splitting import Splitter, Store
 from torchpenal.distributed import ranks
 from torchpenal.errors import ReadOnlyAttributes, integer, number
 from torchpenal.network.world import World
+
+_EXAMPLES = 3  # lazy shards that show whether a list holds samples or columns
 
 
 def _item(value: Any) -> Any:
@@ -34,13 +39,6 @@ def _is_text(value: Any) -> bool:
     )
 
 
-def _as_loader(shard: Any) -> Any:
-    """A loader as it is. Any other shard is a loader of one batch, or of none."""
-    if is_loader(shard):
-        return shard
-    return [shard] if shard is not None and count_samples(pack(shard)) else []
-
-
 def _store(shards: list[Any], numbers: list[int], batch_size: int | None, seed: int) -> Store:
     if any(map(is_loader, shards)):
         if batch_size is not None or seed:
@@ -48,7 +46,7 @@ def _store(shards: list[Any], numbers: list[int], batch_size: int | None, seed: 
                 f"{'seed' if batch_size is None else 'batch_size'} is given, but the agents have "
                 "loaders, which choose their own batches. Set it in the loaders."
             )
-        return Loaders(list(map(_as_loader, shards)), numbers)
+        return Loaders(list(map(as_loader, shards)), numbers)
     packed = (pack(shard) for shard in shards if not _is_plain(shard))
     others = [
         own
@@ -66,6 +64,29 @@ def _store(shards: list[Any], numbers: list[int], batch_size: int | None, seed: 
             "batch_size draws rows of tensors, but the shards hold graphs, strings or lists. Leave "
             "it out, or give each agent a DataLoader (PyG's, for graphs)."
         ) from error
+
+
+def _first_with_data(loads: Loads, count: int) -> dict[int, Any]:
+    """The data of the first agents that have any, by their numbers."""
+    found = ((agent, loads[row]) for row, agent in enumerate(loads.numbers))
+    return dict(islice(((k, own) for k, own in found if _has_data(own)), count))
+
+
+def _has_data(shard: Any) -> bool:
+    if is_loader(shard) or isinstance(shard, (Dataset, list)):
+        return not isinstance(shard, list) or bool(shard)
+    return bool(as_loader(shard))
+
+
+def _lazy_store(loads: Loads, batch_size: int | None) -> LazyShards | LazyLoaders | None:
+    """The store for data like that of the first agent that has any, if one has."""
+    for agent, shard in _first_with_data(loads, 1).items():
+        # The store in memory refuses what is wrong, and shows the kind.
+        kind = type(_store([shard], [agent], batch_size, 0))
+        if kind is Loaders:
+            return LazyLoaders(loads)
+        return LazyShards(loads, batch_size, (agent, shard) if kind is Rows else None)
+    return None
 
 
 class AgentData(ReadOnlyAttributes):
@@ -96,6 +117,7 @@ class AgentData(ReadOnlyAttributes):
     batch_size: int | None
     seed: int
     agents: list[int] | None
+    _store: Store | LazyShards
 
     def __init__(
         self,
@@ -111,12 +133,20 @@ class AgentData(ReadOnlyAttributes):
                 "Split the rows with tp.partition."
             )
         shards = list(shards)
+        numbers = self._set_up(len(shards), batch_size, seed, agents)
+        shards = read_shards(shards, numbers, hold_samples(shards))
+        self._store = _store(shards, numbers, self.batch_size, self.seed)
+
+    def _set_up(
+        self, count: int, batch_size: int | None, seed: int, agents: Iterable[int] | None
+    ) -> list[int]:
+        """Check and keep the settings, and return the shards' global numbers."""
         numbers = (
             None if agents is None else [integer("an agent's number", _item(k)) for k in agents]
         )
-        if numbers is not None and not len(numbers) == len(set(numbers)) == len(shards):
+        if numbers is not None and not len(numbers) == len(set(numbers)) == count:
             raise ValueError(
-                f"agents lists {len(set(numbers))} different numbers, but there are {len(shards)} "
+                f"agents lists {len(set(numbers))} different numbers, but there are {count} "
                 "shards. Give each shard its own."
             )
         vars(self).update(
@@ -124,9 +154,58 @@ class AgentData(ReadOnlyAttributes):
             seed=integer("seed", seed),
             agents=numbers,
         )
-        self._round, self._num_agents = 0, len(shards)
-        numbers = numbers or list(range(len(shards)))
-        self._store = _store(read_shards(shards, numbers), numbers, self.batch_size, self.seed)
+        self._round, self._num_agents = 0, count
+        return numbers or list(range(count))
+
+    @classmethod
+    def lazy(
+        cls,
+        load: Callable[[int], Any],
+        num_agents: int,
+        batch_size: int | None = None,
+        *,
+        seed: int = 0,
+        agents: Iterable[int] | None = None,
+    ) -> "AgentData":
+        """Data that is loaded when it is needed, and kept only while its agent takes part.
+
+        Shards give the same batches as they would in memory. A loader goes on where it was at its
+        agent's last visit, in an order that depends only on the seed, the agent and the epoch.
+
+        Args:
+            load: `load(k)` gives the shard or the loader of the agent whose global number is `k`,
+                or None. It must give the same samples each time. The global random numbers that
+                it draws depend only on `seed` and `k`, and are not taken from the run.
+            num_agents: The number of agents. With `agents`, it counts those, or the whole network.
+            batch_size: As for shards in memory.
+            seed: Chooses the minibatches, and the order of loaders that shuffle.
+            agents: The global numbers of the agents in this process.
+
+        Examples:
+            >>> import torch, torchpenal as tp
+            >>> data = tp.AgentData.lazy(lambda k: torch.ones(5 + k, 3), 100, batch_size=4)
+            >>> next(data).shape
+            torch.Size([100, 4, 3])
+        """
+        if not callable(load):
+            raise TypeError(
+                f"load is a {type(load).__name__}. Give a function load(k) that gives the data of "
+                "agent k. For a list of shards, use tp.AgentData(shards)."
+            )
+        data, count = cls.__new__(cls), integer("num_agents", num_agents, low=1)
+        listed = None if agents is None else list(agents)
+        if listed and all(integer("an agent's number", _item(k)) < count for k in listed):
+            count = len(listed)
+        loads = Loads(load, data._set_up(count, batch_size, seed, listed), data.seed)
+        first = _first_with_data(loads, _EXAMPLES)
+        are_samples = hold_samples(list(first.values()))
+        with loads.isolated():
+            read_shards(list(first.values()), list(first), are_samples)  # for its warnings
+        loads = loads.then(partial(in_memory, holds_samples=are_samples))
+        if (store := _lazy_store(loads, data.batch_size)) is None:
+            raise ValueError(f"load gave none of the {count} agents a sample. Give at least one.")
+        data._store = store
+        return data
 
     @property
     def num_agents(self) -> int:
@@ -137,10 +216,10 @@ class AgentData(ReadOnlyAttributes):
     def sizes(self) -> Tensor:
         """Each shard's size, `[N]`. As `agent_weights`, they give the optimum of the pooled data.
 
-        Loaders are counted by going through them once.
+        Loaders and lazy shards are counted by going through them once.
         """
         store = self._store
-        return store.sizes() if isinstance(store, Loaders) else store.sizes
+        return store.sizes() if isinstance(store, (Loaders, LazyShards)) else store.sizes
 
     @sizes.setter
     def sizes(self, sizes: Tensor) -> None:
@@ -153,10 +232,7 @@ class AgentData(ReadOnlyAttributes):
 
     def to(self, device: torch.device | str) -> "AgentData":
         """Move the data, or a loader's coming batches, to `device`. `fit` does this for you."""
-        if isinstance(self._store, Loaders):
-            self._store.device = torch.device(device)
-        else:
-            self._store.to(device)
+        self._store.to(device)
         return self
 
     def split(
@@ -195,32 +271,43 @@ class AgentData(ReadOnlyAttributes):
         if not (by is None or callable(by)):
             raise TypeError(f"by is {by!r}. Give a function, such as lambda batch: batch[1].")
         splitter = Splitter(number("share", share, high=1), integer("seed", seed), by)
-        numbers = self.agents or list(range(self.num_agents))
-        rest, held_out = map(list, zip(*splitter.parts(self._store, numbers), strict=True))
-        if all(shard is None for shard in held_out):
+        rest, held_out = self._split_stores(splitter)
+        if rest is None or held_out is None:
             raise ValueError(
                 f"a share of {share} holds out no sample, since the agents have too few and each "
                 "keeps one to train on. Give a larger share, or more samples."
             )
-        return self._holding(rest, numbers), self._holding(held_out, numbers)
+        return self._holding(rest), self._holding(held_out)
 
-    def _holding(self, shards: list[Any], numbers: list[int]) -> "AgentData":
-        """Data like this, with other shards. They are not read again, which could warn again."""
-        new, store = copy.copy(self), self._store
-        vars(new).update(_round=0, agents=copy.copy(self.agents))
-        if isinstance(store, Loaders):
-            new._store = Loaders(list(map(_as_loader, shards)), numbers)
-            new._store.device = store.device
-        elif isinstance(store, Rows):
-            new._store = Rows(shards, numbers, self.batch_size, self.seed)
-        else:
-            new._store = FixedBatches(shards)
-        return new
+    def _split_stores(self, splitter: Splitter) -> list[Store | LazyShards | None]:
+        """The two parts, or None for one without samples. Reading them anew could warn again."""
+        store, numbers = self._store, self.agents or list(range(self.num_agents))
+        if isinstance(store, (LazyShards, LazyLoaders)):
+            parts = (store.loads.then(partial(splitter.part, side)) for side in range(2))
+            return [_lazy_store(loads, self.batch_size) for loads in parts]
+
+        def like(shards: list[Any]) -> Store | None:
+            if all(shard is None for shard in shards):
+                return None
+            if isinstance(store, Loaders):
+                return Loaders(list(map(as_loader, shards)), numbers)
+            if isinstance(store, Rows):
+                return Rows(shards, numbers, self.batch_size, self.seed)
+            return FixedBatches(shards)
+
+        return [like(list(own)) for own in zip(*splitter.parts(store, numbers), strict=True)]
+
+    def _holding(self, store: Store | LazyShards) -> "AgentData":
+        """Data like this, with other shards."""
+        new = copy.copy(self)
+        vars(new).update(_round=0, agents=copy.copy(self.agents), _store=store)
+        device = getattr(self._store, "device", None)  # shards in memory are there already
+        return new if device is None else new.to(device)
 
     def whole(self) -> Batch:
         """All samples of every shard, as one batch for `step`, `fit` or `evaluate`.
 
-        Loaders are not read into memory. Each use of the batch goes through them once.
+        Loaders and lazy shards are not read into memory. Each use of the batch goes through them.
         """
         return self._store.whole()
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from torchpenal.backend.batches import Batch, Pass, Reads, Steps, as_batch, side_by_side
-from torchpenal.backend.packing import Packed, is_graph
+from torchpenal.backend.packing import Packed, count_samples, is_graph, pack
 from torchpenal.data.epochs import epoch_from, glance, length_of
 from torchpenal.data.passes import Passes, require_samples
 from torchpenal.data.readers import Reader, one_shot, with_samples
@@ -113,27 +113,54 @@ class _Cycle:
             self._begin_epoch()  # now, since it draws from the global generator
 
 
+def as_loader(shard: Any) -> Any:
+    """A loader as it is. Any other shard is a loader of one batch, or of none."""
+    if is_loader(shard):
+        return shard
+    return [shard] if shard is not None and count_samples(pack(shard)) else []
+
+
+def require_restarts(loader: Any, agent: int) -> None:
+    is_torchs = type(loader).__module__.startswith("torch.")
+    if isinstance(loader, Iterator) and (is_torchs or not hasattr(loader, "__dict__")):
+        raise TypeError(one_shot(loader, agent))
+
+
 class Loaders:
     """Each agent's loader. `numbers` holds the agents' global numbers."""
 
     def __init__(self, loaders: Sequence[Any], numbers: Sequence[int]) -> None:
-        uses = Counter(map(id, loaders))
-        for loader, number in zip(loaders, numbers, strict=True):
-            is_torchs = type(loader).__module__.startswith("torch.")
-            if isinstance(loader, Iterator) and (is_torchs or not hasattr(loader, "__dict__")):
-                raise TypeError(one_shot(loader, number))
+        self.loaders, self.numbers = loaders, numbers
+        self.device: torch.device | None = None
+        self.set_up()
+        self._gave: dict[int, bool] = {}  # by row: whether its first draw gave a batch
+        self._warned: set[str] = set()
+        self.forget_rounds()
+
+    def set_up(self) -> None:
+        """Prepare to read. Lazy loaders replace this and the next three methods."""
+        uses = Counter(map(id, self.loaders))
+        for loader, number in zip(self.loaders, self.numbers, strict=True):
+            require_restarts(loader, number)
             if uses[id(loader)] > 1 and _keeps_position(loader):
                 raise ValueError(
                     f"agent {number} shares its {type(loader).__name__} with another agent, but it "
                     "keeps one position for all its readers. Build one for each agent."
                 )
-        self.loaders, self._numbers = loaders, numbers
-        self.device: torch.device | None = None
-        self._passes = Passes(loaders, numbers)
-        self._cycles = list(map(_Cycle, loaders, numbers, self._passes.readers))
-        self._gave: dict[int, bool] = {}  # by row: whether its first draw gave a batch
-        self._warned: set[str] = set()
-        self.forget_rounds()
+        self.passes = Passes(self.loaders, self.numbers)
+        self._cycles = list(map(_Cycle, self.loaders, self.numbers, self.passes.readers))
+
+    def next_batch(self, round: int | None, row: int) -> Packed | None:
+        """An agent's next batch, if it has any."""
+        return self._cycles[row].draw()
+
+    def whole_epochs(self, row: int, count: int) -> Iterator[Packed | None]:
+        """An agent's batches in its next whole epochs. An epoch without any gives None."""
+        return chain.from_iterable(self._cycles[row].whole_epoch() for _ in range(count))
+
+    def is_repeated(self, row: int) -> bool:
+        """Whether an agent repeats its samples to fill a batch."""
+        return self._cycles[row].is_repeated
 
     def forget_rounds(self) -> None:
         """Drop the batches that were kept to replay the latest rounds."""
@@ -148,11 +175,11 @@ class Loaders:
     def reads(self, round: int) -> Reads:
         """How to read a few agents' batch of a given round."""
         ways = (partial(way, round) for way in (self._read, self._draw, self._epochs))
-        return Reads(len(self._numbers), *ways)  # type: ignore[arg-type]
+        return Reads(len(self.numbers), *ways)  # type: ignore[arg-type]
 
     def draw(self, round: int | None = None) -> Batch:
         """Every agent's next batch; or that of a round, which can be asked for again."""
-        return self._draw(round, torch.arange(len(self._numbers), device="cpu"))
+        return self._draw(round, torch.arange(len(self.numbers), device="cpu"))
 
     def _joined(self, batches: list[Packed | None]) -> Batch:
         # Moved before they are stacked, which would take them out of pinned memory.
@@ -163,7 +190,7 @@ class Loaders:
         kept = self._kept.get(round, {})
         return self._joined(
             [
-                kept[row] if row in kept else glance(self.loaders[row], self._numbers[row], round)
+                kept[row] if row in kept else glance(self.loaders[row], self.numbers[row], round)
                 for row in rows.tolist()
             ]
         )
@@ -172,7 +199,7 @@ class Loaders:
         kept, wanted = {} if round is None else self._kept_in(round), rows.tolist()
         for row in wanted:
             if row not in kept:
-                kept[row] = self._cycles[row].draw()
+                kept[row] = self.next_batch(round, row)
         self._check_first({row: kept[row] for row in wanted if row not in self._gave})
         return self._joined([kept[row] for row in wanted])
 
@@ -185,11 +212,10 @@ class Loaders:
                     again = [own for _, own in epoch_from(self.loaders[row], round + epoch)]
                     yield from again if again else (kept[row],)
                 return
-            for _ in range(count):
-                batches = self._cycles[row].whole_epoch()
-                kept[row] = next(batches)
-                self._check_first({} if row in self._gave else {row: kept[row]})
-                yield from chain([kept[row]], batches)
+            batches = self.whole_epochs(row, count)
+            kept[row] = next(batches)
+            self._check_first({} if row in self._gave else {row: kept[row]})
+            yield from chain([kept[row]], batches)
 
         return side_by_side([filter(None, of_one(row)) for row in rows.tolist()], self._joined)
 
@@ -198,26 +224,29 @@ class Loaders:
         if not batches:
             return
         gave = {row: batch is not None for row, batch in batches.items()}
-        if len(self._gave) + len(gave) == len(self._numbers):
-            require_samples(len(self._numbers), any((self._gave | gave).values()))
+        if len(self._gave) + len(gave) == len(self.numbers):
+            require_samples(len(self.numbers), any((self._gave | gave).values()))
         self._gave |= gave
-        readers, without = self._passes.readers, [row for row in gave if not gave[row]]
+        readers, without = self.passes.readers, [row for row in gave if not gave[row]]
         hidden = (row for row in without if next(iter(readers[row]), None))
         found = {
-            _REPEATED: [row for row in gave if self._cycles[row].is_repeated],
-            _HIDDEN: list(self._passes.isolated(hidden)) if without else [],
+            _REPEATED: [row for row in gave if self.is_repeated(row)],
+            _HIDDEN: list(self.passes.isolated(hidden)) if without else [],
         }
         for text, rows in found.items():
             if rows and text not in self._warned:
                 self._warned.add(text)
-                warn(text.format(agents_in_words([self._numbers[row] for row in rows])))
+                warn(text.format(agents_in_words([self.numbers[row] for row in rows])))
 
     def whole(self) -> Pass:
-        self._passes.forget()  # the data may have changed since the last report
-        return Pass(self._passes, range(len(self._cycles)))
+        self.passes.forget()  # the data may have changed since the last report
+        return Pass(self.passes, range(len(self.numbers)))
+
+    def to(self, device: torch.device | str) -> None:
+        self.device = torch.device(device)
 
     def sizes(self) -> Tensor:
-        return self._passes.sizes()
+        return self.passes.sizes()
 
     def lengths(self) -> list[int | None]:
         """Each loader's batches in an epoch, if it says."""

@@ -17,6 +17,8 @@ from torchpenal.backend.batches import (
     Pass,
     RaggedBatch,
     count_agents,
+    in_portions,
+    is_on_demand,
     map_tensors,
     take,
     tensors_in,
@@ -150,6 +152,9 @@ def _fingerprints(batch: Batch) -> Iterator[np.ndarray]:
     if isinstance(batch, Pass):
         for step, _ in batch.source.steps(batch.rows):
             yield from _fingerprints(step)
+    elif is_on_demand(batch):
+        for _, portion in in_portions(batch):
+            yield from _fingerprints(portion)
     elif isinstance(batch, RaggedBatch):
         for part in batch.parts:
             yield from _fingerprints(part)

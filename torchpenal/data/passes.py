@@ -1,15 +1,25 @@
 """Passes over all the samples of the agents' loaders, in batches or with each agent's joined."""
 
 import copy
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchpenal.backend.batches import IDLE, Batch, Columns, ReadColumns, as_batch
+from torchpenal.backend.batches import (
+    IDLE,
+    LOADED_TOGETHER,
+    Batch,
+    Columns,
+    ReadColumns,
+    as_batch,
+    as_index,
+)
 from torchpenal.backend.packing import Packed, count_samples, with_copies
-from torchpenal.data.readers import Reader
+from torchpenal.data.readers import LazyReader, Reader
 from torchpenal.data.twins import RandomStates
 
 T = TypeVar("T")
@@ -23,25 +33,32 @@ def require_samples(count: int, found: bool) -> None:
         )
 
 
-def _samples(batches: Iterable[Packed | None]) -> Tensor:
-    counts = [0 if batch is None else count_samples(batch) for batch in batches]
-    return torch.tensor(counts, device="cpu")
-
-
 class Passes:
     """Reads the loaders batch by batch, side by side. Every pass draws the same random numbers.
 
     Args:
+        loaders: A list of them; or another sequence, which loads one whenever it is looked up.
         numbers: The agents' global numbers.
         as_trained: Read what the samplers and `drop_last` give to training, not every sample.
+
+    Attributes:
+        together: The most agents that are read side by side.
     """
 
     def __init__(
         self, loaders: Sequence[Any], numbers: Sequence[int], as_trained: bool = False
     ) -> None:
         self.loaders, self.numbers = loaders, numbers
-        self.readers = [Reader(*pair, as_trained) for pair in zip(loaders, numbers, strict=True)]
-        self._random = RandomStates(loaders)
+        if isinstance(loaders, list):
+            pairs = zip(loaders, numbers, strict=True)
+            self.readers: Sequence[Reader] = [Reader(*pair, as_trained) for pair in pairs]
+            self._random, self.together = RandomStates(loaders), len(loaders)
+        else:
+            loads = (partial(loaders.__getitem__, row) for row in range(len(numbers)))
+            self.readers = [
+                LazyReader(*own, as_trained) for own in zip(loads, numbers, strict=True)
+            ]
+            self._random, self.together = RandomStates([]), LOADED_TOGETHER
         self.forget()
 
     def forget(self) -> None:
@@ -59,24 +76,26 @@ class Passes:
                 return
             yield item
 
-    def _side_by_side(self, rows: Sequence[int]) -> Iterator[list[Packed | None]]:
-        """The agents' first batches, even if there are none, then their second ones, and so on."""
-        iterators = [iter(self.readers[row]) for row in rows]
-        batches = [next(iterator, None) for iterator in iterators]
-        total = _samples(batches)
-        yield batches
-        while any(batches := [next(iterator, None) for iterator in iterators]):
-            total += _samples(batches)
-            yield batches
-        if list(rows) == list(range(len(self.readers))):
-            require_samples(len(rows), bool(total.any()))
-            self._sizes = total
+    def _side_by_side(self, rows: Sequence[int]) -> Iterator[dict[int, Packed | None]]:
+        """By row, some agents' first batches, even if there are none, then their second ones, and
+        so on. Then those of the next agents."""
+        total = Counter[int]()
+        for start in range(0, len(rows), self.together):
+            each = {row: iter(self.readers[row]) for row in rows[start : start + self.together]}
+            batches = {row: next(own, None) for row, own in each.items()}
+            while batches:
+                total.update({row: count_samples(own) for row, own in batches.items() if own})
+                yield batches
+                batches = {row: batch for row, own in each.items() if (batch := next(own, None))}
+        if len(rows) == len(self.readers):
+            require_samples(len(rows), any(total.values()))
+            self._sizes = as_index(total[row] for row in range(len(rows)))
 
     def steps(self, rows: Sequence[int]) -> Iterator[tuple[Batch, Tensor]]:
-        for step, batches in enumerate(self.isolated(self._side_by_side(rows))):
+        for found in self.isolated(self._side_by_side(rows)):
             # An agent without samples runs what needs no data, once.
-            absent, samples = [IDLE if step else 0] * len(rows), _samples(batches)
-            yield as_batch(batches, absent), samples if step else samples.clamp(min=1)
+            samples = {row: max(count_samples(own), 1) if own else 1 for row, own in found.items()}
+            yield some_agents(found, rows), as_index(samples.get(row, 0) for row in rows)
 
     def sizes(self) -> Tensor:
         """Each agent's samples in a pass, which is made if there has been none."""
@@ -91,7 +110,7 @@ class Passes:
         if read not in self._columns:
             found: dict[int, list[Columns]] = {}
             for batches in self.isolated(self._side_by_side(range(len(self.readers)))):
-                for row, batch in enumerate(batches):
+                for row, batch in batches.items():
                     if batch is not None:
                         found.setdefault(row, []).append(read(with_copies(batch.unpack())))
             self._columns[read] = found
@@ -110,8 +129,9 @@ class JoinedPasses:
         self.sizes, self.columns = passes.sizes, passes.columns
 
     def steps(self, rows: Sequence[int]) -> Iterator[tuple[Batch, Tensor]]:
-        readers = self._passes.readers
-        joined = ({row: readers[row].joined() for row in group} for group in self._groups)
+        readers, wanted = self._passes.readers, set(rows)
+        groups = ([row for row in group if row in wanted] for group in self._groups)
+        joined = ({row: readers[row].joined() for row in group} for group in groups if group)
         for found in self._passes.isolated(joined):
             yield some_agents(found, rows), torch.tensor([r in found for r in rows], device="cpu")
 

@@ -1,8 +1,9 @@
 """Reads all of a loader's samples for a report, without changing what it gives to training."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import chain, islice
+from types import SimpleNamespace
 from typing import Any
 
 from torch.utils.data import DataLoader, IterableDataset, default_collate
@@ -128,3 +129,30 @@ class Reader:
         if size is None or not (keys := list(chain(*self.samplers[-1].batches()))):
             return None
         return self._collated([[keys[(number * size + i) % len(keys)] for i in range(size)]])
+
+
+class LazyReader(Reader):
+    """A reader that holds its loader only while it reads. A first read sets its attributes."""
+
+    _KEPT = ("is_from_pyg", "has_single_samples", "joins_safely", "is_whole")
+
+    def __init__(self, load: Callable[[], Any], agent: int, as_trained: bool = False) -> None:
+        self._load, self._agent, self._as_trained = load, agent, as_trained
+
+    def _through(self, read: Callable[[Reader], Iterable[Any]]) -> Iterator[Any]:
+        reader = Reader(self._load(), self._agent, self._as_trained)
+        yield from read(reader)
+        vars(self).update({name: getattr(reader, name) for name in self._KEPT})
+        noted = (own for own in reader.samplers if own.is_partial or own.is_uneven)
+        facts = [SimpleNamespace(is_partial=s.is_partial, is_uneven=s.is_uneven) for s in noted]
+        vars(self).update(samplers=facts)  # the samplers themselves hold the data set
+
+    def __iter__(self) -> Iterator[Packed]:
+        return self._through(iter)
+
+    def joined(self) -> Packed | None:
+        (batch,) = self._through(lambda reader: [reader.joined()])
+        return batch
+
+    def prefixes(self) -> Iterator[tuple[Packed | None, bool]]:
+        return self._through(Reader.prefixes)

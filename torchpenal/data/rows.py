@@ -29,7 +29,7 @@ from torchpenal.data.shards import require_dense
 _MINIBATCH_STREAM, _EPOCH_STREAM = 1, 21  # keep these draws apart from others with the same seed
 
 
-def _count_rows(shard: Batch, agent: int) -> int:
+def count_rows(shard: Batch, agent: int) -> int:
     lengths = {len(tensor) if tensor.ndim else -1 for tensor in tensors_in(shard)}
     if len(lengths) > 1 or -1 in lengths:
         shapes = [tuple(tensor.shape) for tensor in tensors_in(shard)]
@@ -40,20 +40,42 @@ def _count_rows(shard: Batch, agent: int) -> int:
     return lengths.pop() if lengths else 0
 
 
-def _concatenate(shards: dict[int, Batch]) -> Batch:
-    def form(shard: Batch) -> Any:
-        return map_tensors(lambda tensor: (tuple(tensor.shape[1:]), tensor.dtype), shard)
+def form_of(shard: Batch) -> Any:
+    return map_tensors(lambda tensor: (tuple(tensor.shape[1:]), tensor.dtype), shard)
 
+
+def require_form(shard: Batch, agent: int, expected: Any, first: int) -> None:
+    """Refuse a shard whose rows are not like those of agent `first`."""
+    if form_of(shard) != expected:
+        raise ValueError(
+            f"a row of shard {agent} has the form {form_of(shard)}, but a row of shard {first} "
+            f"has {expected}. Shards may differ only in their number of rows. For "
+            "others, give each agent a DataLoader."
+        )
+
+
+def _concatenate(shards: dict[int, Batch]) -> Batch:
     first = next(iter(shards))
-    expected = form(shards[first])
+    expected = form_of(shards[first])
     for agent, shard in shards.items():
-        if form(shard) != expected:
-            raise ValueError(
-                f"a row of shard {agent} has the form {form(shard)}, but a row of shard {first} "
-                f"has {expected}. Shards may differ only in their number of rows. For "
-                "others, give each agent a DataLoader."
-            )
+        require_form(shard, agent, expected, first)
     return map_tensors(lambda *tensors: torch.cat(tensors).detach(), *shards.values())
+
+
+def runs_of(numbers: Tensor, sizes: Tensor, batch_size: int) -> list[Tensor]:
+    """The tables from which `minibatch_rows` draws, with a row for each agent."""
+    slots = torch.arange(batch_size + 1, device="cpu")
+    edges = slots * sizes[:, None] // batch_size
+    return [numbers[:, None] * 2**32 + slots, edges[:, :-1], edges.diff(), sizes[:, None]]
+
+
+def minibatch_rows(runs: list[Tensor], seed: int, round: int) -> Tensor:
+    """The rows of its own shard that each agent draws in a round, `[agents, batch_size]`."""
+    # Cut the shard into batch_size runs, from a random offset, and draw a row from each.
+    # Every row is equally likely, and none comes twice if there are enough.
+    counters, firsts, widths, sizes = runs
+    draws = randomness.random_integers(randomness.key(_MINIBATCH_STREAM, seed, round), counters)
+    return (draws[:, -1:] + firsts + ((draws[:, :-1] * widths) >> randomness.BITS)) % sizes
 
 
 def _sizes(counts: list[int]) -> Tensor:
@@ -94,7 +116,7 @@ class Rows:
         for nest, agent in zip(nests, numbers, strict=True):
             require_dense(nest, agent)
         self._numbers, self._batch_size, self._seed = numbers, batch_size, seed
-        self.sizes = _sizes([_count_rows(nest, agent) for agent, nest in enumerate(nests)])
+        self.sizes = _sizes([count_rows(nest, agent) for agent, nest in enumerate(nests)])
         self.layout = Layout(self.sizes)
         self._drawn_layout = Layout(self.sizes.clamp(max=1))
         # Shards of one size lie side by side, so that whole shards are views of one tensor.
@@ -111,10 +133,7 @@ class Rows:
         if self._batch_size is not None:
             present = self._drawn_layout.groups[0]
             numbers = present.new_tensor(self._numbers)[present]
-            sizes = self.sizes[present, None]
-            slots = torch.arange(self._batch_size + 1, device="cpu")
-            edges = slots * sizes // self._batch_size
-            tables = (numbers[:, None] * 2**32 + slots, edges[:, :-1], edges.diff(), sizes)
+            tables = runs_of(numbers, self.sizes[present], self._batch_size)
             self._tables = [table.to(device) for table in (*tables, self._starts[present, None])]
 
     def whole(self) -> Batch:
@@ -160,13 +179,8 @@ class Rows:
         return side_by_side(list(map(of_one, agents.tolist())), stacked)
 
     def _gather(self, round: int, tables: list[Tensor]) -> Batch:
-        # Cut the shard into batch_size runs, from a random offset, and draw a row from each.
-        # Every row is equally likely, and none comes twice if there are enough.
-        counters, firsts, widths, sizes, starts = tables
-        draws = randomness.random_integers(
-            randomness.key(_MINIBATCH_STREAM, self._seed, round), counters
-        )
-        rows = (draws[:, -1:] + firsts + ((draws[:, :-1] * widths) >> randomness.BITS)) % sizes
+        *runs, starts = tables
+        rows = minibatch_rows(runs, self._seed, round)
         flat = (rows + starts).flatten()
 
         def gather(tensor: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """From a shard, in any form that users hold it, to tensors with one entry per sample."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
@@ -42,7 +42,7 @@ def _is_written_as_columns(shard: Sequence[Any]) -> bool:
     return hasattr(shard, "_fields") or (is_short_tuple and isinstance(shard[0], Tensor))
 
 
-def _holds_samples(shards: list[Any]) -> bool:
+def hold_samples(shards: list[Any]) -> bool:
     """Whether the shards that are sequences hold samples, not columns. It warns if both fit."""
     sequences = [shard for shard in shards if isinstance(shard, (list, tuple)) and shard]
     if all(map(_is_written_as_columns, sequences)):
@@ -102,7 +102,7 @@ def _changes(dataset: Any, nest: Batch) -> bool:
         return True
 
 
-def _in_memory(shard: Any, agent: int, holds_samples: bool) -> Batch:
+def in_memory(shard: Any, agent: int, holds_samples: bool) -> Batch:
     if isinstance(shard, Dataset):
         return _collated(list(_samples(shard)), agent)
     if isinstance(shard, (list, tuple)) and (holds_samples or not shard):
@@ -110,13 +110,11 @@ def _in_memory(shard: Any, agent: int, holds_samples: bool) -> Batch:
     return shard
 
 
-def read_shards(shards: Iterable[Any], numbers: Sequence[int]) -> list[Batch]:
+def read_shards(shards: list[Any], numbers: Sequence[int], holds_samples: bool) -> list[Batch]:
     """Each shard as one batch, or None if it has nothing to show its form. Loaders stay."""
-    shards = list(shards)
-    holds_samples = _holds_samples(shards)
     nests, changing = [], []
     for agent, shard in zip(numbers, shards, strict=True):
-        nests.append(shard if is_loader(shard) else _in_memory(shard, agent, holds_samples))
+        nests.append(shard if is_loader(shard) else in_memory(shard, agent, holds_samples))
         if isinstance(shard, Dataset) and _changes(shard, nests[-1]):
             changing.append(agent)
     if changing:

@@ -21,7 +21,7 @@ from torchpenal.backend.packing import (
     pack,
     with_copies,
 )
-from torchpenal.data.loaders import Loaders
+from torchpenal.data.loaders import Loaders, is_loader
 from torchpenal.data.rows import FixedBatches, Rows
 from torchpenal.data.samplers import keys_to_split, restricted
 from torchpenal.data.twins import RandomStates, twin
@@ -141,11 +141,20 @@ class Splitter:
             if isinstance(loader, list):  # a shard among loaders, as its one batch
                 yield self._shard(loader[0] if loader else None, agent)
             else:
-                rest, held = self._keys(loader, agent)
-                yield restricted(loader, rest, memos[0]), restricted(loader, held, memos[1])
+                yield self._loader(loader, agent, memos)
+
+    def part(self, side: int, data: Any, agent: int) -> Any:
+        """The rest (0) or the held-out part (1) of one agent's shard or loader."""
+        if is_loader(data):
+            return self._loader(data, agent, [{}, {}])[side]
+        return self._shard(data, agent)[side]
+
+    def _loader(self, loader: Any, agent: int, memos: list[dict[int, Any]]) -> tuple[Any, Any]:
+        rest, held = self._keys(loader, agent)
+        return restricted(loader, rest, memos[0]), restricted(loader, held, memos[1])
 
     def _shard(self, shard: Any, agent: int) -> tuple[Any, Any]:
-        if shard is None:
+        if shard is None or not (count := count_samples(pack(shard))):
             return None, None
         if _holds_graph(pack(shard).form):
             raise TypeError(
@@ -153,7 +162,6 @@ class Splitter:
                 "cutting edges. Build one AgentData for each part, with masks that differ; or, "
                 "for many graphs, give each agent PyG's DataLoader."
             )
-        count = count_samples(pack(shard))
         held = self._held_out([self._columns(shard, count)], count, agent)
         return _taken(shard, ~held, agent), _taken(shard, held, agent)
 

@@ -5,6 +5,7 @@ import dataclasses
 import random
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -106,40 +107,41 @@ def twin(original: Any, adjust: Callable[[Any, Any], None] = lambda old, new: No
 
     `adjust` gets each `DataLoader` that is met, with its copy.
     """
-    memo: dict[int, Any] = {}
+    return _copied(original, adjust, {})
 
-    def copied(value: Any) -> Any:
-        if id(value) in memo:
-            return memo[id(value)]
-        if _is_order(value):
-            return value.copy() if isinstance(value, np.ndarray) else value.clone()
-        if type(value) in (list, tuple, dict):
-            if len(value) > _MOST_PARTS:
-                return copy.copy(value)
-            if isinstance(value, dict):
-                return {key: copied(item) for key, item in value.items()}
-            return type(value)(map(copied, value))
-        if not _may_hold_position(value):
-            return value
-        attributes = contents.fields(value)
-        if isinstance(value, DataLoader):
-            new = memo[id(value)] = object.__new__(type(value))
-            for name, item in attributes.items():
-                # Persistent workers, and a stateful loader's position, are in a kept iterator.
-                is_position = isinstance(item, Iterator) or name in _POSITIONS
-                if isinstance(item, (IterableDataset, DataLoader)) or name.endswith("sampler"):
-                    vars(new)[name] = copied(item)
-                else:
-                    vars(new)[name] = None if is_position else item
-            adjust(value, new)
-            return new
-        delegates = hasattr(type(value), "__getattr__")  # on which `copy` would recurse for ever
-        new = memo[id(value)] = object.__new__(type(value)) if delegates else copy.copy(value)
+
+def _copied(value: Any, adjust: Callable[[Any, Any], None], memo: dict[int, Any]) -> Any:
+    # A closure would refer to itself, and so keep the samples until the next collection.
+    copied = partial(_copied, adjust=adjust, memo=memo)
+    if id(value) in memo:
+        return memo[id(value)]
+    if _is_order(value):
+        return value.copy() if isinstance(value, np.ndarray) else value.clone()
+    if type(value) in (list, tuple, dict):
+        if len(value) > _MOST_PARTS:
+            return copy.copy(value)
+        if isinstance(value, dict):
+            return {key: copied(item) for key, item in value.items()}
+        return type(value)(map(copied, value))
+    if not _may_hold_position(value):
+        return value
+    attributes = contents.fields(value)
+    if isinstance(value, DataLoader):
+        new = memo[id(value)] = object.__new__(type(value))
         for name, item in attributes.items():
-            if name in getattr(value, "__dict__", ()):
+            # Persistent workers, and a stateful loader's position, are in a kept iterator.
+            is_position = isinstance(item, Iterator) or name in _POSITIONS
+            if isinstance(item, (IterableDataset, DataLoader)) or name.endswith("sampler"):
                 vars(new)[name] = copied(item)
             else:
-                object.__setattr__(new, name, copied(item))
+                vars(new)[name] = None if is_position else item
+        adjust(value, new)
         return new
-
-    return copied(original)
+    delegates = hasattr(type(value), "__getattr__")  # on which `copy` would recurse for ever
+    new = memo[id(value)] = object.__new__(type(value)) if delegates else copy.copy(value)
+    for name, item in attributes.items():
+        if name in getattr(value, "__dict__", ()):
+            vars(new)[name] = copied(item)
+        else:
+            object.__setattr__(new, name, copied(item))
+    return new

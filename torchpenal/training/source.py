@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from torchpenal.backend import compat
-from torchpenal.backend.batches import Batch, checked, is_from_shards, map_tensors
+from torchpenal.backend.batches import (
+    Batch,
+    checked,
+    drawn,
+    is_from_shards,
+    is_on_demand,
+    map_tensors,
+)
 from torchpenal.data import AgentData
 from torchpenal.data.agent_data import lazy_batch, loaders_of
 from torchpenal.data.loaders import KEPT_ROUNDS as KEPT_ROUNDS
@@ -195,6 +202,10 @@ class BatchSource:
         """
         if lazily and self.shards is not None:
             return checked(lazy_batch(self.shards, round), self._num_agents, self._device)
+        if is_on_demand(self.latest) and self.shards is not None:  # `drawn` keeps them loaded
+            return drawn(
+                self.draw(round, lazily=True), torch.arange(self._num_agents, device="cpu")
+            )
         if self._minibatches is not None:
             return self._minibatches.batch(round)
         if self.loaders is not None:

@@ -223,7 +223,7 @@ class LoaderReader:
                 used.append(meter.bytes)
                 if not is_all and 2 * (used[-1] - used[0]) > MEMORY:
                     return []
-        together = max(MEMORY // max([1, *used]), 1)
+        together = min(max(MEMORY // max([1, *used]), 1), passes.together)
         groups = [needed[start : start + together] for start in range(0, len(needed), together)]
         joined = Pass(JoinedPasses(passes, groups), rows)
         # Code for batches of one sample may take `batch[0]`, or pool over the whole batch.
