@@ -27,5 +27,6 @@ def keep_freed_pages() -> None:
 
 
 def upload(tensor: Tensor, device: torch.device) -> Tensor:
-    """A small tensor from the CPU on `device`, without waiting for the work queued there."""
-    return (tensor.pin_memory() if device.type == "cuda" else tensor).to(device, non_blocking=True)
+    """A tensor that nothing will write into, on `device`. Only a copy to the CPU waits."""
+    pinned = tensor.pin_memory() if tensor.is_cpu and device.type == "cuda" else tensor
+    return pinned.to(device, non_blocking=device.type != "cpu")

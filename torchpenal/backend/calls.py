@@ -7,8 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpenal.backend.batches import Batch, take
+from torchpenal.backend.batches import Batch, as_index, take, take_agents
 from torchpenal.backend.plans import Index, PlannedCall, Term
+from torchpenal.devices import upload
 
 
 class NotFinite(NamedTuple):
@@ -18,6 +19,7 @@ class NotFinite(NamedTuple):
     row: int
     what: str
     weight: Tensor
+    batch: Batch  # that agent's alone
 
 
 class Inputs(NamedTuple):
@@ -67,11 +69,13 @@ def assemble(term: Term, pieces: list[tuple[Index, Tensor]], num_agents: int) ->
     num_holders = num_agents if term.holders is None else len(term.holders)
     by_holder = values[0].new_full((num_holders, *values[0].shape[1:]), term.missing)
     for (holders, _), value in zip(pieces, values, strict=True):
-        by_holder[holders] = value
+        by_holder[upload(holders, value.device) if isinstance(holders, Tensor) else holders] = value
     return by_holder
 
 
-def first_fault(label: str, call: PlannedCall, outputs: Outputs, w: Tensor) -> NotFinite | None:
+def first_fault(
+    label: str, call: PlannedCall, outputs: Outputs, w: Tensor, batch: Batch
+) -> NotFinite | None:
     value = outputs.values[0]
     faults = {"value": (value.isnan() | value.isposinf()).reshape(len(value), -1).any(1)}
     if outputs.gradient is not None:
@@ -79,7 +83,7 @@ def first_fault(label: str, call: PlannedCall, outputs: Outputs, w: Tensor) -> N
     for what, faulty in faults.items():
         if faulty.any():
             row = int(take(torch.arange(len(w), device=w.device), call.agents)[faulty][0])
-            return NotFinite(label, row, what, w[row].clone())
+            return NotFinite(label, row, what, w[row].clone(), take_agents(batch, as_index([row])))
     return None
 
 

@@ -101,11 +101,6 @@ class Packed:
         return Packed(self.form, tuple(map(moved, self.tensors)), objects, each, self.differing)
 
 
-def upload(tensor: Tensor, device: torch.device) -> Tensor:
-    """A tensor that nothing will write into, on `device`. Only a copy to the CPU waits."""
-    return tensor.to(device, non_blocking=device.type != "cpu")
-
-
 def on_device(tensor: Tensor, device: torch.device) -> Tensor:
     """A user's tensor on `device`. From pinned memory, the copy overlaps with other work."""
     if tensor.device == device:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpenal.backend.batches import Batch, RaggedBatch, as_slice
 from torchpenal.backend.folds import Mean, Sum
-from torchpenal.backend.packing import upload
+from torchpenal.devices import upload
 
 Index = Tensor | slice | None
 """Some rows of a tensor. None is all of them."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchpenal.agents import Agents, client_tensors, frozen_and_buffers, rows_of
 from torchpenal.backend.batches import Batch, checked, drawn, epochs_of, take_agents
+from torchpenal.backend.blocks import block_size
 from torchpenal.backend.buffers import overwrite
 from torchpenal.backend.statistics import RunningStatistics
 from torchpenal.compression import Compressor
@@ -83,6 +84,8 @@ class Federation(Part[Any]):
                 )
         self.agents, self.oracle, self.memory = agents, oracle, dict[str, Tensor]()
         self.store = StatelessStore() if agents.stateless else DenseStore()
+        if agents.stateless:
+            oracle.runner.block = max(network.cohort_size, block_size(agents.weight.shape[1]))
         self.exchange = self._exchange_over(network)
         self.judges_deployed_model = self.is_inspected = False
         self._statistics = RunningStatistics(agents.template)
@@ -240,6 +243,8 @@ class Federation(Part[Any]):
         rows = cohort.of(torch.arange(cohort.count, device="cpu"))
         size = max(_CACHED_WEIGHTS // w.shape[1] if w.is_cpu else len(w), 1)
         totals = w.new_zeros(len(w), 2)
+        # The epochs leave no batch that all have, on which `combine` could measure constraints.
+        sample = take_agents(batch, rows) if self.oracle.constraints else None
         self.exchange.is_due = False
         for block in torch.arange(len(w), device="cpu").split(
             self.oracle.runner.chunk_size or size
@@ -258,9 +263,7 @@ class Federation(Part[Any]):
                 some.put(totals, total)
                 first_buffers.write_back(buffers, [(some.index(w.device), own_buffers)])
         self.exchange.is_due = True
-        _write(
-            w, rule.combine(w, w, drawn(batch, cohort.rows) if self.oracle.constraints else None)
-        )
+        _write(w, rule.combine(w, w, sample))
         return totals[:, 0] / totals[:, 1].clamp(min=1)
 
     def tensors(self) -> list[Tensor]:

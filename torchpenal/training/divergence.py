@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpenal.agents import rows_of
-from torchpenal.backend.batches import Batch, checked, drawn, tensors_in
+from torchpenal.backend.batches import Batch, tensors_in
 from torchpenal.backend.calls import NotFinite
 from torchpenal.errors import DivergenceError
 from torchpenal.methods.base import Method, federation_of
@@ -78,9 +78,8 @@ class DivergenceDetector:
         runner.tracing, runner.fault = True, None
         try:
             while method.round < end:
-                batch = batch_of(method.round)
-                method.step(batch)
-                fault = runner.fault and (self._explain(runner.fault, batch),)
+                method.step(batch_of(method.round))
+                fault = runner.fault and (self._explain(runner.fault),)
                 faults = [fault for fault in method.network.world.gather(fault) if fault]
                 if faults:
                     return faults[0][0]
@@ -88,10 +87,9 @@ class DivergenceDetector:
             runner.tracing, runner.fault = False, None
         return None
 
-    def _explain(self, fault: NotFinite, batch: Batch) -> str | None:
+    def _explain(self, fault: NotFinite) -> str | None:
         """What to say of a value that is not finite, or None if runaway weights caused it."""
-        batch = drawn(batch, torch.tensor([fault.row], device="cpu"))
-        bad_data = any(not bool(tensor.isfinite().all()) for tensor in tensors_in(batch))
+        bad_data = any(not bool(tensor.isfinite().all()) for tensor in tensors_in(fault.batch))
         if not bad_data and float(_max_abs(fault.weight)) > _RUNAWAY_GROWTH * max(
             self._checked_magnitude, 1
         ):
@@ -105,11 +103,11 @@ class DivergenceDetector:
         if bad_data:
             return f"{found} That agent's data holds a NaN or an infinity: fill or drop it."
         found += f" Look in it for {CAUSES}."
-        if self._fails_at_the_start(fault, batch):
+        if self._fails_at_the_start(fault):
             return f"{found} It does so at the starting weights too, so the step is not the cause."
         return f"{found} If the step overshot: {method.advice_on_divergence()}."
 
-    def _fails_at_the_start(self, fault: NotFinite, batch: Batch) -> bool:
+    def _fails_at_the_start(self, fault: NotFinite) -> bool:
         method, w = self._method, self._first_row
         agent = Cohort(torch.tensor([fault.row], device="cpu"), len(method.agents))
         oracle = method.oracle.on(agent, rows_of(method.agents, agent)[1])
@@ -120,5 +118,5 @@ class DivergenceDetector:
         term = next(term for term in terms if term.label == fault.label)
         oracle.runner.fault = None
         run = oracle.runner.gradient if term.is_cost else oracle.runner.values
-        run([term], w, checked(batch, 1, w.device))
+        run([term], w, fault.batch)
         return oracle.runner.fault is not None

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from torchpenal.backend.batches import Batch
+from torchpenal.backend.batches import Batch, drawn
 from torchpenal.errors import DivergenceError, warn
 from torchpenal.methods.base import Method, federation_of
 from torchpenal.training.callbacks import Callback
@@ -130,7 +130,11 @@ class TrainingLoop:
         return self._between_rounds()
 
     def _batch_of(self, round: int) -> Batch:
-        return self.source.draw(round, lazily=self._federation.reads_some_data)
+        federation = self._federation
+        batch = self.source.draw(round, lazily=federation.reads_some_data)
+        if self.source.loaders is not None and federation.local_epochs is None:
+            drawn(batch, federation.exchange.draw(round).rows)  # here, a signal can end the wait
+        return batch
 
     def _draw(self) -> tuple[bool, Batch]:
         """Whether every process has a batch for this round, and the batch of this one."""

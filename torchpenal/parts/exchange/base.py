@@ -45,16 +45,21 @@ class Exchange(Part[S]):
         self.messages = Messages(agents.shared_columns, compressor)
         self.cohort = Cohort(None, len(agents))
         self.model = self.new_model()
-        self._drawn: tuple[Network, int] | None = None
+        self._drawn: int | None = None
 
     def begin(self, round: int) -> None:
-        """Draw the round's cohort and faults."""
+        """Call before each round."""
         self.number, step = divmod(round, self.local_steps)
         self.is_first_step, self.is_due = step == 0, step == self.local_steps - 1
-        self.network.begin_round(self.number)
         self.messages.begin(self.number)
-        if self.network.samples_agents and self._drawn != (self.network, self.number):
-            self.cohort, self._drawn = self.network.cohort(), (self.network, self.number)
+        self.draw(round)
+
+    def draw(self, round: int) -> Cohort:
+        """The cohort of a round. It stays the same object through an exchange's steps."""
+        self.network.begin_round(number := round // self.local_steps)
+        if self._drawn != number and self.network.samples_agents:
+            self.cohort, self._drawn = self.network.cohort(), number
+        return self.cohort
 
     def use(self, network: Network) -> None:
         """Go on over another network of the same kind."""

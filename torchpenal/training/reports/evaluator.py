@@ -13,13 +13,14 @@ from torch import Tensor
 
 from torchpenal import randomness
 from torchpenal.backend.batches import Batch, Pass, empty_agents
+from torchpenal.backend.blocks import block_size
 from torchpenal.backend.folds import Sum
-from torchpenal.backend.packing import ObjectWasRead, with_copies
+from torchpenal.backend.packing import with_copies
 from torchpenal.backend.plans import Term
 from torchpenal.backend.runner import Runner
 from torchpenal.constraints.averages import Averages, Tallies
 from torchpenal.errors import agents_in_words, number
-from torchpenal.local_problem import LocalConstraint, LocalProblem, without_data
+from torchpenal.local_problem import LocalConstraint, LocalProblem
 from torchpenal.methods.base import Method
 from torchpenal.network.world import World
 from torchpenal.problem import Problem
@@ -92,12 +93,25 @@ class Evaluator:
         self._reading_data: set[str] | None = None
 
     def broadcast(self, point: Point, batch: Batch) -> tuple[Tensor, Batch]:
-        """The weights that each agent here is judged on, and the checked batch."""
-        numbers = self.local_problem.numbers
-        w, buffers = point.rows_of(numbers), point.buffers_of(numbers)
+        """One expanded row of weights for the runner's `values`, and the checked batch.
+
+        The runner keeps the point's buffers and personal weights until the next call.
+        """
+        numbers, runner = self.local_problem.numbers, self.local_problem.runner
+        row, runner.personal = point.row, None
+        if point.personal is not None:
+            row, runner.personal = point.personal.parts(row, numbers)
+        w, buffers = row.expand(len(numbers), -1), point.buffers_of(numbers)
         if self._loaders is not None and batch is self._loaders.data:
             batch = self._loaders.for_searches
         return w, self.local_problem.prepare(w, point.frozen, buffers, batch)
+
+    def gradient(self, terms: Sequence[Term], point: Point, batch: Batch) -> Tensor:
+        """The gradient in `point.row`, in float64, of the terms' sum over the agents here."""
+        total, own = self.local_problem.runner.summed_gradient(terms, *self.broadcast(point, batch))
+        if point.personal is None or own is None:
+            return total
+        return point.personal.gradient(total, own, self.local_problem.numbers)
 
     @contextmanager
     def measuring(self, device: torch.device) -> Iterator[None]:
@@ -122,16 +136,9 @@ class Evaluator:
     def reading_data(self, point: Point) -> set[str]:
         """The names of the constraints that read the batch at some holder, or draw their own."""
         if self._reading_data is None:
-            w, found = self.broadcast(point, None)[0], set()
-            for local in self.local_problem.constraints:
-                try:
-                    with self.measuring(w.device):
-                        before = randomness.state_of(w.device)
-                        self.local_problem.runner.values([without_data(_term(local))], w, None)
-                        found.update([local.name] * (randomness.state_of(w.device) != before))
-                except (Exception, ObjectWasRead):
-                    found.add(local.name)
-            self._reading_data = set().union(*self.world.gather(found))
+            w = self.broadcast(point, None)[0]
+            with self.measuring(w.device):
+                self._reading_data = self.local_problem.reading_data(w, self.world)
         return self._reading_data
 
     def relies_on_samples(self, evaluation: Evaluation) -> bool:
@@ -225,7 +232,11 @@ def evaluator_like(method: Method, problem: Problem, tolerance: float, alone: in
     if alone:
         numbers, num_agents, world = torch.arange(alone, device="cpu"), alone, World()
     runner = Runner(trained.template, numbers, trained.chunk_size)
-    runner.warned = trained.warned
+    runner.warned, w = trained.warned, method.agents.weight
+    if network.cohort_size < network.num_agents:
+        runner.block = max(network.cohort_size, block_size(w.shape[1]))
+    else:
+        runner.block = block_size(w.shape[1], active=len(w))
     return Evaluator(LocalProblem(problem, runner, numbers, num_agents), world, tolerance)
 
 
