@@ -20,6 +20,7 @@ import torch
 from benchmarks import (
     accuracy,
     certifying,
+    cross_device,
     curve,
     deep,
     fast_paths,
@@ -37,7 +38,7 @@ BENCHMARKS = {
         *(rounds.hand, rounds.mlp, rounds.exact, rounds.overhead, rounds.scaling, rounds.cnn),
         *(deep.transformers, loaders.loaders, federated.sampling, memory.memory, ranks.ranks),
         *(curve.curve, accuracy.cooper, federated.pfl, fast_paths.fast_paths),
-        certifying.certifying,
+        *(cross_device.cross_device, certifying.certifying),
     )
 }
 

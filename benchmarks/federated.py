@@ -66,41 +66,53 @@ class _WithLoss(nn.Module):
         return {}
 
 
-def _pfl(task: Classifier) -> Side:
-    """One process, with no evaluation after the first round and no metrics printed."""
+def pfl_fedavg(
+    template: nn.Module,
+    load: Callable[[int], Any],
+    clients: Iterator[int],
+    drawn: int,
+    epochs: int,
+    batch_size: int | None,
+    lr: float,
+) -> tuple[Callable[[], None], nn.Module]:
+    """A round of pfl's FedAvg, weighted by samples, and its model. It evaluates only in the first."""
     os.environ["PFL_PYTORCH_DEVICE"] = "cpu"  # or it would take any GPU that it finds
     try:
         from pfl.aggregate.simulate import SimulatedBackend
+        from pfl.aggregate.weighting import WeightByDatapoints
         from pfl.algorithm import FederatedAveraging, NNAlgorithmParams
         from pfl.data import FederatedDataset
+        from pfl.data.dataset import Dataset
         from pfl.hyperparam import NNTrainHyperParams
         from pfl.model.pytorch import PyTorchModel
     except ImportError as error:
         raise Unavailable(f"{error}. Install it with: pip install pfl==0.6.0") from error
 
-    shards = dict(enumerate(map(list, zip(*task.batch, strict=True))))
-    data = FederatedDataset.from_slices(shards, itertools.cycle(shards).__next__)
-    module = _WithLoss(task.model)
+    data = FederatedDataset(lambda client: Dataset(list(load(client)), client), clients.__next__)
+    module, ends = _WithLoss(template), itertools.count(1)
     model = PyTorchModel(module, torch.optim.SGD, torch.optim.SGD(module.parameters(), lr=1.0))
-    algorithm, backend, ends = (
-        FederatedAveraging(),
-        SimulatedBackend(data, data),
-        itertools.count(1),
-    )
+    algorithm, backend = FederatedAveraging(), SimulatedBackend(data, data, [WeightByDatapoints()])
     local = NNTrainHyperParams(
-        local_num_epochs=LOCAL_STEPS, local_learning_rate=LR, local_batch_size=None
+        local_num_epochs=epochs, local_learning_rate=lr, local_batch_size=batch_size
     )
 
     def step() -> None:
         central = NNAlgorithmParams(
             central_num_iterations=next(ends),
             evaluation_frequency=10**9,
-            train_cohort_size=len(shards),
+            train_cohort_size=drawn,
             val_cohort_size=None,
         )
         algorithm.run(central, backend, model, local, send_metrics_to_platform=False)
 
-    return Side(step, lambda: nn.utils.parameters_to_vector(module.parameters())[None])
+    return step, module
+
+
+def _pfl(task: Classifier) -> Side:
+    shards = list(zip(*task.batch, strict=True))
+    clients = itertools.cycle(range(len(shards)))
+    step, model = pfl_fedavg(task.model, shards.__getitem__, clients, len(shards), LOCAL_STEPS, None, LR)
+    return Side(step, lambda: nn.utils.parameters_to_vector(model.parameters())[None])
 
 
 def pfl(options: Options) -> Iterator[Row]:

@@ -22,7 +22,7 @@ def _in_use(device: torch.device) -> int:
     return psutil.Process().memory_info().rss
 
 
-def _peak(device: torch.device) -> int:
+def peak(device: torch.device) -> int:
     if device.type == "cuda":
         return torch.cuda.max_memory_allocated(device)
     if sys.platform == "win32":
@@ -47,7 +47,7 @@ def _million(options: Options) -> Iterator[Row]:
     step = partial(built[0].step, task.batch)
     step()
     running = seconds(lambda: repeat(step, 50), device)
-    yield Row(f"{agents:,} agents: peak memory, GB", _peak(device) / 1e9, 4)
+    yield Row(f"{agents:,} agents: peak memory, GB", peak(device) / 1e9, 4)
     detail = f"building {building:.3g} s, 50 rounds {running:.3g} s"
     measure = f"{agents:,} agents: time to build over 50 rounds"
     yield Row(measure, building / running, 1, detail=detail)
@@ -63,7 +63,7 @@ def _large_model(kind: str, limit: int, options: Options) -> Iterator[Row]:
     large = task(options.size(1448, 64))
     method = getattr(large, kind)()
     _logged_fit(method, large.batch, options.size(12, 3))
-    weights, rise = method.agents.weight.nbytes, _peak(options.device) - before
+    weights, rise = method.agents.weight.nbytes, peak(options.device) - before
     detail = f"weights {weights / 1e6:.0f} MB, peak {rise / 1e6:.0f} MB above the idle process"
     measure = f"Peak memory of fit over the weights, {type(method).__name__}"
     yield Row(measure, rise / weights, limit, detail=detail)

@@ -122,6 +122,29 @@ class Runner:
                 own += [] if value is None else [(places, value.clone())]
         return [assemble(t, p, len(w)) for t, p in zip(terms, pieces, strict=True)]
 
+    @torch.enable_grad()
+    def slopes_alone(
+        self, term: Term, w: Tensor, batch: Batch
+    ) -> tuple[list[Tensor], Tensor] | None:
+        """One agent's gradient for each parameter, and its value `[1]`; unless it needs more care.
+
+        A large model's step would spend half its time in joining the gradients into a row.
+        """
+        if isinstance(batch, RaggedBatch | Pass) or self.tracing or torch.compiler.is_compiling():
+            return None
+        self._observe([term], w, batch)
+        if term.label in self._writers or self.template.attributes.carried:
+            return None
+        first_buffers, slopes = self.template.first_buffers, list[Tensor]()
+        parameters = [piece.detach().requires_grad_() for piece in self.template.split(w[0])]
+        buffers = first_buffers.of_one_agent(take(tuple(self.buffers), 0))
+        given = (parameters, buffers, take(batch, 0), [take(term.rows, 0)], int(self._numbers))
+        _, (value,), after = self._one_agent([term], *given, slopes)
+        if after:
+            first_buffers.write_back(self.buffers, [(None, [x.detach()[None] for x in after])])
+        found = slopes or map(torch.zeros_like, parameters)
+        return [slope.to_dense() for slope in found], value.detach()[None]
+
     def summed_gradient(
         self, terms: Sequence[Term], w: Tensor, batch: Batch
     ) -> tuple[Tensor, Tensor | None]:

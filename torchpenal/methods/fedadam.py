@@ -133,11 +133,13 @@ class FedAdam(AdaptiveMethod, ServerMethod):
 
     def adapt(self, w: Tensor, batch: Batch) -> Tensor:
         """A client's step."""
-        gradient = self.cost_gradient(w, batch)
-        self._paths.record(gradient)
-        if local_lr := self.param_groups[0]["local_lr"]:
-            return w.sub_(gradient, alpha=local_lr)
-        return w.addcmul_(gradient, self._paths.step_sizes(self._distance), value=-1)
+        slopes = self.oracle.cost_slopes(w, batch)
+        self._paths.record([gradient for _, gradient in slopes])
+        given = self.param_groups[0]["local_lr"]
+        local_lr = w.new_full((), given) if given else self._paths.step_sizes(self._distance)
+        for weights, gradient in slopes:
+            weights.addcmul_(gradient, local_lr, value=-1)
+        return w
 
     def combine(self, psi: Tensor, w: Tensor, batch: Batch) -> Tensor:
         server, group = self.server, self.param_groups[0]

@@ -64,7 +64,9 @@ class FedAvg(ServerMethod):
 
     def adapt(self, w: Tensor, batch: Batch) -> Tensor:
         """A client's step."""
-        gradient = self.cost_gradient(w, batch)
+        slopes = self.oracle.cost_slopes(w, batch)
         if proximal := self.param_groups[0]["proximal"]:
-            gradient.add_(w - self.server.with_model(w), alpha=proximal)
-        return w.sub_(gradient, alpha=self.lr)
+            w.lerp_(self.server.with_model(w), self.lr * proximal)
+        for weights, gradient in slopes:
+            weights.sub_(gradient, alpha=self.lr)
+        return w

@@ -1,6 +1,6 @@
 """The round, which is the same for every method."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import groupby
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpenal.agents import Agents, client_tensors, frozen_and_buffers, rows_of
-from torchpenal.backend.batches import Batch, checked, drawn, epochs_of, take_agents
+from torchpenal.backend.batches import Batch, Steps, as_slice, checked, drawn, epochs_of, take_agents
 from torchpenal.backend.blocks import block_size
 from torchpenal.backend.buffers import overwrite
 from torchpenal.backend.statistics import RunningStatistics
@@ -24,7 +24,7 @@ from torchpenal.parts.oracle import Oracle
 from torchpenal.parts.state import Part, parts_of
 from torchpenal.parts.stores import DenseStore, StatelessStore, lent
 
-_CACHED_WEIGHTS = 2**21  # as many as a CPU's cache holds, with their gradients
+_CACHED_WEIGHTS = 2**19  # of the agents that go through their epochs together, on a CPU
 
 
 class Rule(Protocol):
@@ -178,7 +178,7 @@ class Federation(Part[Any]):
         with self._narrowed(rule, cohort, buffers):
             exchange.weights = None if self.oracle.weighs_costs else self.oracle.weights
             if self.local_epochs is None:
-                costs = self._step(rule, w, drawn(batch, cohort.rows))
+                costs = self._step(rule.update, w, drawn(batch, cohort.rows))
             else:
                 costs = self._epochs(rule, w, buffers, batch)
             if exchange.is_due:
@@ -224,12 +224,12 @@ class Federation(Part[Any]):
             self.oracle = oracle
             oracle.learn_from(view, cohort)
 
-    def _step(self, rule: Rule, w: Tensor, batch: Batch, step: Any = None) -> Tensor:
-        """Move `w` by one step of the rule, and return the costs before it."""
+    def _step(self, step: Callable[[Tensor, Batch], Tensor], w: Tensor, batch: Batch) -> Tensor:
+        """Move `w` by one step, and return the costs before it."""
         oracle = self.oracle
         oracle.plan_ahead(w, batch)
         oracle.latest_costs = None
-        new = (step or rule.update)(w, batch)
+        new = step(w, batch)
         costs = (
             oracle.costs(w, batch).clone() if oracle.latest_costs is None else oracle.latest_costs
         )
@@ -239,32 +239,34 @@ class Federation(Part[Any]):
     def _epochs(self, rule: Rule, w: Tensor, buffers: list[Tensor], batch: Batch) -> Tensor:
         """A whole exchange, in which each agent goes through its data. Returns its mean cost."""
         assert self.local_epochs is not None
-        cohort, first_buffers = self.exchange.cohort, self.agents.template.first_buffers
-        rows = cohort.of(torch.arange(cohort.count, device="cpu"))
-        size = max(_CACHED_WEIGHTS // w.shape[1] if w.is_cpu else len(w), 1)
-        totals = w.new_zeros(len(w), 2)
+        exchange, totals = self.exchange, w.new_zeros(len(w), 2)  # of the costs, and the steps
+        rows = exchange.cohort.of(torch.arange(exchange.cohort.count, device="cpu"))
+        size = self.oracle.runner.chunk_size or (_CACHED_WEIGHTS // w.shape[1] if w.is_cpu else len(w))
         # The epochs leave no batch that all have, on which `combine` could measure constraints.
         sample = take_agents(batch, rows) if self.oracle.constraints else None
-        self.exchange.is_due = False
-        for block in torch.arange(len(w), device="cpu").split(
-            self.oracle.runner.chunk_size or size
-        ):
+        exchange.is_due = False
+        for block in torch.arange(len(w), device="cpu").split(max(size, 1)):
             steps = epochs_of(batch, rows[block], self.local_epochs)
-            for places, same_agents in groupby(steps, key=lambda step: step[0].tolist()):
-                some = Cohort(block[places], len(w))
-                own, total, *own_buffers = map(some.of, (w, totals, *buffers))
-                with self._narrowed(rule, some, own_buffers):
-                    for _, data in same_agents:
-                        total[:, 0] += self._step(
-                            rule, own, checked(data, len(own), w.device), rule.adapt
-                        )
-                        total[:, 1] += 1
-                some.put(w, own)
-                some.put(totals, total)
-                first_buffers.write_back(buffers, [(some.index(w.device), own_buffers)])
-        self.exchange.is_due = True
+            for places, own in groupby(steps, key=lambda step: step[0].tolist()):
+                self._steps_of(rule, Cohort(block[places], len(w)), own, w, buffers, totals)
+        exchange.is_due = True
         _write(w, rule.combine(w, w, sample))
         return totals[:, 0] / totals[:, 1].clamp(min=1)
+
+    def _steps_of(
+        self, rule: Rule, some: Cohort, steps: Steps, w: Tensor, buffers: list[Tensor], totals: Tensor
+    ) -> None:
+        """The local steps for which these of the cohort, and no others, have a batch."""
+        assert some.rows is not None
+        place = as_slice(some.rows)
+        own, own_buffers = w[place] if isinstance(place, slice) else some.of(w), [*map(some.of, buffers)]
+        with self._narrowed(rule, some, own_buffers):
+            costs = [self._step(rule.adapt, own, checked(x, len(own), w.device)) for _, x in steps]
+        found = torch.stack([torch.stack(costs).sum(0), torch.full_like(costs[0], len(costs))], 1)
+        totals += some.widened(found.to(totals))
+        if not isinstance(place, slice):
+            some.put(w, own)
+        self.agents.template.first_buffers.write_back(buffers, [(some.index(w.device), own_buffers)])
 
     def tensors(self) -> list[Tensor]:
         """The agents' own tensors that rounds change, the weights first."""

@@ -32,9 +32,10 @@ class LocalPaths(Part[PathState]):
     def start(self, w: Tensor) -> None:
         self.state = PathState(w.new_zeros(len(w), 2), w.new_zeros(2), w.new_zeros(1))
 
-    def record(self, gradient: Tensor) -> None:
-        own = self.state.own
-        own[:, 0] += torch.linalg.vector_norm(gradient, dim=1)
+    def record(self, gradient: list[Tensor]) -> None:
+        """Add a step, whose gradient comes in blocks of columns."""
+        own, norms = self.state.own, [torch.linalg.vector_norm(x, dim=1) for x in gradient]
+        own[:, 0] += torch.linalg.vector_norm(torch.stack(norms), dim=0)
         own[:, 1] += 1
 
     def step_sizes(self, distance: Tensor) -> Tensor:
