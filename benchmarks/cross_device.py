@@ -102,7 +102,9 @@ def cross_device(options: Options) -> Iterator[Row]:
     # Only we shuffle, so the two agree where each client's samples make one batch.
     ours, theirs = run(task._replace(batch_size=10**6, rounds=1))
     start = nn.utils.parameters_to_vector(task.model().parameters())[::1000].detach()
-    require_close("FedAvg against pfl", *(torch.tensor(s["weights"]) for s in (ours, theirs)), start)
+    require_close(
+        "FedAvg against pfl", *(torch.tensor(s["weights"]) for s in (ours, theirs)), start
+    )
     ours, theirs = run(task)
     name = f"FedAvg, {task.drawn} of {task.clients:,} clients"
     rival, seconds = f"pfl {version('pfl')}", [statistics.mean(s["times"]) for s in (ours, theirs)]
@@ -110,7 +112,9 @@ def cross_device(options: Options) -> Iterator[Row]:
     detail = "ours {:.3g} s, theirs {:.3g} s a round".format(*seconds)
     yield Row(f"{name}: speed over {rival}", ratio, 1, 3, more_is_better=True, detail=detail)
     detail = f"ours {ours['peak'] / 1e6:.0f} MB, theirs {theirs['peak'] / 1e6:.0f} MB"
-    yield Row(f"{name}: peak memory over {rival}", ours["peak"] / theirs["peak"], 1.5, detail=detail)
+    yield Row(
+        f"{name}: peak memory over {rival}", ours["peak"] / theirs["peak"], 1.5, detail=detail
+    )
 
 
 if __name__ == "__main__":

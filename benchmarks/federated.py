@@ -111,7 +111,9 @@ def pfl_fedavg(
 def _pfl(task: Classifier) -> Side:
     shards = list(zip(*task.batch, strict=True))
     clients = itertools.cycle(range(len(shards)))
-    step, model = pfl_fedavg(task.model, shards.__getitem__, clients, len(shards), LOCAL_STEPS, None, LR)
+    step, model = pfl_fedavg(
+        task.model, shards.__getitem__, clients, len(shards), LOCAL_STEPS, None, LR
+    )
     return Side(step, lambda: nn.utils.parameters_to_vector(model.parameters())[None])
 
 

@@ -128,7 +128,7 @@ class AdamDiffusion(AdaptiveMethod):
         for dual, c in zip(self.duals, values, strict=True):
             dual.update(dual.mix(exchange, c), pace)
         g = clip_norm(adam.corrected(g), group["max_grad_norm"])  # g + u
-        m = adam.accumulate(g, beta1)  # beta1 m + (1 - beta1) g
+        m = adam.accumulate(exchange, g, beta1)  # beta1 m + (1 - beta1) g
         if exchange.is_due:
             adam.absorb(exchange, self._moment_gossip.mix_(exchange, m), g, beta1)  # m', and u
         if group["weight_decay"]:

@@ -10,7 +10,15 @@ import torch
 from torch import Tensor
 
 from torchpenal.agents import Agents, client_tensors, frozen_and_buffers, rows_of
-from torchpenal.backend.batches import Batch, Steps, as_slice, checked, drawn, epochs_of, take_agents
+from torchpenal.backend.batches import (
+    Batch,
+    Steps,
+    as_slice,
+    checked,
+    drawn,
+    epochs_of,
+    take_agents,
+)
 from torchpenal.backend.blocks import block_size
 from torchpenal.backend.buffers import overwrite
 from torchpenal.backend.statistics import RunningStatistics
@@ -241,7 +249,9 @@ class Federation(Part[Any]):
         assert self.local_epochs is not None
         exchange, totals = self.exchange, w.new_zeros(len(w), 2)  # of the costs, and the steps
         rows = exchange.cohort.of(torch.arange(exchange.cohort.count, device="cpu"))
-        size = self.oracle.runner.chunk_size or (_CACHED_WEIGHTS // w.shape[1] if w.is_cpu else len(w))
+        size = self.oracle.runner.chunk_size or (
+            _CACHED_WEIGHTS // w.shape[1] if w.is_cpu else len(w)
+        )
         # The epochs leave no batch that all have, on which `combine` could measure constraints.
         sample = take_agents(batch, rows) if self.oracle.constraints else None
         exchange.is_due = False
@@ -254,19 +264,30 @@ class Federation(Part[Any]):
         return totals[:, 0] / totals[:, 1].clamp(min=1)
 
     def _steps_of(
-        self, rule: Rule, some: Cohort, steps: Steps, w: Tensor, buffers: list[Tensor], totals: Tensor
+        self,
+        rule: Rule,
+        some: Cohort,
+        steps: Steps,
+        w: Tensor,
+        buffers: list[Tensor],
+        totals: Tensor,
     ) -> None:
         """The local steps for which these of the cohort, and no others, have a batch."""
         assert some.rows is not None
         place = as_slice(some.rows)
-        own, own_buffers = w[place] if isinstance(place, slice) else some.of(w), [*map(some.of, buffers)]
+        own, own_buffers = (
+            w[place] if isinstance(place, slice) else some.of(w),
+            [*map(some.of, buffers)],
+        )
         with self._narrowed(rule, some, own_buffers):
             costs = [self._step(rule.adapt, own, checked(x, len(own), w.device)) for _, x in steps]
         found = torch.stack([torch.stack(costs).sum(0), torch.full_like(costs[0], len(costs))], 1)
         totals += some.widened(found.to(totals))
         if not isinstance(place, slice):
             some.put(w, own)
-        self.agents.template.first_buffers.write_back(buffers, [(some.index(w.device), own_buffers)])
+        self.agents.template.first_buffers.write_back(
+            buffers, [(some.index(w.device), own_buffers)]
+        )
 
     def tensors(self) -> list[Tensor]:
         """The agents' own tensors that rounds change, the weights first."""

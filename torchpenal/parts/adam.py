@@ -10,6 +10,8 @@ from torchpenal.parts.state import Part, stored
 
 _EPS = 1e-8  # as in torch.optim.Adam
 _SAMPLED_GAIN = 0.5  # an agent that a server seldom draws removes this share of its drift each time
+_FEW_LOCAL_STEPS = 2  # too few for an agent to settle at its own optimum
+_LONGEST_MEMORY = 0.5  # of `beta1 ** local_steps`, above which the mean could feed a swing
 
 
 @dataclass
@@ -21,6 +23,11 @@ class AdamState:
     correction: Tensor = stored("agent", "u")
     count: Tensor = stored("agent", "adam/count")  # `[N, 1]`: the gradients behind the moments
     rounds: int = stored("global", "adam/rounds", default=0)  # those behind a server's
+    mean_moment: Tensor | None = stored("agent", "adam/mean", default=None)  # since the exchange
+
+
+def _mixes_mean(local_steps: int, beta1: float) -> bool:
+    return local_steps > _FEW_LOCAL_STEPS and beta1**local_steps < _LONGEST_MEMORY
 
 
 class TrackedAdam(Part[AdamState]):
@@ -30,6 +37,9 @@ class TrackedAdam(Part[AdamState]):
     The corrections sum to zero, and grow until each agent's corrected gradient is the network's
     mean one. So all agents scale their steps nearly alike, and stand still only where that mean
     is zero. With one agent, or on a complete graph, this is `torch.optim.Adam` on the mean cost.
+
+    Over many local steps an agent settles near its own optimum, where `m` no longer shows how it
+    got there. So it mixes the mean of `m` over those steps: its move, in a gradient's units.
     """
 
     State = AdamState
@@ -48,15 +58,26 @@ class TrackedAdam(Part[AdamState]):
         """`gradient + u`, written over the gradient."""
         return gradient.add_(self.state.correction)
 
-    def accumulate(self, gradient: Tensor, beta1: float) -> Tensor:
+    def accumulate(self, exchange: Exchange, gradient: Tensor, beta1: float) -> Tensor:
         """`m = beta1 m + (1 - beta1) gradient`. Returns `m` itself, to be mixed."""
-        return self.state.first_moment.lerp_(gradient, 1 - beta1)
+        state, m = self.state, self.state.first_moment.lerp_(gradient, 1 - beta1)
+        if _mixes_mean(exchange.local_steps, beta1):
+            mean = m.clone() if state.mean_moment is None else state.mean_moment
+            state.mean_moment = mean.lerp_(m, 1 / (exchange.step + 1))
+            if exchange.is_due:
+                m.copy_(mean)
+        return m
 
     def absorb(self, exchange: Exchange, change: Tensor, gradient: Tensor, beta1: float) -> None:
         """Take in what mixing added to `m`. `gradient` becomes the one that would have given it."""
         # Since the last mixing, a steady error in the gradient has moved `m` by this share of it.
-        seen = 1 - beta1**exchange.local_steps
+        seen = 1 - beta1 ** (steps := exchange.local_steps)
+        if _mixes_mean(steps, beta1):
+            seen = 1 - seen * beta1 / (steps * (1 - beta1))
         gain = _SAMPLED_GAIN / seen if exchange.is_sampled and exchange.agrees_at_once else 1
+        if not exchange.network.symmetric:
+            # A disagreement travels as a wave, which a correction that keeps up with it feeds.
+            gain = exchange.network.mixing_rate**0.5
         self.state.correction.add_(change, alpha=gain * exchange.messages.fidelity(change))
         gradient.add_(change, alpha=1 / seen)
 

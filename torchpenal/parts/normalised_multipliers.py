@@ -153,8 +153,8 @@ class NormalisedMultipliers(DualRule[NormalisedState]):
         if not self.pooled:
             return g
         if exchange.is_due:
-            state.share -= exchange.differences(g + state.share)
-            state.multiplier -= exchange.differences(state.multiplier)
+            state.share -= exchange.scalar_differences(g + state.share)
+            state.multiplier -= exchange.scalar_differences(state.multiplier)
         return g + state.share
 
     def update(self, g: Tensor, pace: Pace) -> None:

@@ -38,7 +38,7 @@ class Mixing(NamedTuple):
 
     def differences(self, exchange: Exchange, x: Tensor, channel: str | None = None) -> Tensor:
         """`q(A) (x - A x)`, by Horner's rule. Its rounding vanishes as the agents come to agree."""
-        first = exchange.differences(x, channel) if channel else exchange.settled_differences(x)
+        first = exchange.differences(x, channel) if channel else exchange.scalar_differences(x)
         total = first
         for coefficient in self.coefficients:
             out = torch.empty_like(first)

@@ -12,6 +12,7 @@ from torchpenal.errors import DivergenceError
 from torchpenal.methods.base import Method, federation_of
 from torchpenal.network.cohort import Cohort
 from torchpenal.training.reports.undefined import CAUSES
+from torchpenal.training.runaway import RunawayTest
 
 _DIVERGED_GROWTH = 1e15  # growth beyond which float64 weights are lost, though still finite
 _RUNAWAY_GROWTH = 100  # growth since the last check that makes an overflow the step's fault
@@ -37,6 +38,7 @@ class DivergenceDetector:
         if self._checked_magnitude == torch.inf:
             raise ValueError("the agents' weights are not finite. Start from finite ones.")
         self._limit = _DIVERGED_GROWTH * max(self._checked_magnitude, 1)
+        self._runaway = RunawayTest(method, self._first_row, self._checked_magnitude)
 
     def _magnitude(self) -> float:
         """The largest weight's magnitude in any process, or infinity if a cost was NaN."""
@@ -54,16 +56,17 @@ class DivergenceDetector:
         self._method.reset_state()
 
     def check(self, batch_of: Callable[[int], Batch]) -> None:
-        """Raise DivergenceError, or else move the copy forward."""
+        """Raise DivergenceError, or else move the copy forward, unless the weights are suspect."""
         magnitude, method = self._magnitude(), self._method
-        if magnitude <= self._limit:
-            self._snapshot = self._federation.snapshot(self._snapshot)
-            self.round, self._checked_magnitude = method.round, magnitude
+        if magnitude <= self._limit and not self._runaway.fails(magnitude, batch_of):
+            if not self._runaway.suspects:
+                self._snapshot = self._federation.snapshot(self._snapshot)
+                self.round, self._checked_magnitude = method.round, magnitude
             return
         end, advice, sent = method.round, method.advice_on_divergence(), method.bytes_sent
         self._restore()
         try:
-            cause = self._replay(end, batch_of)
+            cause = None if self._runaway.suspects else self._replay(end, batch_of)
         finally:
             self._restore()
             # The replay is a diagnosis, and its messages are no part of the run.

@@ -28,7 +28,7 @@ class Exchange(Part[S]):
         model: The one to deploy.
         cohort: Those in this process who take part in the exchange.
         number: The exchanges before this one.
-        is_first_step: Whether this step is the first after an exchange.
+        step: The local steps since the last one. `is_first_step` says whether that is 0.
         is_due: Whether an exchange follows this step.
         agrees_at_once: Whether one exchange gives the whole cohort the same vector.
         weights: The cohort's weights in a server's average, or None if they count alike.
@@ -49,8 +49,8 @@ class Exchange(Part[S]):
 
     def begin(self, round: int) -> None:
         """Call before each round."""
-        self.number, step = divmod(round, self.local_steps)
-        self.is_first_step, self.is_due = step == 0, step == self.local_steps - 1
+        self.number, self.step = divmod(round, self.local_steps)
+        self.is_first_step, self.is_due = self.step == 0, self.step == self.local_steps - 1
         self.messages.begin(self.number)
         self.draw(round)
 
@@ -94,16 +94,20 @@ class Exchange(Part[S]):
         """Exchange `x`, and return `x - A x`. The rows sum to zero, and vanish if all agree."""
         raise NotImplementedError
 
-    def settled_differences(self, x: Tensor) -> Tensor:
-        network, total = self.network, self.differences(x)
-        if not network.symmetric:
-            import math
+    def scalar_differences(self, x: Tensor) -> Tensor:
+        """`differences` for a few scalars. On one-way links, it is `x` minus the agents' mean.
 
-            for repeat in range(1, math.ceil(1 / network.mixing_rate)):
-                network.begin_round(self.number + repeat)  # a schedule goes through its hops
-                total += self.differences(x - total)
-            network.begin_round(self.number)
-        return total
+        Gossip would send them round as waves, and those and the weights' would feed each other,
+        however short the steps. So they are summed along a tree that leads to one agent, and the
+        mean returns along a tree that leads from it.
+        """
+        network = self.network
+        if network.symmetric:
+            return self.differences(x)
+        for _ in range(2):  # the second removes the first's rounding, which would add up in shares
+            network.traffic.add(2 * (network.num_agents - 1), x.nbytes // len(x))
+            x = x - network.world.sum(x.sum(0)) / network.num_agents
+        return x
 
     def combine(
         self, x: Tensor, differences: Tensor, channel: str, strength: float, out: Tensor

@@ -32,9 +32,8 @@ class Consensus:
     def point(self, model: SharedModel, batch: Batch) -> Point:
         """The model; or, with personal parameters, every agent's."""
         agents, world, q = self._agents, self._world, self._problem.exact_weights
-        buffers: list[Any]
-        frozen, buffers = frozen_and_buffers(agents)
-        if buffers:
+        frozen, buffers = frozen_and_buffers(agents)[0], list[Any]()
+        if agents.template.buffers:
             weights = torch.ones(len(agents), device="cpu") if q is None else q.clone()
             weights[empty_agents(batch)] = 0
             buffers = model.buffers(weights)
