@@ -75,7 +75,7 @@ def pfl_fedavg(
     batch_size: int | None,
     lr: float,
 ) -> tuple[Callable[[], None], nn.Module]:
-    """A round of pfl's FedAvg, weighted by samples, and its model. It evaluates only in the first."""
+    """A round of pfl's FedAvg, weighted by samples, and its model. Only the first evaluates."""
     os.environ["PFL_PYTORCH_DEVICE"] = "cpu"  # or it would take any GPU that it finds
     try:
         from pfl.aggregate.simulate import SimulatedBackend

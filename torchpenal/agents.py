@@ -271,13 +271,22 @@ def personal_rows(agents: Agents) -> list[Tensor]:
     return client_tensors(agents) or [agents.weight.detach()[:, personal_columns(agents)], *buffers]
 
 
-def rows_of(agents: Agents, cohort: Cohort) -> tuple[Tensor, list[Tensor]]:
-    """Some agents' weights and buffers. They are copies, unless the agents have a row for each."""
+def rows_of(
+    agents: Agents, cohort: Cohort, spare: Tensor | None = None
+) -> tuple[Tensor, list[Tensor]]:
+    """Some agents' weights and buffers: copies, unless they are all of the agents' own rows.
+
+    Stateless agents' weights go into `spare` if they fit, since fresh pages are slow to touch.
+    """
     tensors = [agents.weight.detach(), *frozen_and_buffers(agents)[1]]
     if not agents.stateless:
         w, *buffers = map(cohort.of, tensors)
         return w, buffers
-    w, *buffers = (_repeated(stack, len(cohort)) for stack in tensors)
+    model, buffers = tensors[0], [_repeated(stack, len(cohort)) for stack in tensors[1:]]
+    form = (len(cohort), model.dtype, model.device)
+    if spare is None or (len(spare), spare.dtype, spare.device) != form:
+        spare = model.new_empty(len(cohort), model.shape[1])
+    w = spare.copy_(model)
     if agents.personal:
         own, *stacks = map(cohort.of, client_tensors(agents))
         w[:, personal_columns(agents)] = own

@@ -16,6 +16,8 @@ def merged(
     stack: Tensor, world: World, weights: Tensor | None = None, aggregate: Aggregator = MEAN
 ) -> Tensor:
     """The aggregate of a stack's rows, exact where they agree. Integers take their largest."""
+    if len(stack) == world.size == 1:
+        return stack[0].clone()
     if stack.is_complex():
         return torch.view_as_complex(merged(torch.view_as_real(stack), world, weights, aggregate))
     rows = stack.unsqueeze(-1).flatten(1)

@@ -50,6 +50,7 @@ class StatelessStore(Part[StatelessState]):
 
     State = StatelessState
     _cohort: Cohort | None = None  # whose tensors are in progress, if that is known
+    _spare: Tensor | None = None  # the last cohort's weights
 
     def refresh(self) -> None:
         self._cohort = None
@@ -64,7 +65,7 @@ class StatelessStore(Part[StatelessState]):
         elif self._cohort is exchange.cohort:
             ((_, w, *buffers),) = by_rank.values()
             return w, buffers
-        w, buffers = rows_of(exchange.agents, exchange.cohort)
+        w, buffers = rows_of(exchange.agents, exchange.cohort, None if by_rank else self._spare)
         for theirs, *saved in by_rank.values():  # after a resume, perhaps on other ranks
             numbers, theirs = exchange.numbers, theirs.cpu()
             here, there = Cohort.among(numbers, theirs), Cohort.among(theirs, numbers)
@@ -77,7 +78,7 @@ class StatelessStore(Part[StatelessState]):
     def save(self, exchange: Exchange[Any], w: Tensor, buffers: list[Tensor]) -> None:
         write_rows(exchange.agents, exchange.cohort, w, buffers)
         tensors = [] if exchange.is_due else [exchange.numbers, w, *buffers]
-        rank, self._cohort = exchange.network.world.rank, exchange.cohort
+        rank, self._cohort, self._spare = exchange.network.world.rank, exchange.cohort, w
         self.state.in_progress = {f"{rank}/{place}": x for place, x in enumerate(tensors)}
         if exchange.is_due:
             model, held = exchange.model_state(), shared_weights(exchange.agents)

@@ -43,12 +43,13 @@ class PolicyMemory(Part[PolicyState]):
     State = PolicyState
 
 
-def _cost_curvature(probe: Probe, scale: Tensor, state: PolicyState) -> float:
+def _cost_curvature(probe: Probe, scale: Tensor, state: PolicyState, times: float = 1.0) -> float:
     """The cost's largest curvature; or, if it is nearly linear, what keeps a step short."""
     terms = probe.terms(cost=True)
     curvature = probe.largest(probe.curvature(terms, scale))
     slope = probe.largest(torch.linalg.vector_norm(probe.gradient(terms) * scale, dim=1))
-    return max(curvature, slope / probe.length) or (1.0 if state.omega is None else state.omega)
+    found = times * max(curvature, slope / probe.length)
+    return found or (1.0 if state.omega is None else state.omega)
 
 
 @dataclass(frozen=True)
@@ -76,8 +77,9 @@ class CurvatureStep:
         noisy: bool,
         lr: float | None = None,
         eta: float | None = None,
+        stiffness: float = 1.0,
     ) -> Steps:
-        """`lr` or `eta` is given if the user fixed it."""
+        """`lr` or `eta` is given if the user fixed it. If neither is, `stiffness` scales omega."""
         one, caution = probe.one, self.noisy_caution if noisy else self.caution
         if eta is not None:
             rhos = [torch.full_like(value, 2 * eta) for value in probe.values]
@@ -88,7 +90,7 @@ class CurvatureStep:
             omega = self.given_share / lr
         else:
             least = (state.omega or 0.0) / self.max_growth
-            omega = state.omega = max(_cost_curvature(probe, one, state), least)
+            omega = state.omega = max(_cost_curvature(probe, one, state, stiffness), least)
         shares = [
             self.noisy_share if dual.noisy else self.strict_share if dual.strict else 1.0
             for dual in duals

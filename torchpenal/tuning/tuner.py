@@ -30,6 +30,7 @@ class TunerConstants:
     window: int = 25  # exchanges between extrapolations: long enough for fast modes to die out
     several_exchanges_until: int = 400  # so that a long run still sends about one vector a round
     thin_stiffness: float = 3.0  # there a holder's pull takes long to reach those it must hold
+    long_waves_below: float = 0.05  # the spectral gap of one-way links: a ring of 10
     max_history: int = 2**17  # weights in the whole network, up to which a history is cheap
     second_measurement: int = 10  # a start of zeros says little, so the next one comes soon
     gap_tenths: int = 3  # of the run's age, between measurements, so their share of its cost falls
@@ -234,11 +235,21 @@ class StepSizeTuner(Part[TunerState]):
             now.settings.lr is None
             and now.settings.eta is None
             and (now.exchange.is_fixed_map or now.exchange.is_plain)  # it relies on quick mixing
+            and not self._has_long_waves(now.network)
             and not any(self.state.noisy)
             and not any(dual.filtered for dual in self._duals)
             and not is_deep(self._oracle)
             and now.network.num_agents * now.w.shape[1] <= CONSTANTS.max_history
         )
+
+    def _has_long_waves(self, network: Network) -> bool:
+        """Whether a pooled bound pulls on weights that one-way links mix slowly.
+
+        Their waves die soonest under a step that is as slow as they turn: the root of the gap.
+        """
+        is_one_way = not network.symmetric and not network.varies
+        pooled = any(dual.pooled for dual in self._duals)
+        return is_one_way and pooled and network.mixing_rate < CONSTANTS.long_waves_below
 
     def _measure(self, now: _Moment, imbalance: float | None = None) -> bool:
         """Renew the steps. Whether they changed by enough to matter."""
@@ -258,7 +269,10 @@ class StepSizeTuner(Part[TunerState]):
         elif is_deep(self._oracle) and lr is None and eta is None:
             steps = DeepStep()(*common)
         else:
-            steps = CurvatureStep()(*common, noisy=any(state.noisy), lr=lr, eta=eta)
+            stiffness = now.network.mixing_rate**-0.5 if self._has_long_waves(now.network) else 1.0
+            steps = CurvatureStep()(
+                *common, noisy=any(state.noisy), lr=lr, eta=eta, stiffness=stiffness
+            )
         state.mu, state.least_mu = steps.mu.expand_as(state.mu).clone(), float(steps.mu.min())
         for dual, rho in zip(duals, steps.rhos, strict=True):
             dual.state.rho.copy_(rho)
