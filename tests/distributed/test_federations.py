@@ -6,6 +6,7 @@ import torch.nn.functional as F
 import torchpenal as tp
 from tests.distributed.launching import on_linux, results
 from tests.federations.cells import METHODS, build, network_with, run
+from tests.federations.test_servers import federation, tensors
 
 pytestmark = on_linux
 
@@ -73,3 +74,30 @@ def test_the_order_of_a_servers_sum_does_not_decide_what_top_k_sends():
     _, weights = two_classes_under_top_k()
     for mine, own in results(3, two_classes_under_top_k):
         assert (own - weights[mine]).abs().max() < 1e-5
+
+
+def stateless_run(folder=None, owners=None, stop=None, **options):
+    """FedAdam with personal layers, BatchNorm and three sorts of bound, resumed if it can be."""
+    server = tp.Network.server(8, participation=0.5, link_failure=0.2, **options)
+    network = tp.distributed.shard(server, ranks=owners)
+    method, data = federation(tp.FedAdam, True, ["3.*"], network, local_steps=3)
+
+    def callback(round):
+        if round == stop:
+            raise StopIteration
+
+    saving = {} if folder is None else {"log_dir": folder, "resume": True}
+    return tensors(tp.fit(method, data, steps=18, callback=callback, **saving))
+
+
+def stateless_runs(folder):
+    owners = [0, 1, 0, 0, 0, 0, 1, 0]  # rank 1 often has nobody to run
+    stateless_run(folder, owners, stop=13)
+    return stateless_run(owners=owners, aggregate=tp.aggregation.Median())
+
+
+def test_stateless_clients_on_two_ranks_give_what_one_process_gives_and_resume_in_it(tmp_path):
+    expected = stateless_run(aggregate=tp.aggregation.Median())
+    for found in results(2, stateless_runs, tmp_path):
+        torch.testing.assert_close(found, expected, atol=1e-7, rtol=0)
+    torch.testing.assert_close(stateless_run(tmp_path), stateless_run(), atol=1e-7, rtol=0)

@@ -174,9 +174,11 @@ class FedAdam(AdaptiveMethod, ServerMethod):
         return model.addcmul_(direction, scales, value=-self._lr)
 
     def _gradient_norms(self) -> Tensor:
-        norms = self._adam.gradient_norms(self.param_groups[0]["betas"][1])
-        norms = norms / self._reach if self.param_groups[0]["local_lr"] else norms
-        return torch.cat([norms, torch.ones_like(norms[:1])])[None]
+        group = self.param_groups[0]
+        norms = self._adam.gradient_norms(group["betas"][1], group["eps"])
+        usual, steady = norms / self._reach if group["local_lr"] else norms
+        usual = usual + (self._paths.state.longest[0] == 0)  # a flat cost gives no scale
+        return torch.stack([usual, steady, torch.ones_like(usual)])[None]
 
     def _start(self, w: Tensor, batch: Batch) -> None:
         server, constraints = self.server, self.problem.constraints

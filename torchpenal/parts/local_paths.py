@@ -9,6 +9,7 @@ from torchpenal.parts.exchange import Server
 from torchpenal.parts.state import Part, stored
 
 _MEMORY = 0.9  # of the mean path, so that one cohort does not set it
+_MOST_PATHS = 10  # gradients may jump, as when a constraint pulls the model off its optimum
 
 
 @dataclass
@@ -39,11 +40,13 @@ class LocalPaths(Part[PathState]):
         own[:, 1] += 1
 
     def step_sizes(self, distance: Tensor) -> Tensor:
-        """`[n, 1]`. Until a mean path is known, each client goes by its own so far."""
+        """`[n, 1]`, for each client's next step."""
         return self._step_size(distance, self.state.own[:, :1])
 
-    def _step_size(self, distance: Tensor, first_path: Tensor) -> Tensor:
-        path = self.state.longest.where(self.state.longest > 0, first_path)
+    def _step_size(self, distance: Tensor, own: Tensor) -> Tensor:
+        """A path that is the first, or far longer than any before, goes by its own length."""
+        longest = self.state.longest
+        path = longest.maximum(own / _MOST_PATHS).where(longest > 0, own)
         return distance / path.where(path > 0, 1)
 
     def finish(self, server: Server, distance: Tensor) -> tuple[Tensor, Tensor]:

@@ -34,8 +34,8 @@ class ServerAdam(Part[ServerAdamState]):
         divisor = (v / (1 - beta2**state.count)).sqrt_().add_(eps)
         return (m / (1 - beta1**state.count)).div_(divisor)
 
-    def gradient_norms(self, beta2: float) -> Tensor:
+    def gradient_norms(self, beta2: float, eps: float) -> Tensor:
         """The usual norm of the gradient, and that of its steady part."""
         state = self.state
         usual = (state.second_moment.sum() / (1 - beta2 ** max(state.count, 1))).sqrt()
-        return torch.stack([usual, torch.linalg.vector_norm(state.first_moment)])
+        return torch.stack([usual + eps, torch.linalg.vector_norm(state.first_moment)])
