@@ -73,6 +73,7 @@ nav:
       - guides/data.md
       - guides/networks.md
       - guides/federations.md
+      - guides/clients.md
       - guides/training.md
       - certificates.md
       - guides/failures.md
@@ -98,6 +99,7 @@ nav:
       - gallery/experiments.md
   - Explanation:
       - methods.md
+      - federated-methods.md
       - reports.md
       - processes.md
       - performance.md

@@ -260,3 +260,10 @@ def test_a_sampled_round_waits_for_no_upload(kind, stateless):
 def test_what_stateless_clients_cannot_do_is_refused(kind, network, message):
     with pytest.raises(ValueError, match=message):
         kind(tp.Agents(torch.zeros(2), N, stateless=True), network, tp.Problem(classify))
+
+
+@pytest.mark.parametrize("options", [{"local_steps": 2}, {"local_epochs": 1}])
+def test_a_loop_on_the_data_itself_takes_the_path_of_fit(options):
+    (looped, data), fitted = (federation(FEDAVG, True, **options) for _ in range(2))
+    run(looped, data, 4)
+    assert torch.equal(looped.agents.average()[1].bias, tp.fit(*fitted, steps=4).model[1].bias)

@@ -14,6 +14,7 @@ from torchpenal.backend import compat
 from torchpenal.backend.batches import Batch, take
 from torchpenal.backend.runner import Runner
 from torchpenal.compression import Compressor
+from torchpenal.data.agent_data import AgentData, lazy_batch
 from torchpenal.errors import ReadOnlyAttributes, flag, integer, number, positive, warn
 from torchpenal.methods.federation import Federation, one_row_each
 from torchpenal.methods.ignored import ignored_on, ignored_settings
@@ -263,7 +264,7 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
 
         Args:
             batch: What an `AgentData` yields; or None; or tensors `[N, ...]`, alone or in a tuple
-                or a dict.
+                or a dict. Or the `AgentData` itself, of which only those who take part are read.
         """
         world = self._network.world
         if world.size == 1:
@@ -279,6 +280,7 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         try:
             self._prepare(self._agents.weight)
             self.count_traffic(self._network)
+            batch = lazy_batch(batch, self.round) if isinstance(batch, AgentData) else batch
             costs = self._federation.run(self, self.round, batch)
         finally:
             torch.set_grad_enabled(tracked)

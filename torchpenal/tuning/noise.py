@@ -1,5 +1,6 @@
 """Finds which callables are noisy, by calling them at one point in two rounds."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -79,7 +80,9 @@ class NoiseTest(Part[NoiseState]):
         with randomness.keeping_random_state(w.device):
             if not place:
                 return oracle.costs(w, batch).to(w.dtype, copy=True)
-            (value,) = oracle.runner.values([dual[0].local.value_term(smooth=True)], w, batch)
+            local = copy.copy(dual[0].local)
+            local.statistics = None  # they move with the model, which is no noise
+            (value,) = oracle.runner.values([local.value_term(smooth=True)], w, batch)
         return dual[0].as_state(value).clone()
 
     def _args(self, place: int) -> tuple[Tensor, ...]:
