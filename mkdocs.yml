@@ -41,9 +41,9 @@ plugins:
               - "!^(extra_repr|add_param_group|profile_hook_step|message_and_aggregate)$"
               - "!^(live_state|State)$" # for checkpoints, and described with the class
               # For the library's own use.
-              - "!^(mixing_rate|link_differences|this_round|cohort_rows|begin_round|varies|samples_agents)$"
-              - "!^(traffic|count_traffic|server_model|check_federation|shared_columns)$"
-              - "!^(exchange|prepare_round|run_round|round_parts|doubly_stochastic)$"
+              - "!^(mixing_rate|link_differences|this_round|cohort|begin_round|varies|samples_agents)$"
+              - "!^(traffic|count_traffic|aggregator|check_federation|shared_columns)$"
+              - "!^(exchange|combine|oracle|doubly_stochastic)$"
               - "!^(with_neighbours|layout)$"
 
 hooks:
