@@ -88,6 +88,7 @@ nav:
       - gallery/index.md
       - Hospitals: gallery/hospitals.md
       - Fairness: gallery/fairness.md
+      - Many clients: gallery/clients.md
       - Physics: gallery/physics.md
       - Label skew: gallery/label_skew.md
       - Graphs: gallery/graphs.md

@@ -26,7 +26,7 @@ def hospitals(random):
     return ["--data", "."]
 
 
-def fairness(random):
+def write_census(random):
     for name, heading, stop in [("adult.data", "", ""), ("adult.test", "|made up\n", ".")]:
         table = random.choice(["a", "b", "?"], (160, 15)).astype(object)
         numbers = random.integers(0, 100, (160, 5))
@@ -34,7 +34,16 @@ def fairness(random):
         table[:, 9] = random.choice(["Male", "Female"], 160)
         table[:, 14] = np.where(numbers[:, 0] > 60, ">50K" + stop, "<=50K" + stop)
         Path(name).write_text(heading + "".join(", ".join(row) + "\n" for row in table))
+
+
+def fairness(random):
+    write_census(random)
     return ["--data", ".", "--gaps", "0.5"]
+
+
+def clients(random):
+    write_census(random)
+    return ["--data", ".", "--clients", "35", "--lrs", "0.1", "--seeds", "1"]
 
 
 def label_skew(random):
@@ -62,7 +71,7 @@ def lora(random):
 
 
 # Each writes files in the real ones' format, and returns the options that an example needs.
-MADE_UP = {write.__name__: write for write in (hospitals, fairness, label_skew, lora)}
+MADE_UP = {write.__name__: write for write in (hospitals, fairness, clients, label_skew, lora)}
 
 
 @pytest.fixture(autouse=True)
@@ -99,6 +108,16 @@ def test_an_example_uses_the_public_names_and_has_a_page(name):
     assert not re.search(r"\._[a-z]", source)
     page = (ROOT / "docs/gallery" / f"{name}.md").read_text(encoding="utf-8")
     assert f'--8<-- "examples/{name}.py"' in page
+
+
+def test_every_person_is_at_one_client_and_sizes_differ():
+    write_census(np.random.default_rng(0))
+    train, validation, test = load("clients")["read"](Path(), 10)
+    assert (len(train), len(validation), len(test)) == (10, 2, 6)
+    for shards in (train + validation, test):
+        people = torch.cat([x for x, _, _ in shards])
+        assert len(people) == len(people.unique(dim=0)) == 160
+        assert len({len(x) for x, _, _ in shards}) > 1
 
 
 def test_the_physics_cost_is_the_squared_error_of_the_laplacian():
