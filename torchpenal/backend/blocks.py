@@ -52,7 +52,8 @@ def blocks_of(terms: Sequence[Term], batch: Batch, num_agents: int, size: int) -
         is_needed[holders] = True
     if type(batch) is RaggedBatch:  # a lazy one would have to be read
         is_needed &= batch.layout.sizes != IDLE
-    for rows in everyone[is_needed].split(size) if is_needed.any() else ():
+        everyone = batch.layout.sizes.argsort(stable=True)  # shards of one size share a call
+    for rows in everyone[is_needed[everyone]].split(size) if is_needed.any() else ():
         narrowed, places = [], []
         for term, table in zip(terms, tables, strict=True):
             own = (table[rows] >= 0).nonzero()[:, 0]

@@ -126,7 +126,8 @@ class ConvergenceMonitor:
         if elapsed < CHECK_EVERY:
             self._next_check = min(2 * elapsed, CHECK_EVERY)
             return
-        if self._selects_model and self._source.stream is None:
+        # It reads all the data, and so waits until training has read as much.
+        if self._selects_model and self._source.stream is None and elapsed >= self._rounds_per_pass:
             best = min(self._candidates(), key=_rank)
             earlier = self._best_earlier
             stale = earlier is None or 2 * earlier["elapsed"] < elapsed
