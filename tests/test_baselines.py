@@ -96,7 +96,7 @@ def test_the_barrier_follows_its_recursion_with_backtracking():
     assert_close(run(method, 6), [w] * N)
 
 
-THE_PAPERS = sorted(set(tp.baselines.__all__) - {"FedAvg"})  # which tests/federations covers
+THE_PAPERS = sorted(set(tp.baselines.__all__) - {"FedAvg", "Scaffold"})  # see tests/federations
 
 
 @pytest.mark.parametrize("name", THE_PAPERS)

@@ -96,10 +96,10 @@ def test_later_rounds_wait_for_nothing_and_make_no_fresh_shape(name, network):
     data = case.data(batch_size=3).to("meta")
     batches = [next(data) for _ in range(8)]
     with Shapes() as early:
-        for batch in batches[:3]:
+        for batch in batches[:4]:  # up to the first probe
             method.step(batch)
     with Shapes() as late:  # on `meta`, a wait or a shape that depends on values raises
-        for batch in batches[3:]:
+        for batch in batches[4:]:
             method.step(batch)
     assert method.agents.weight.shape in late.found
     assert late.found <= early.found

@@ -93,7 +93,9 @@ def test_stateless_clients_take_no_room_for_a_model():
     )
     run(method, None, 9)
     state = torch.utils._pytree.tree_leaves([agents.state_dict(), method.state_dict()])
-    assert sum(x.numel() for x in state if torch.is_tensor(x)) < 30 * 500 + 2 * 2000  # one each would be 10**6
+    assert (
+        sum(x.numel() for x in state if torch.is_tensor(x)) < 30 * 500 + 2 * 2000
+    )  # one each would be 10**6
 
 
 def pulled_to(target, stateless, participation=0.25, **options):

@@ -35,7 +35,7 @@ def assert_follows_numpy(weights, steps):
     a, (w, mean, last) = metropolis(nx.cycle_graph(4)), np.zeros((3, 4))
     for _ in range(steps):
         gradient = 2 * (w - TARGETS) + 6 * np.maximum(w - 2, 0)
-        mean, last = a @ mean + gradient - last, gradient
+        mean, last = a @ (mean + gradient - last), gradient
         w = a @ (w - 0.05 * mean)
     assert_close([weights[k] for k in range(4)], w)
 

@@ -92,6 +92,7 @@ def test_options_of_format_1_keep_only_what_is_not_a_default(old, new):
         "format": 3,
         "mode": None,
         "best_round": None,
+        "clients": [],
         "identity": new,
         "inputs": new,
         "network": new,
