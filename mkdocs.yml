@@ -44,7 +44,7 @@ plugins:
               - "!^(mixing_rate|link_differences|this_round|cohort|begin_round|varies|samples_agents)$"
               - "!^(traffic|count_traffic|aggregator|check_federation|shared_columns)$"
               - "!^(exchange|combine|oracle|doubly_stochastic)$"
-              - "!^(with_neighbours|layout)$"
+              - "!^(with_neighbours|layout|note_on_the_average)$"
 
 hooks:
   - docs/hooks/mathml.py

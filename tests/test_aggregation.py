@@ -70,6 +70,8 @@ def test_what_cannot_work_is_refused():
         tp.Network.server(3, aggregate="median")
     with pytest.raises(ValueError, match="leave nothing"):
         TrimmedMean(0.5)
+    with pytest.warns(UserWarning, match="less than one of the 9 clients"):
+        tp.Network.server(90, participation=0.1, aggregate=TrimmedMean())
     parts = tp.Agents(torch.zeros(1), 3), tp.Network.server(3, aggregate=Median())
     with pytest.raises(ValueError, match="takes a Median.*FedAdam"):
         tp.AdamDiffusion(*parts, tp.Problem(lambda w, _: w.sum()))

@@ -53,7 +53,7 @@ def test_an_update_that_returns_nothing_is_named():
         def update(self, w, batch):
             w -= self.lr * self.cost_gradient(w, batch)
 
-    with pytest.raises(ValueError, match="step returned None"):
+    with pytest.raises(ValueError, match="update returned None"):
         method(Forgetful).step()
 
 

@@ -136,10 +136,7 @@ class Agents(nn.Module):
             self.template.buffers, [_repeated(buffer[None], copies) for buffer in buffers]
         )
         if stateless:
-            own = [
-                self.weight.detach()[:, personal_columns(self)],
-                *_only_personal(self, frozen_and_buffers(self)[1]),
-            ]
+            own = only_personal(self, self.weight.detach(), frozen_and_buffers(self)[1])
             self._num_clients = num_agents
             self._clients = _buffer_container(
                 [["/weight"], *self.template.buffers], [_repeated(x[:1], num_agents) for x in own]
@@ -260,9 +257,11 @@ def personal_buffers(agents: Agents) -> list[bool]:
     return [names[0].rpartition(".")[0] in layers for names in agents.template.buffers]
 
 
-def _only_personal(agents: Agents, buffers: list[Tensor]) -> list[Tensor]:
+def only_personal(agents: Agents, w: Tensor, buffers: list[Tensor]) -> list[Tensor]:
+    """What stateless agents keep of some clients' weights and buffers, as in `client_tensors`."""
     pairs = zip(buffers, personal_buffers(agents), strict=True)
-    return [stack if is_own else stack.new_empty(len(stack), 0) for stack, is_own in pairs]
+    stacks = (stack if is_own else stack.new_empty(len(stack), 0) for stack, is_own in pairs)
+    return [w[:, personal_columns(agents)], *stacks]
 
 
 def personal_rows(agents: Agents) -> list[Tensor]:
@@ -295,19 +294,6 @@ def rows_of(
             for x, own, p in zip(buffers, stacks, personal_buffers(agents), strict=True)
         ]
     return w, buffers
-
-
-def write_rows(agents: Agents, cohort: Cohort, w: Tensor, buffers: list[Tensor]) -> None:
-    """Store as much of some agents' weights and buffers as the agents have room for."""
-    everyone, stacks = agents.weight.detach(), frozen_and_buffers(agents)[1]
-    if agents.stateless:
-        if not agents.personal:
-            return
-        everyone, *stacks = client_tensors(agents)
-        w, buffers = w[:, personal_columns(agents)], _only_personal(agents, buffers)
-    cohort.put(everyone, w)
-    if stacks:
-        agents.template.first_buffers.write_back(stacks, [(cohort.index(w.device), buffers)])
 
 
 def shared_weights(agents: Agents, rows: Cohort | None = None) -> Tensor:

@@ -105,3 +105,18 @@ def test_a_report_says_that_a_median_discards_a_lone_holder():
     problem = tp.Problem(lambda w, _: (w - 0.5) ** 2, [cap])
     report = tp.fit(tp.FedAdam(tp.Agents(torch.tensor(0.0), 5), server, problem), steps=100)
     assert not report.feasible and "Median discards the pull" in report.message
+
+
+def test_a_holder_without_samples_is_heard():
+    data = tp.AgentData([torch.ones(4), torch.ones(2), torch.ones(0)])
+    cap = tp.Inequality(lambda w, _: w - 0.5, agents=[2])
+    problem = tp.Problem(lambda w, t: (w - t).square().mean(), [cap], agent_weights=data.sizes)
+    method = tp.FedAdam(tp.Agents(torch.tensor(0.0), 3), tp.Network.server(3), problem)
+    report = tp.fit(method, data, steps=300)
+    assert report.feasible and report.model.item() == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_weight_without_gradient_stays_in_half_precision():
+    agents, problem = tp.Agents(torch.ones(2).half(), 2), tp.Problem(lambda w, _: w[0] ** 2)
+    run(tp.FedAdam(agents, tp.Network.server(2), problem), None, 5)
+    assert agents.average()[0] < 1 == agents.average()[1]

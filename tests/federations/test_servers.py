@@ -269,3 +269,51 @@ def test_a_loop_on_the_data_itself_takes_the_path_of_fit(options):
     (looped, data), fitted = (federation(FEDAVG, True, **options) for _ in range(2))
     run(looped, data, 4)
     assert torch.equal(looped.agents.average()[1].bias, tp.fit(*fitted, steps=4).model[1].bias)
+
+
+@pytest.mark.parametrize("options", [{}, {"local_epochs": 1}])
+@pytest.mark.parametrize("aggregate", [None, tp.aggregation.Median()])
+def test_clients_without_samples_have_no_vote(aggregate, options):
+    data = tp.AgentData([torch.ones(size) for size in (0, 2, 0, 3, 0)])
+    problem = tp.Problem(lambda w, t: (w - t).square().mean() / 2)
+    server = tp.Network.server(5, aggregate=aggregate)
+    method = FEDAVG(tp.Agents(torch.tensor(0.0), 5), server, problem, **options)
+    assert tp.fit(method, data, steps=3).model.item() == pytest.approx(1 - 0.9**3)
+
+
+def test_an_epoch_leaves_batch_norm_no_single_sample():
+    problem = tp.Problem(lambda model, x: model(x).sum())
+    method = FEDAVG(tp.Agents(nn.BatchNorm1d(1), 1), tp.Network.server(1), problem, local_epochs=1)
+    method.step(tp.AgentData([torch.arange(9.0)[:, None]], batch_size=4))
+    assert method.agents.average().num_batches_tracked == 2
+
+
+def test_a_bound_does_not_pull_on_what_the_statistics_will_cancel():
+    model, x = nn.Sequential(nn.Linear(1, 1), nn.BatchNorm1d(1)), torch.arange(8.0).view(2, 4, 1)
+    problem = tp.Problem(
+        lambda model, x: 0 * model(x).sum(), [tp.Inequality(lambda m, x: m(x).mean())]
+    )
+    method = tp.AdamDiffusion(tp.Agents(model.double(), 2), ring(2), problem)
+    method.step(x.double())
+    slopes = {"inequality": torch.ones(2)}
+    gradient = method.constraint_gradient(method.agents.weight.detach(), x.double(), slopes)
+    assert_close(gradient[:, [1, 3]], [[0, 1]] * 2)  # the biases before and after the statistics
+
+
+def test_a_graph_takes_over_a_servers_model():
+    problem = tp.Problem(lambda w, _: (w - 1) ** 2 / 2)
+    server = tp.Network.server(N, participation=0.25)
+    method = tp.PenalizedDiffusion(tp.Agents(torch.tensor(0.0), N), server, problem, lr=0.5)
+    run(method, None, 3)
+    method.network = ring(N)
+    assert_close(method.agents.weight, torch.full((N, 1), 1 - 0.5**3))
+
+
+@pytest.mark.parametrize("first", [ring(N), tp.Network.server(N)], ids=["ring", "server"])
+def test_a_server_that_samples_takes_over_adams_moments(first):
+    agents = tp.Agents(torch.tensor(0.0), N)
+    method = tp.AdamDiffusion(agents, first, tp.Problem(lambda w, _: -w), lr=0.01)
+    run(method, None, 30)
+    method.network = tp.Network.server(N, participation=0.5)
+    run(method, None, 10)
+    assert method.exchange.model.weights().item() == pytest.approx(40 * 0.01, rel=1e-4)

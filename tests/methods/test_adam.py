@@ -99,7 +99,7 @@ class NumpyMultipliers:
         self.multiplier, self.last, self.jump, self.usual, self.mean = np.zeros((5, 2, 4))
 
     def weights(self, g):
-        c, states = normalised_multipliers.CONSTANTS, [d.state for d in self.method.duals]
+        c, states = normalised_multipliers.CONSTANTS, [d.state for d in self.method.dual_rules]
         unit, slope, headroom = (
             np.stack([getattr(state, name) for state in states])
             for name in ("unit", "slope", "headroom")

@@ -93,6 +93,14 @@ def test_what_a_setting_cannot_give_is_refused():
         build(ServerMomentum, ())
     with pytest.raises(ValueError, match="stateless, but the method keeps 'correction'"):
         run(*build(Tracking, ("server", "participation"), stateless=True), 1)
+
+    class Forgetful(Descent):
+        def server_step(self, model, move):
+            self.memory["v"] = move
+            return model + move
+
+    with pytest.raises(ValueError, match="server_step stored 'v' in memory"):
+        run(*build(Forgetful, ("server", "participation")), 1)
     with pytest.raises(ValueError, match="do not step together"):
         run(*build(Tracking, (), local_epochs=1), 1)
 
@@ -111,3 +119,27 @@ def test_a_released_subclass_may_use_the_new_names_for_itself():
 
     method = Own(tp.Agents(torch.tensor(0.0), 3), ring(3), tp.Problem(lambda w, _: (w - 1) ** 2))
     assert tp.fit(method, steps=1).model == 1
+
+
+def test_state_stays_as_adapt_left_it():
+    class Keeping(Descent):
+        def adapt(self, w, batch):
+            psi, memory = super().adapt(w, batch), self.memory
+            self.memory = {"up": memory["up"] + 1, "down": memory["down"] - 1, "psi": psi}
+            self.expected = psi.clone()
+            return psi
+
+    method, batch = build(Keeping, ("server", "participation"))
+    method.memory |= dict.fromkeys(["up", "down"], torch.zeros(6))
+    drawn = method.step(batch).isfinite()
+    assert torch.equal(method.memory["psi"][drawn], method.expected)
+    assert method.memory["up"].tolist() == (-method.memory["down"]).tolist() == drawn.tolist()
+
+
+def test_an_update_that_wraps_a_built_in_method_sees_all_agents():
+    class Clamped(tp.PenalizedDiffusion):
+        def update(self, w, batch):
+            return super().update(w, batch).minimum(torch.zeros(6, 1))
+
+    method, batch = build(Clamped, ("server", "participation"))
+    assert tp.fit(method, batch, steps=5).model.weight.max() == 0

@@ -107,7 +107,7 @@ def test_without_personal_parameters_every_agent_has_the_model():
 def test_evaluate_says_that_it_does_not_see_a_sampling_server():
     method = build(network=tp.Network.server(N, participation=0.5))
     report = tp.evaluate(method.agents, method.problem, (X, Y), network=method.network)
-    assert "For a server's model" in report.notes[0]
+    assert "not the server's model" in report.notes[0]
 
 
 def test_the_replay_of_a_divergence_sends_nothing():

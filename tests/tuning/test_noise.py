@@ -31,4 +31,4 @@ def test_a_cohorts_test_waits_for_clients_to_come_twice():
     for _ in range(60):
         method.step(torch.randn(30, 4, 3))
         bounds += 0.1
-    assert method.scales.state.noisy == {"sampled": True, "lone": True, "moving": False}
+    assert method.measured_scales.state.noisy == {"sampled": True, "lone": True, "moving": False}

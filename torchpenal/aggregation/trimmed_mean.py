@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpenal.errors import number
+from torchpenal.errors import number, warn
 from torchpenal.network.aggregator import Aggregator
 
 _ROUNDING = 1e-4  # of a client: a smaller remainder of one is rounding, and counts as none
@@ -27,6 +27,13 @@ class TrimmedMean(Aggregator):
     def __post_init__(self) -> None:
         if number("fraction", self.fraction, high=0.5) == 0.5:
             raise ValueError("fraction is 0.5, which would leave nothing. Use Median().")
+
+    def check(self, cohort_size: int) -> None:
+        if 0 < self.fraction * cohort_size < 1 - _ROUNDING:
+            warn(
+                f"TrimmedMean({self.fraction}) cuts less than one of the {cohort_size} clients "
+                "that are drawn, and so is the plain mean. Raise the fraction, or use Median()."
+            )
 
     def __call__(self, rows: Tensor, weights: Tensor) -> Tensor:
         values, order = rows.sort(0)

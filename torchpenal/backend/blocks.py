@@ -29,7 +29,7 @@ class Block(NamedTuple):
     places: Sequence[Tensor | None]
 
 
-def rows_of(tensor: Tensor, rows: Index) -> Tensor:
+def take_rows(tensor: Tensor, rows: Index) -> Tensor:
     """Some rows. One row that was expanded to all agents is not copied."""
     if isinstance(rows, Tensor) and is_expanded(tensor):
         return tensor[:1].expand(len(rows), *tensor.shape[1:])

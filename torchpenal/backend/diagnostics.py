@@ -94,8 +94,8 @@ def naming_the_agent(label: str, agent: int) -> Iterator[None]:
         if isinstance(error, ValueError) and "more than 1 value per channel" in str(error):
             raise ValueError(
                 f"{label} gave BatchNorm a single row at agent {agent}, but training it takes two "
-                "or more. Give that agent more rows, set a batch_size of at least 2, or use "
-                "LayerNorm or GroupNorm."
+                "or more. Give that agent more rows, set a batch_size of at least 2 (and in a "
+                "DataLoader drop_last=True), or use LayerNorm or GroupNorm."
             ) from error
         error.add_note(f"{_RAISED_BY} {label}, at agent {agent}.")
         raise

@@ -24,7 +24,7 @@ from torchpenal.backend.batches import (
     take,
     tensors_in,
 )
-from torchpenal.backend.blocks import Block, blocks_of, is_expanded, rows_of
+from torchpenal.backend.blocks import Block, blocks_of, is_expanded, take_rows
 from torchpenal.backend.calls import (
     Inputs,
     NotFinite,
@@ -170,8 +170,8 @@ class Runner:
             return
         for block in blocks_of(terms, batch, len(w), size):
             assert block.rows is not None
-            runner = self.narrowed(block.rows, [rows_of(own, block.rows) for own in self.buffers])
-            runner._shares, own = True, runner._with_personal(rows_of(w, block.rows))
+            runner = self.narrowed(block.rows, [take_rows(own, block.rows) for own in self.buffers])
+            runner._shares, own = True, runner._with_personal(take_rows(w, block.rows))
             found = runner._run(block.terms, own, block.batch, differentiate)
             if runner.epoch != self.epoch:
                 self.forget_plans()
@@ -340,8 +340,8 @@ class Runner:
 
     def _inputs(self, call: PlannedCall, term_group: list[Term], w: Tensor, batch: Batch) -> Inputs:
         return Inputs(
-            self.template.split(rows_of(w, call.agents)),
-            [rows_of(buffer, call.agents) for buffer in self.buffers],
+            self.template.split(take_rows(w, call.agents)),
+            [take_rows(buffer, call.agents) for buffer in self.buffers],
             _share(call, batch),
             [take(term.rows, call.in_holders) for term in term_group],
         )

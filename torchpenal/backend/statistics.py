@@ -36,11 +36,34 @@ class RunningStatistics:
         """A term's function that takes the vector first, and runs those layers on it."""
 
         def with_statistics(model: Any, batch: Batch, statistics: Tensor, *rest: Any) -> Any:
-            pieces = statistics.split(self._sizes)
+            pieces, replaced = statistics.split(self._sizes), []
             for place, path in enumerate(self._layers):
                 layer = model.get_submodule(path)  # the template undoes this after the call
                 layer.running_mean, layer.running_var = pieces[place :: len(self._layers)]
-                layer.training = False
-            return fn(model, batch, *rest)
+                if layer.training:
+                    layer.training, layer.forward = False, _following(layer.forward, layer.eps)
+                    replaced.append(layer)
+            try:
+                return fn(model, batch, *rest)
+            finally:
+                for layer in replaced:
+                    del layer.forward
 
         return with_statistics
+
+
+def _following(forward: Callable[..., Any], eps: float) -> Callable[..., Any]:
+    """A layer's `forward`, whose gradient knows that its statistics will follow its inputs.
+
+    A constraint would otherwise pull on the inputs' mean and spread, which the statistics soon
+    cancel. This is the gradient of batch renormalisation (Ioffe, 2017).
+    """
+
+    def following(x: Tensor, *others: Any) -> Any:
+        samples = [0, *range(2, x.ndim)]
+        centred = x - x.mean(samples, keepdim=True)
+        spread = (centred.square().mean(samples, keepdim=True) + eps).sqrt()
+        moving = centred * (spread.detach() / spread)
+        return forward(x.detach() + (moving - moving.detach()), *others)
+
+    return following

@@ -104,7 +104,9 @@ def in_epochs(
         draws = randomness.random_integers(
             randomness.key(_EPOCH_STREAM, seed, round, epoch), counters
         )
-        for rows in draws.argsort(stable=True).split(batch_size):
+        # A last sample joins the batch before it, since BatchNorm cannot train on one.
+        cuts = [*range(batch_size, len(first) - (batch_size > 1), batch_size)]
+        for rows in draws.argsort(stable=True).tensor_split(cuts):
             yield map_tensors(lambda tensor, rows=rows: tensor.index_select(0, rows), shard)
 
 

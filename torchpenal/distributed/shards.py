@@ -131,6 +131,7 @@ def shard(
             "the network's links and weights (count and checksum)": fingerprint(network),
             "the kind of network": network.links.kind,
             "the network's faults": network.faults,
+            "the server's aggregate": repr(network.aggregator),
             "ranks= (checksum)": None if owners is None else hash(tuple(owners.tolist())),
         }
     )

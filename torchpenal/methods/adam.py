@@ -106,15 +106,26 @@ class AdamDiffusion(AdaptiveMethod):
             else positive("max_grad_norm", max_grad_norm),
         )
         steps = integer("gossip_steps", gossip_steps, low=1)
-        self.duals = [NormalisedMultipliers(c, network.num_agents) for c in self.oracle.constraints]
-        self._adam, self.schedule, self.scales = TrackedAdam(), Schedule(), Scales(self.duals)
+        self.dual_rules = [
+            NormalisedMultipliers(c, network.num_agents) for c in self.oracle.constraints
+        ]
+        self._adam, self.step_schedule, self.measured_scales = (
+            TrackedAdam(),
+            Schedule(),
+            Scales(self.dual_rules),
+        )
         self._moment_gossip = AcceleratedGossip(steps, "m")
         self._weight_gossip = AcceleratedGossip(steps, "w")
 
     def begin_round(self, w: Tensor, batch: Batch) -> None:
         if self._adam.state is None:
-            start_duals(self.duals, self.oracle, self.network.world, w, batch)
-            for part in (self._adam, self._moment_gossip, self._weight_gossip, self.scales):
+            start_duals(self.dual_rules, self.oracle, self.network.world, w, batch)
+            for part in (
+                self._adam,
+                self._moment_gossip,
+                self._weight_gossip,
+                self.measured_scales,
+            ):
                 part.start(w)
 
     def adapt(self, w: Tensor, batch: Batch) -> Tensor:
@@ -122,10 +133,12 @@ class AdamDiffusion(AdaptiveMethod):
         exchange, adam, group = self.exchange, self._adam, self.param_groups[0]
         beta1, beta2 = group["betas"]
         adam.download(exchange)
-        self.scales.measure(exchange, self.oracle, w, batch, lambda: adam.gradient_norms(beta2))
-        lr, scales, pace = self.pace(self.round, w)
-        g, values = self.oracle.run(self._gradient, self.duals, pace, w, batch)
-        for dual, c in zip(self.duals, values, strict=True):
+        self.measured_scales.measure(
+            exchange, self.oracle, w, batch, lambda: adam.gradient_norms(beta2)
+        )
+        lr, scales, pace = self.pace_at(self.round, w)
+        g, values = self.oracle.run(self._gradient, self.dual_rules, pace, w, batch)
+        for dual, c in zip(self.dual_rules, values, strict=True):
             dual.update(dual.mix(exchange, c), pace)
         g = clip_norm(adam.corrected(g), group["max_grad_norm"])  # g + u
         m = adam.accumulate(exchange, g, beta1)  # beta1 m + (1 - beta1) g

@@ -20,9 +20,9 @@ class AdaptiveMethod(BuiltInMethod):
     """A method whose weights move by about `lr` in a step, under normalised multipliers."""
 
     supports = frozenset({"strict", "pooled"})
-    duals: Sequence[NormalisedMultipliers]
-    scales: Scales
-    schedule: Schedule
+    dual_rules: Sequence[NormalisedMultipliers]
+    measured_scales: Scales
+    step_schedule: Schedule
     _latest_lr = 0.0
 
     def steps_in(self, rounds: int) -> int:
@@ -32,14 +32,14 @@ class AdaptiveMethod(BuiltInMethod):
     def plan_run(self, end: int | None) -> None:
         now, end = self.steps_in(self.round), None if end is None else self.steps_in(end)
         if end is None or end > now:  # a fit with no step to take leaves the plan alone
-            self.schedule.plan(now, end)
+            self.step_schedule.plan(now, end)
 
-    def pace(self, step: int, w: Tensor) -> tuple[float, Tensor, Pace]:
+    def pace_at(self, step: int, w: Tensor) -> tuple[float, Tensor, Pace]:
         """A step's size, each weight's share of it, and what the dual rules need."""
-        group, schedule = self.param_groups[0], self.schedule
+        group, schedule = self.param_groups[0], self.step_schedule
         schedule.advance_to(step)
         lr = self._latest_lr = group["lr"] * schedule.factor(step, group["automatic"])
-        scales = self.scales.state.layer_scales if group["automatic"] else w.new_ones(())
+        scales = self.measured_scales.state.layer_scales if group["automatic"] else w.new_ones(())
         peak = max(group.get("initial_lr", 0), group["lr"])  # a scheduler sets `initial_lr`
         rate = w.new_full((), math.sqrt(lr / peak) if peak else 0)
         return lr, scales, Pace(lr * scales.mean(), rate, w.new_full((), schedule.horizon(step)))
@@ -57,13 +57,15 @@ class AdaptiveMethod(BuiltInMethod):
     @property
     def multipliers(self) -> dict[str, Tensor]:
         """As for `ExactDiffusion`. They have that meaning only once the run has converged."""
-        return prices(self.duals)
+        return prices(self.dual_rules)
 
     def logged_scalars(self) -> dict[str, float]:
-        return {"lr": self._latest_lr} | logged_prices(self.duals, self.network.world)
+        return {"lr": self._latest_lr} | logged_prices(self.dual_rules, self.network.world)
 
     def advice_while_moving(self) -> str:
-        if self.schedule.state.end == self.steps_in(self.round):  # the step has decayed to zero
+        if self.step_schedule.state.end == self.steps_in(
+            self.round
+        ):  # the step has decayed to zero
             return "a longer fit may lower the cost further"
         return super().advice_while_moving()
 

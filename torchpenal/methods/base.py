@@ -16,7 +16,7 @@ from torchpenal.backend.runner import Runner
 from torchpenal.compression import Compressor
 from torchpenal.data.agent_data import AgentData, lazy_batch
 from torchpenal.errors import ReadOnlyAttributes, flag, integer, number, positive, warn
-from torchpenal.methods.federation import Federation, one_row_each
+from torchpenal.methods.federation import Federation
 from torchpenal.methods.ignored import ignored_on, ignored_settings
 from torchpenal.network.network import Network
 from torchpenal.network.traffic import Traffic
@@ -175,12 +175,14 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
 
         It is checkpointed, and follows the agents' device. It includes its parts' per-agent state.
         """
-        parts = state.parts_of(self)
-        return state.Memory(parts, self._federation.memory)
+        memory = state.Memory(state.parts_of(self), own := self._federation.memory)
+        return memory if len(memory) > len(own) else own
 
     @memory.setter
     def memory(self, memory: dict[str, Tensor]) -> None:
-        self._federation.memory = memory
+        own, memory = self._federation.memory, dict(memory)
+        own.clear()  # in place, since a round may have lent it to a cohort
+        own.update(memory)
 
     def check_network(self, network: Network) -> None:
         """Refuse a network on which the method cannot run."""
@@ -231,16 +233,32 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
 
     def combine(self, psi: Tensor, w: Tensor, batch: Batch) -> Tensor:
         """The exchange that follows the local steps: from their result `psi`, the new `w`."""
-        return self._federation.exchange.mix_weights(psi, w, self.server_step)
+        return self._federation.exchange.mix_weights(psi, w, self._server_step)
+
+    def _server_step(self, model: Tensor, move: Tensor) -> Tensor:
+        memory = self._federation.memory
+        before = dict(memory)
+        new = self.server_step(model, move)
+        if keys := [key for key in memory if memory[key] is not before.get(key)]:
+            self.memory = before
+            raise ValueError(
+                f"server_step stored {keys[0]!r} in memory, which has one entry for each agent. "
+                'Keep the server\'s state in a tp.parts.Part, as stored("global").'
+            )
+        return new
 
     def server_step(self, model: Tensor, move: Tensor) -> Tensor:
         """A server's new shared weights, from its old ones and the clients' mean move."""
         return model + move
 
+    def exchange_is_due(self) -> bool:
+        """In `adapt`: whether an exchange follows this step."""
+        return self._federation.exchange.is_due
+
     def mix(self, x: Tensor, name: str | None = None) -> Tensor:
         """In `adapt`: exchange further values `[n, ...]`, and return each agent's average of them.
 
-        In a step that no exchange follows, `x` comes back as it is.
+        In a step that no exchange follows, `x` comes back as it is. `local_epochs` refuses it.
 
         Args:
             x: One entry for each agent that takes part.
@@ -250,12 +268,11 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         return self._federation.mix(x, name)
 
     def update(self, w: Tensor, batch: Batch) -> Tensor:
-        """One round: `adapt`, and then average if that is due.
+        """One round: return all agents' new weights, `[N, M]`, from the old ones.
 
-        A method that must see all agents' weights, `[N, M]`, overrides this instead.
+        By default those who take part `adapt`, and then average if that is due.
         """
-        psi = one_row_each(self.adapt(w, batch), w)
-        return self.combine(psi, w, batch) if self._federation.exchange.is_due else psi
+        return self._federation.advance(self, w, batch)
 
     def step(self, batch: Batch = None) -> Tensor:  # type: ignore[override]
         """Run one round, and return each agent's own cost, `[N]`, detached and unweighted.

@@ -1,6 +1,6 @@
 """What the built-in methods share: the parts of the round, and what each needs of its setting."""
 
-from typing import Any
+from typing import Any, cast
 
 from torchpenal.compression import Compressor
 from torchpenal.methods.base import Method, federation_of
@@ -27,7 +27,7 @@ class BuiltInMethod(Method):
         return federation_of(self).compress
 
     def check_federation(self, network: Network) -> None:
-        """It can do all that a round offers, even if a subclass wraps `update`."""
+        """It can do all that a round offers, even inside a subclass's own `update`."""
 
 
 class ServerMethod(BuiltInMethod):
@@ -37,12 +37,11 @@ class ServerMethod(BuiltInMethod):
 
     def __init__(self, *parts: Any, **options: Any) -> None:
         super().__init__(*parts, **options)
-        self.oracle.weighs_costs = self.server.always_replies = False
+        self.oracle.weighs_costs = self.exchange.always_replies = False
 
     @property
-    def server(self) -> Server:
-        assert isinstance(self.exchange, Server)
-        return self.exchange
+    def exchange(self) -> Server:
+        return cast(Server, super().exchange)
 
     def check_network(self, network: Network) -> None:
         if isinstance(network, Network) and not network.has_server:

@@ -28,6 +28,7 @@ from torchpenal.problem import Problem
 from torchpenal.tuning.scales import Scales
 
 _MOST_AVERAGED = 16  # local steps, up to which the server's step grows with their root
+_MOST_HASTE = 10  # of personal parameters' steps; longer ones could be unstable
 _LEAST_LOCAL_SHARE = 0.01  # of the full step, since a shorter move would drown in rounding
 
 
@@ -118,15 +119,15 @@ class FedAdam(AdaptiveMethod, ServerMethod):
         # Of each pair, the first round starts one.
         self._at_clients = [ClientMultipliers(local, count) for local in constraints]
         self._at_server = [ServerMultipliers(local, count) for local in constraints]
-        self.duals: list[SeldomMultipliers] = list(self._at_clients)
+        self.dual_rules: list[SeldomMultipliers] = list(self._at_clients)
         self._adam, self._paths = ServerAdam(), LocalPaths()
-        self.schedule, self.scales = Schedule(), Scales(self.duals)
-        self._mean_weight = 1.0 if q is None else float(network.world.sum(q.sum())) / count
+        self.step_schedule, self.measured_scales = Schedule(), Scales(self.dual_rules)
+        self._mean_weight = 1.0 if q is None else float(network.world.sum(q.sum())) / count or 1.0
 
     def begin_round(self, w: Tensor, batch: Batch) -> None:
         if self._adam.state is None:
             self._start(w, batch)
-        self._lr, self._scales, self._pace = self.pace(self.server.number, w)
+        self._lr, self._scales, self._pace = self.pace_at(self.exchange.number, w)
         least = _LEAST_LOCAL_SHARE * (self.param_groups[0]["lr"] or AUTOMATIC_LR)
         # The length of the server's step, if every weight moved by `lr`.
         self._distance = max(self._lr, least) * self._scales.expand(w.shape[1]).norm()
@@ -137,12 +138,23 @@ class FedAdam(AdaptiveMethod, ServerMethod):
         self._paths.record([gradient for _, gradient in slopes])
         given = self.param_groups[0]["local_lr"]
         local_lr = w.new_full((), given) if given else self._paths.step_sizes(self._distance)
-        for weights, gradient in slopes:
-            weights.addcmul_(gradient, local_lr, value=-1)
+        if self.agents.personal and not given:
+            local_lr = local_lr * self._haste(w)
+        sizes = local_lr.expand_as(w).split([weights.shape[1] for weights, _ in slopes], 1)
+        for (weights, gradient), size in zip(slopes, sizes, strict=True):
+            weights.addcmul_(gradient, size, value=-1)
         return w
 
+    def _haste(self, w: Tensor) -> Tensor:
+        """`[M]`. Personal parameters move only when their client is drawn, and so move further."""
+        visits_apart = self.network.num_agents / self.network.cohort_size
+        haste = w.new_full(w.shape[1:], min(visits_apart, _MOST_HASTE))
+        return self.exchange.messages.write(
+            haste, self.exchange.messages.shared(torch.ones_like(haste))
+        )
+
     def combine(self, psi: Tensor, w: Tensor, batch: Batch) -> Tensor:
-        server, group = self.server, self.param_groups[0]
+        server, group = self.exchange, self.param_groups[0]
         steps, local_lr = self._paths.finish(server, self._distance)
         self._reach = steps * (group["local_lr"] or local_lr)  # the move for a gradient of 1
         if group["automatic"]:  # the mean move has the noise of a batch that is so much larger
@@ -150,53 +162,67 @@ class FedAdam(AdaptiveMethod, ServerMethod):
             self._scales = gain * self._scales
             self._pace = self._pace._replace(step=gain * self._pace.step)
         z = server.with_model(psi)
-        self.scales.measure(server, self.oracle, z, batch, self._gradient_norms)
-        if self.duals:
-            psi.addcmul_(self._pull(z, batch), self._reach, value=-1)
+        self.measured_scales.measure(server, self.oracle, z, batch, self._gradient_norms)
+        if self.dual_rules:
+            pull = self._pull(z, batch)
+            if (q := server.weights) is not None:
+                pull *= self._hear_everyone(psi, z, q)
+            psi.addcmul_(pull, self._reach, value=-1)
         return super().combine(psi, w, batch)
 
     def _pull(self, z: Tensor, batch: Batch) -> Tensor:
-        """`s . grad c(z) / q`, and the multipliers' step."""
-        for dual in self.duals:
-            dual.prepare(self.server)
-        terms, q = [dual.term(self._pace) for dual in self.duals], self.oracle.weights
+        """`s . grad c(z)`, and the multipliers' step."""
+        for dual in self.dual_rules:
+            dual.prepare(self.exchange)
+        terms = [dual.term(self._pace) for dual in self.dual_rules]
         pull, values = self.oracle.runner.gradient(terms, z, batch)
-        for dual, c in zip(self.duals, values, strict=True):
-            dual.act(self.server, c, self._pace)
-        return pull if q is None else pull.mul_((self._mean_weight / q).where(q > 0, 0)[:, None])
+        for dual, c in zip(self.dual_rules, values, strict=True):
+            dual.act(self.exchange, c, self._pace)
+        return pull
+
+    def _hear_everyone(self, psi: Tensor, z: Tensor, q: Tensor) -> Tensor:
+        """What to multiply the pulls by, so that they count alike in the weighted mean.
+
+        A client without weight or samples may still hold a bound, so it sends its pull alone.
+        """
+        if self.network.aggregator == MEAN:  # any other would count that as a vote for no move
+            shared = self.exchange.messages.shared
+            self.exchange.messages.write(psi, shared(psi).where(q[:, None] > 0, shared(z)))
+            q = self.exchange.weights = q.where(q > 0, self._mean_weight)
+        return (self._mean_weight / q).where(q > 0, 0)[:, None]
 
     def server_step(self, model: Tensor, move: Tensor) -> Tensor:
         """Adam's step on minus the clients' mean move."""
-        group, messages = self.param_groups[0], self.server.messages
+        group, messages = self.param_groups[0], self.exchange.messages
         gradient = -move if group["local_lr"] else -move / self._reach
         direction = self._adam.direction(gradient, group["betas"], group["eps"])
         scales = messages.shared(self._scales) if group["automatic"] else self._scales
-        return model.addcmul_(direction, scales, value=-self._lr)
+        return model.addcmul_(direction.to(model), scales, value=-self._lr)
 
     def _gradient_norms(self) -> Tensor:
         group = self.param_groups[0]
         norms = self._adam.gradient_norms(group["betas"][1], group["eps"])
         usual, steady = norms / self._reach if group["local_lr"] else norms
         usual = usual + (self._paths.state.longest[0] == 0)  # a flat cost gives no scale
-        return torch.stack([usual, steady, torch.ones_like(usual)])[None]
+        return torch.stack([usual, steady, torch.ones_like(usual)])[None].to(self._reach)
 
     def _start(self, w: Tensor, batch: Batch) -> None:
-        server, constraints = self.server, self.problem.constraints
+        server, constraints = self.exchange, self.problem.constraints
         differing = self.oracle.reading_data(w, self.network.world)
         self._place_duals(
             c.pooled or not (c.args or name in differing or self.agents.personal)
             for name, c in zip(self.problem.names, constraints, strict=True)
         )
-        start_duals(self.duals, self.oracle, self.network.world, w, batch)
+        start_duals(self.dual_rules, self.oracle, self.network.world, w, batch)
         self._adam.start(server.model.weights())
         self._paths.start(w)
-        self.scales.start(w)
-        self.scales.scale_layers(server, self.oracle, server.cohort.of(w))
+        self.measured_scales.start(w)
+        self.measured_scales.scale_layers(server, self.oracle, server.cohort.of(w))
 
     def _place_duals(self, is_one_bound: Iterable[bool]) -> None:
         """The server keeps the multipliers of a bound that is pooled, or the same for all."""
         pairs = zip(self._at_clients, self._at_server, is_one_bound, strict=True)
-        self.duals[:] = [common if is_one else own for own, common, is_one in pairs]
+        self.dual_rules[:] = [common if is_one else own for own, common, is_one in pairs]
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
@@ -206,10 +232,19 @@ class FedAdam(AdaptiveMethod, ServerMethod):
         return rounds // self.local_steps
 
     def plan_run(self, end: int | None) -> None:
-        super().plan_run(end if self.duals or self.param_groups[0]["automatic"] else None)
+        super().plan_run(end if self.dual_rules or self.param_groups[0]["automatic"] else None)
+
+    def advice_when_unfinished(self) -> str | None:
+        if self.agents.personal and not self.param_groups[0]["local_lr"]:
+            return (
+                "Personal parameters take only the clients' plain steps: local_lr= may speed them."
+            )
+        return None
 
     def advice_when_outside(self) -> str:
-        common = all(dual.is_global and dual.num_holders == dual.num_agents for dual in self.duals)
+        common = all(
+            dual.is_global and dual.num_holders == dual.num_agents for dual in self.dual_rules
+        )
         if self.network.aggregator != MEAN and not common:
             return (
                 f"the server's {type(self.network.aggregator).__name__} discards the pull of a few "

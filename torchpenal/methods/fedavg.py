@@ -66,7 +66,7 @@ class FedAvg(ServerMethod):
         """A client's step."""
         slopes = self.oracle.cost_slopes(w, batch)
         if proximal := self.param_groups[0]["proximal"]:
-            w.lerp_(self.server.with_model(w), self.lr * proximal)
+            w.lerp_(self.exchange.with_model(w), self.lr * proximal)
         for weights, gradient in slopes:
             weights.sub_(gradient, alpha=self.lr)
         return w

@@ -16,6 +16,7 @@ from torchpenal.backend.batches import (
     as_slice,
     checked,
     drawn,
+    empty_agents,
     epochs_of,
     take_agents,
 )
@@ -23,6 +24,7 @@ from torchpenal.backend.blocks import block_size
 from torchpenal.backend.buffers import overwrite
 from torchpenal.backend.statistics import RunningStatistics
 from torchpenal.compression import Compressor
+from torchpenal.devices import upload
 from torchpenal.errors import integer
 from torchpenal.network.cohort import Cohort
 from torchpenal.network.network import Network
@@ -107,6 +109,8 @@ class Federation(Part[Any]):
         if network.has_server == self.exchange.network.has_server:
             self.exchange.use(network)
         else:
+            if self.is_inspected:  # or else they have had no round, and hold it already
+                self.exchange.hand_over()
             self.exchange = self._exchange_over(network)
 
     def options(self) -> dict[str, Any]:
@@ -120,9 +124,8 @@ class Federation(Part[Any]):
 
     def check(self, network: Network, has_server_step: bool) -> None:
         """Refuse a network on which the round could not do what was asked."""
-        needs = {"the agents are stateless": self.agents.stateless}
-        needs["the method has a server_step"] = has_server_step
-        if not network.has_server and (what := next(filter(needs.get, needs), None)):
+        if not network.has_server and (self.agents.stateless or has_server_step):
+            what = "the method has a server_step" if has_server_step else "the agents are stateless"
             raise ValueError(f"{what}, but the network has no server. Give tp.Network.server(N).")
         if not network.has_server and network.cohort_size == 1 < network.num_agents:
             raise ValueError(
@@ -160,7 +163,7 @@ class Federation(Part[Any]):
             )
         if not self.exchange.is_due:
             return x
-        return self.exchange.mix(x.clone(), name, x.new_empty(shape))
+        return self.exchange.mix(x, name, x.new_empty(shape))
 
     @property
     def reads_some_data(self) -> bool:
@@ -169,30 +172,49 @@ class Federation(Part[Any]):
 
     def rounds_per_pass(self, batches: int) -> int:
         """The rounds that read as much as all the data, if an agent has so many batches."""
-        network, each = (
-            self.exchange.network,
-            1 / self.local_epochs if self.local_epochs else batches,
-        )
+        network = self.exchange.network
+        each = 1 / self.local_epochs if self.local_epochs else batches
         return max(int(each * network.num_agents / network.cohort_size), 1)
 
     def run(self, rule: Rule, round: int, batch: Batch) -> Tensor:
         """One round. Returns each agent's cost, which is NaN if it took no part."""
-        exchange, store = self.exchange, self.store
-        exchange.begin(round)
-        rule.begin_round(*(everyone := self._prepared(batch)))
-        cohort, batch = exchange.cohort, everyone[1]
-        w, buffers = store.load(exchange)
+        self.exchange.begin(round)
+        w, batch = self._prepared(batch)
+        self._has_advanced = False
+        new, costs = self._stepped(rule.update, w, batch)  # which usually calls `advance`
+        _write(w, new)
+        if not self._has_advanced:
+            self.exchange.finish_cohort(
+                self.oracle.runner.buffers, self._weigh(empty_agents(batch))
+            )
+        return costs
+
+    def advance(self, rule: Rule, everyone: Tensor, batch: Batch) -> Tensor:
+        """The cohort's local work, and an exchange if one is due. Returns everyone's weights."""
+        exchange, store, cohort = self.exchange, self.store, self.exchange.cohort
+        rule.begin_round(everyone, batch)
+        w, buffers = store.load(exchange, everyone)
         exchange.start_cohort(w, buffers)
         with self._narrowed(rule, cohort, buffers):
-            exchange.weights = None if self.oracle.weighs_costs else self.oracle.weights
             if self.local_epochs is None:
-                costs = self._step(rule.update, w, drawn(batch, cohort.rows))
+                batch = drawn(batch, cohort.rows)
+                if exchange.is_sampled:
+                    self.oracle.plan_ahead(w, batch)
+                psi, costs = self._stepped(rule.adapt, w, batch)
+                idle = empty_agents(batch)
             else:
-                costs = self._epochs(rule, w, buffers, batch)
+                # The epochs leave no batch that all have, on which to measure constraints.
+                sample = take_agents(batch, cohort.rows) if self.oracle.constraints else None
+                costs, idle = self._epochs(rule, w, buffers, batch)
+                psi, batch = w, sample
             if exchange.is_due:
-                exchange.finish_cohort(buffers, self.oracle.exact_weights)
-        store.save(exchange, w, buffers)
-        return cohort.widened(costs, torch.nan)
+                weights = self._weigh(idle)
+                psi = rule.combine(psi, w, batch)
+                exchange.finish_cohort(buffers, weights)
+            _write(w, psi)
+        store.save(exchange, everyone, w, buffers)
+        self.oracle.latest_costs, self._has_advanced = cohort.widened(costs, torch.nan), True
+        return everyone
 
     def _prepared(self, batch: Batch) -> tuple[Tensor, Batch]:
         """Everyone's weights and checked batch. Stateless agents all get the server's model."""
@@ -213,6 +235,8 @@ class Federation(Part[Any]):
             own, buffers = rows_of(agents, some)
             inspect(oracle.on(some, buffers), own, take_agents(batch, some.rows))
             self.is_inspected = True
+        if not self.reads_some_data:
+            oracle.plan_ahead(w, batch := drawn(batch, None))
         return w, batch
 
     @contextmanager
@@ -232,62 +256,70 @@ class Federation(Part[Any]):
             self.oracle = oracle
             oracle.learn_from(view, cohort)
 
-    def _step(self, step: Callable[[Tensor, Batch], Tensor], w: Tensor, batch: Batch) -> Tensor:
-        """Move `w` by one step, and return the costs before it."""
+    def _stepped(
+        self, step: Callable[[Tensor, Batch], Tensor], w: Tensor, batch: Batch
+    ) -> tuple[Tensor, Tensor]:
+        """The weights after a step, and the costs before it."""
         oracle = self.oracle
-        oracle.plan_ahead(w, batch)
         oracle.latest_costs = None
         new = step(w, batch)
-        costs = (
-            oracle.costs(w, batch).clone() if oracle.latest_costs is None else oracle.latest_costs
-        )
-        _write(w, new)
-        return costs
+        if not isinstance(new, Tensor) or new.shape != w.shape:
+            found = f"shape {tuple(new.shape)}" if isinstance(new, Tensor) else repr(new)
+            raise ValueError(
+                f"{step.__name__} returned {found}, but the agents' weights have shape "
+                f"{tuple(w.shape)}. Return one row per agent."
+            )
+        costs = oracle.latest_costs
+        return new, oracle.costs(w, batch).clone() if costs is None else costs
 
-    def _epochs(self, rule: Rule, w: Tensor, buffers: list[Tensor], batch: Batch) -> Tensor:
-        """A whole exchange, in which each agent goes through its data. Returns its mean cost."""
+    def _weigh(self, idle: Tensor) -> Tensor | None:
+        """The cohort's weights in an average of models, on the CPU. The `idle` have no samples."""
+        oracle, weights = self.oracle, self.oracle.exact_weights
+        on_device = oracle.weights
+        if len(idle):
+            weights = torch.ones(len(oracle.numbers), device="cpu") if weights is None else weights
+            weights = weights.index_fill(0, idle, 0)
+            on_device = upload(weights.to(self.agents.weight.dtype), self.agents.weight.device)
+        self.exchange.weights = None if oracle.weighs_costs else on_device
+        return weights
+
+    def _epochs(
+        self, rule: Rule, w: Tensor, buffers: list[Tensor], batch: Batch
+    ) -> tuple[Tensor, Tensor]:
+        """Let each agent go through its data. Returns their mean costs, and those who had none."""
         assert self.local_epochs is not None
-        exchange, totals = self.exchange, w.new_zeros(len(w), 2)  # of the costs, and the steps
-        rows = exchange.cohort.of(torch.arange(exchange.cohort.count, device="cpu"))
-        size = self.oracle.runner.chunk_size or (
-            _CACHED_WEIGHTS // w.shape[1] if w.is_cpu else len(w)
-        )
-        # The epochs leave no batch that all have, on which `combine` could measure constraints.
-        sample = take_agents(batch, rows) if self.oracle.constraints else None
-        exchange.is_due = False
-        for block in torch.arange(len(w), device="cpu").split(max(size, 1)):
+        exchange, places = self.exchange, torch.arange(len(w), device="cpu")
+        rows = places if exchange.cohort.rows is None else exchange.cohort.rows
+        together = _CACHED_WEIGHTS // w.shape[1] if w.is_cpu else len(w)
+        totals, counts, exchange.is_due = w.new_zeros(len(w)), torch.zeros_like(places), False
+        for block in places.split(self.oracle.runner.chunk_size or max(together, 1)):
             steps = epochs_of(batch, rows[block], self.local_epochs)
-            for places, own in groupby(steps, key=lambda step: step[0].tolist()):
-                self._steps_of(rule, Cohort(block[places], len(w)), own, w, buffers, totals)
+            for active, own in groupby(steps, key=lambda step: step[0].tolist()):
+                some = Cohort(block[active], len(w))
+                costs = self._steps_of(rule, some, own, w, buffers)
+                totals += some.widened(costs.sum(0).to(w))
+                counts[some.rows] += len(costs)
         exchange.is_due = True
-        _write(w, rule.combine(w, w, sample))
-        return totals[:, 0] / totals[:, 1].clamp(min=1)
+        return totals / upload(counts.clamp(min=1), w.device), places[counts == 0]
 
     def _steps_of(
-        self,
-        rule: Rule,
-        some: Cohort,
-        steps: Steps,
-        w: Tensor,
-        buffers: list[Tensor],
-        totals: Tensor,
-    ) -> None:
-        """The local steps for which these of the cohort, and no others, have a batch."""
+        self, rule: Rule, some: Cohort, steps: Steps, w: Tensor, buffers: list[Tensor]
+    ) -> Tensor:
+        """Take the steps in which just these of the cohort have a batch, and stack their costs."""
         assert some.rows is not None
-        place = as_slice(some.rows)
-        own, own_buffers = (
-            w[place] if isinstance(place, slice) else some.of(w),
-            [*map(some.of, buffers)],
-        )
+        place, own_buffers = as_slice(some.rows), [*map(some.of, buffers)]
+        own = w[place] if isinstance(place, slice) else some.of(w)
         with self._narrowed(rule, some, own_buffers):
-            costs = [self._step(rule.adapt, own, checked(x, len(own), w.device)) for _, x in steps]
-        found = torch.stack([torch.stack(costs).sum(0), torch.full_like(costs[0], len(costs))], 1)
-        totals += some.widened(found.to(totals))
+            costs = []
+            for _, batch in steps:
+                new, cost = self._stepped(rule.adapt, own, checked(batch, len(own), w.device))
+                _write(own, new)
+                costs.append(cost)
         if not isinstance(place, slice):
             some.put(w, own)
-        self.agents.template.first_buffers.write_back(
-            buffers, [(some.index(w.device), own_buffers)]
-        )
+        first_buffers = self.agents.template.first_buffers
+        first_buffers.write_back(buffers, [(some.index(w.device), own_buffers)])
+        return torch.stack(costs)
 
     def tensors(self) -> list[Tensor]:
         """The agents' own tensors that rounds change, the weights first."""
@@ -309,17 +341,6 @@ class Federation(Part[Any]):
         self.exchange.restore_model(snapshot.exchange)
 
 
-def one_row_each(new: Any, w: Tensor) -> Tensor:
-    """What a step returned, once it is known to be weights like `w`."""
-    if not isinstance(new, Tensor) or new.shape != w.shape:
-        found = f"shape {tuple(new.shape)}" if isinstance(new, Tensor) else repr(new)
-        raise ValueError(
-            f"the method's step returned {found}, but the agents' weights have shape "
-            f"{tuple(w.shape)}. Return one row per agent."
-        )
-    return new
-
-
-def _write(w: Tensor, new: Any) -> None:
+def _write(w: Tensor, new: Tensor) -> None:
     if new is not w:
-        w.copy_(one_row_each(new, w))
+        w.copy_(new)

@@ -100,7 +100,7 @@ class Scaffold(ServerMethod):
         return w.sub_(self.cost_gradient(w, batch).sub_(state.own).add_(state.mean), alpha=self.lr)
 
     def combine(self, psi: Tensor, w: Tensor, batch: Batch) -> Tensor:
-        state, server, q = self._controls.state, self.server, self.oracle.weights
+        state, server, q = self._controls.state, self.exchange, self.oracle.weights
         change = (server.with_model(psi) - psi) / state.travelled - state.mean
         change = server.arrived.widened(server.arrived.of(change.where(state.travelled > 0, 0)))
         state.own += change

@@ -16,6 +16,9 @@ class Aggregator:
         """One vector `[M]` from `rows`, `[n, M]`. Some of the `weights`, `[n]`, may be zero."""
         raise NotImplementedError
 
+    def check(self, cohort_size: int) -> None:
+        """Warn if a cohort is too small for it to do what the user will expect."""
+
     def across(self, world: World, rows: Tensor, weights: Tensor) -> Tensor:
         """The same, for the rows of all processes. It is zero if they have no weight."""
         if world.size > 1:

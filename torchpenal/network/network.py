@@ -187,13 +187,15 @@ class Network(ReadOnlyAttributes, MessagePassing):
                 "tp.aggregation.TrimmedMean(0.1) or None."
             )
         no_links = sp.csr_array((integer("num_agents", num_agents, low=1),) * 2)
-        return cls(
+        server = cls(
             Links(no_links, kind="server", aggregate=aggregate or MEAN),
             participation=participation,
             link_failure=link_failure,
             agent_dropout=agent_dropout,
             seed=seed,
         )
+        server.aggregator.check(server.cohort_size)
+        return server
 
     @classmethod
     def read(
@@ -291,6 +293,16 @@ class Network(ReadOnlyAttributes, MessagePassing):
     def varies(self) -> bool:
         """Whether the matrix differs from round to round."""
         return self.faults is not None or self.links.kind == "one_peer"
+
+    @property
+    def note_on_the_average(self) -> str | None:
+        """What to say of the agents' average, if it is not the model that they train."""
+        if not (self.has_server and self.varies):
+            return None
+        return (
+            "This is the agents' average, not the server's model: an agent holds what it had when "
+            "it last took part. The report from fit describes the server's."
+        )
 
     @property
     def cohort_size(self) -> int:

@@ -41,6 +41,9 @@ def from_tensors(saved: dict[str, Any]) -> Network:
     arrays = tuple(tensor.numpy().copy() for tensor in saved["incoming"])
     incoming = sp.csr_array(arrays, shape=(len(arrays[2]) - 1,) * 2)
     name, options = saved.get("aggregate", ("Mean", {}))
-    aggregate = {kind.__name__: kind for kind in Aggregator.__subclasses__()}[name](**options)
+    kinds = [Aggregator]
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    aggregate = {kind.__name__: kind for kind in kinds}[name](**options)
     links = Links(incoming, None, saved["symmetric"], saved.get("kind", "graph"), aggregate)
     return Network(links, **saved["faults"])

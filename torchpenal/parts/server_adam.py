@@ -10,10 +10,10 @@ from torchpenal.parts.state import Part, stored
 
 @dataclass
 class ServerAdamState:
-    """The moments, each `[M]`."""
+    """The moments, each `[M]`, in at least single precision so that `eps` does not vanish."""
 
-    first_moment: Tensor = stored("global", "adam/m")
-    second_moment: Tensor = stored("global", "adam/v")
+    first_moment: Tensor = stored("global", "adam/m", keeps_dtype=True)
+    second_moment: Tensor = stored("global", "adam/v", keeps_dtype=True)
     count: int = stored("global", "adam/count", default=0)
 
 
@@ -23,12 +23,13 @@ class ServerAdam(Part[ServerAdamState]):
     State = ServerAdamState
 
     def start(self, model: Tensor) -> None:
-        self.state = ServerAdamState(torch.zeros_like(model), torch.zeros_like(model))
+        zeros = torch.zeros_like(model, dtype=torch.promote_types(model.dtype, torch.float32))
+        self.state = ServerAdamState(zeros, zeros.clone())
 
     def direction(self, gradient: Tensor, betas: tuple[float, float], eps: float) -> Tensor:
         """Take in a gradient, and return `m / (sqrt(v) + eps)` without Adam's biases."""
         state, (beta1, beta2) = self.state, betas
-        state.count += 1
+        state.count, gradient = state.count + 1, gradient.to(state.first_moment)
         m = state.first_moment.lerp_(gradient, 1 - beta1)
         v = state.second_moment.mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2)
         divisor = (v / (1 - beta2**state.count)).sqrt_().add_(eps)

@@ -5,14 +5,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchpenal.agents import (
+    client_tensors,
     frozen_and_buffers,
+    only_personal,
     personal_buffers,
     rows_of,
     shared_weights,
-    write_rows,
 )
 from torchpenal.backend.buffers import overwrite
 from torchpenal.network.cohort import Cohort
@@ -26,13 +28,17 @@ from torchpenal.parts.state import Part, Slot, slots, stored
 class DenseStore:
     """Every agent's model is a row of the agents' own tensors."""
 
-    def load(self, exchange: Exchange[Any]) -> tuple[Tensor, list[Tensor]]:
-        """The cohort's weights and buffers."""
-        return rows_of(exchange.agents, exchange.cohort)
+    def load(self, exchange: Exchange[Any], everyone: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The cohort's weights, given everyone's, and its buffers."""
+        cohort, stacks = exchange.cohort, frozen_and_buffers(exchange.agents)[1]
+        return cohort.of(everyone), [*map(cohort.of, stacks)]
 
-    def save(self, exchange: Exchange[Any], w: Tensor, buffers: list[Tensor]) -> None:
-        if exchange.is_sampled:  # or else they are no copies
-            write_rows(exchange.agents, exchange.cohort, w, buffers)
+    def save(
+        self, exchange: Exchange[Any], everyone: Tensor, w: Tensor, buffers: list[Tensor]
+    ) -> None:
+        exchange.cohort.put(everyone, w)
+        if buffers and exchange.is_sampled:  # or else they are no copies
+            _write_buffers(exchange, frozen_and_buffers(exchange.agents)[1], buffers)
 
     def check_room(self, slot: Slot, oracle: Oracle) -> None:
         """Refuse to keep some new state for every agent, if that is not what the store is for."""
@@ -55,7 +61,7 @@ class StatelessStore(Part[StatelessState]):
     def refresh(self) -> None:
         self._cohort = None
 
-    def load(self, exchange: Exchange[Any]) -> tuple[Tensor, list[Tensor]]:
+    def load(self, exchange: Exchange[Any], everyone: Tensor) -> tuple[Tensor, list[Tensor]]:
         by_rank: dict[str, list[Tensor]] = {}
         for key, tensor in self.state.in_progress.items() if not exchange.is_first_step else ():
             by_rank.setdefault(key.partition("/")[0], []).append(tensor)
@@ -75,8 +81,14 @@ class StatelessStore(Part[StatelessState]):
             first.write_back(buffers, [(here.index(w.device), others)])
         return w, buffers
 
-    def save(self, exchange: Exchange[Any], w: Tensor, buffers: list[Tensor]) -> None:
-        write_rows(exchange.agents, exchange.cohort, w, buffers)
+    def save(
+        self, exchange: Exchange[Any], everyone: Tensor, w: Tensor, buffers: list[Tensor]
+    ) -> None:
+        if exchange.agents.personal:
+            weights, *stacks = client_tensors(exchange.agents)
+            own, *others = only_personal(exchange.agents, w, buffers)
+            exchange.cohort.put(weights, own)
+            _write_buffers(exchange, stacks, others)
         tensors = [] if exchange.is_due else [exchange.numbers, w, *buffers]
         rank, self._cohort, self._spare = exchange.network.world.rank, exchange.cohort, w
         self.state.in_progress = {f"{rank}/{place}": x for place, x in enumerate(tensors)}
@@ -93,6 +105,11 @@ class StatelessStore(Part[StatelessState]):
                 f"the agents are stateless, but the method keeps {slot.key!r}, a vector of the "
                 "model's size, for each. Use tp.FedAdam, or leave out stateless=True."
             )
+
+
+def _write_buffers(exchange: Exchange[Any], stacks: list[Tensor], rows: list[Tensor]) -> None:
+    place = exchange.cohort.index(exchange.agents.weight.device)
+    exchange.agents.template.first_buffers.write_back(stacks, [(place, rows)])
 
 
 def _publish(exchange: Exchange[Any], model: ModelState) -> None:
@@ -116,7 +133,9 @@ def _owners(slot: Slot, cohort: Cohort, oracle: Oracle) -> Cohort:
 
 def _by_agent(parts: list[Part[Any]], memory: dict[str, Tensor]) -> list[Slot]:
     own = [slot for slot in slots(parts) if slot.place != ("shared_memory",)]
-    return own + [Slot(("memory",), key, memory, key, False, None) for key in memory]
+    own += [Slot(("memory",), key, memory, key, False, None) for key in memory]
+    # A number, such as a field's default, stands for every agent.
+    return [slot for slot in own if getattr(slot.container[slot.name], "ndim", 0)]
 
 
 @contextmanager
@@ -131,9 +150,13 @@ def lent(
 
     State that begins in the block has zeros for the other agents.
     """
-    borrowed, duals = {}, [(part, part.local) for part in parts if isinstance(part, DualRule)]
+    borrowed: dict[Any, Tensor] = {}
+    duals = [(part, part.local) for part in parts if isinstance(part, DualRule)]
     for slot in (before := _by_agent(parts, memory)):
-        everyone = borrowed[slot.place, slot.key] = slot.container[slot.name]
+        everyone = slot.container[slot.name]
+        if not everyone.is_contiguous() or any(everyone is x for x in borrowed.values()):
+            everyone = everyone.clone(memory_format=torch.contiguous_format)  # it is written into
+        borrowed[slot.place, slot.key] = everyone
         slot.container[slot.name] = _owners(slot, cohort, oracle).of(everyone)
     for dual, local in duals:
         dual.serve(next(own for own in oracle.constraints if own.name == local.name))

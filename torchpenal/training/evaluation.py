@@ -161,16 +161,8 @@ def _evaluate(
         disagreement = consensus.disagreement(agents, world, point.row)
     if notes:
         _check_for_samples(problem, batch, num_agents, template.is_module)
-    if (
-        agents is not None
-        and network is not None
-        and network.samples_agents
-        and not agents.stateless
-    ):
-        notes.append(
-            "This is the agents' average, and an agent holds what it had when it last took part. "
-            "For a server's model, evaluate the one in the report from fit."
-        )
+    if agents is not None and network is not None and not agents.stateless:
+        notes += filter(None, [network.note_on_the_average])
     evaluation = evaluator(point, batch)
     label = constant_class(evaluator, point, batch) if evaluation.feasible else None
     message = feasibility_message(evaluation) if label is None else constant_warning(label)

@@ -66,6 +66,9 @@ class Exchange(Part[S]):
         self.network, self.cohort, self._drawn = network, Cohort(None, len(self.agents)), None
         self.refresh()
 
+    def hand_over(self) -> None:
+        """Before another kind of network takes over: leave the model with the agents."""
+
     @property
     def is_sampled(self) -> bool:
         return self.cohort.rows is not None
@@ -87,7 +90,7 @@ class Exchange(Part[S]):
         return self.cohort.of(self.network.local_numbers)
 
     def mix(self, x: Tensor, channel: str | None, out: Tensor) -> Tensor:
-        """Exchange `x`, which may be overwritten, and write each agent's average to `out`."""
+        """Exchange `x`, and write each agent's average to `out`."""
         raise NotImplementedError
 
     def differences(self, x: Tensor, channel: str | None = None) -> Tensor:

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torchpenal.agents import client_tensors, frozen_and_buffers, personal_buffers
-from torchpenal.averaging import merged_buffers
+from torchpenal.averaging import merged, merged_buffers
 from torchpenal.network.aggregator import MEAN, Aggregator, weights_for
 from torchpenal.network.cohort import Cohort
+from torchpenal.network.network import Network
 from torchpenal.parts.exchange.base import Exchange, ServerStep
 from torchpenal.parts.exchange.server_model import ModelState, ServerModel
 from torchpenal.parts.state import stored
@@ -45,6 +46,17 @@ class Server(Exchange[ServerState]):
         if self.is_first_step or not self.model.is_complete:
             self.model.read()
 
+    def use(self, network: Network) -> None:
+        if network.varies and not self.network.varies:  # clients had no need to hand in moments
+            self.model.state = self.model_state()
+        super().use(network)
+
+    def hand_over(self) -> None:
+        self.model.read()
+        self.messages.write(self.agents.weight.detach(), self.model.state.copies["w"])
+        if buffers := frozen_and_buffers(self.agents)[1]:
+            self._hand_out(buffers, Cohort(None, len(self.agents)))
+
     def start_cohort(self, w: Tensor, buffers: list[Tensor]) -> None:
         if self.download(w, "w") and buffers:
             self._hand_out(buffers, Cohort(None, len(w)))
@@ -76,17 +88,14 @@ class Server(Exchange[ServerState]):
     def restore_model(self, state: ModelState | None) -> None:
         self.model.state = (state or ModelState()).without_moments()
 
-    def _copy(self, channel: str, shared: Tensor) -> Tensor:
-        copies = self.model.state.copies
-        if channel not in copies:
-            copies[channel] = shared.new_zeros(shared.shape[1])
-        return copies[channel]
-
     def download(self, x: Tensor, channel: str) -> bool:
         if not (self.is_first_step and self.network.varies):
             return False
-        self.messages.write(x, copy := self._copy(channel, self.messages.shared(x[:0])))
-        self.count_download(copy)
+        copies = self.model.state.copies
+        if channel not in copies:
+            copies[channel] = merged(self.messages.shared(x), self.network.world)
+        self.messages.write(x, copies[channel])
+        self.count_download(copies[channel])
         return True
 
     def upload(self, x: Tensor, channel: str) -> None:
@@ -133,7 +142,8 @@ class Server(Exchange[ServerState]):
         out: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Move the server's copy. Returns the clients' moves as it reads them, and their mean."""
-        copy, compressor = self._copy(channel, shared), self.messages.compressor
+        copy, compressor = self.model.state.copies.get(channel), self.messages.compressor
+        copy = shared.new_zeros(shared.shape[1]) if copy is None else copy
         moves, size = torch.sub(shared, copy, out=out), copy.nbytes  # small, so they round well
         if compress and compressor is not None:
             unsent = self.state.unsent.get(channel)
@@ -162,7 +172,7 @@ class Server(Exchange[ServerState]):
             # With no correction the clients' moves never vanish, so errors would add up to a bias.
             self.state.unsent[channel] = shared.new_zeros(self.cohort.count, shared.shape[1])
         is_spare = shared is x and self.arrived.rows is None  # the reply replaces all of it
-        self._receive(shared, channel, step=step, out=x if is_spare else None)
+        self._receive(shared, channel, step=step, out=out if is_spare else None)
         return self._reply(out if is_spare or out is x else out.copy_(x), channel)
 
     def mix_weights(self, psi: Tensor, out: Tensor, step: ServerStep) -> Tensor:

@@ -56,14 +56,22 @@ def restore_agents(parts: list[Content], agents: Agents, numbers: Tensor) -> Non
         overwrite(tensor, select_rows(parts, numbers, ("rows", place)))
 
 
+def _zeros(tensors: dict[str, Tensor], count: int) -> dict[str, Tensor]:
+    return {key: x.new_zeros(()).expand(count, *x.shape[1:]) for key, x in tensors.items()}
+
+
 def method_state(parts: list[Content], method: Method) -> Content:
     """The `state_dict` of `method` for the agents and the holders in this process."""
     state, numbers = dict(parts[0]["method"]), method.oracle.numbers
     # They agree, but for the models of a stateless cohort, of which each has its own.
     state["shared_memory"] = reduce(or_, (part["method"]["shared_memory"] for part in parts))
-    state["memory"] = {
-        key: select_rows(parts, numbers, ("method", "memory", key)) for key in state["memory"]
-    }
+    # A rank that has had nobody to run lacks what began in a step. Its agents have zeros.
+    known = reduce(or_, (part["method"]["memory"] for part in parts))
+    parts = [
+        part | {"memory": _zeros(known, len(part["agents"])) | part["method"]["memory"]}
+        for part in parts
+    ]
+    state["memory"] = {key: select_rows(parts, numbers, ("memory", key)) for key in known}
     memories = state["holder_memory"] = dict(state["holder_memory"])
     for local in method.oracle.constraints:
         if local.name in memories:
