@@ -7,7 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpenal.backend.batches import IDLE, Batch, RaggedBatch, as_slice, take, take_agents
+from torchpenal.backend.batches import (
+    IDLE,
+    Batch,
+    RaggedBatch,
+    as_slice,
+    is_on_demand,
+    samples_by_agent,
+    take,
+    take_agents,
+)
 from torchpenal.backend.plans import Index, Term
 
 _MOST_WEIGHTS = 2**24  # in a block's gradient
@@ -50,9 +59,10 @@ def blocks_of(terms: Sequence[Term], batch: Batch, num_agents: int, size: int) -
             torch.full_like(everyone, -1).index_copy_(0, holders, everyone[: len(holders)])
         )
         is_needed[holders] = True
-    if type(batch) is RaggedBatch:  # a lazy one would have to be read
-        is_needed &= batch.layout.sizes != IDLE
-        everyone = batch.layout.sizes.argsort(stable=True)  # shards of one size share a call
+    if type(batch) is RaggedBatch or is_on_demand(batch):  # other lazy ones would have to be read
+        sizes = samples_by_agent(batch) if is_on_demand(batch) else batch.layout.sizes
+        everyone = sizes.argsort(stable=True)  # shards of one size share a call
+        is_needed &= sizes != IDLE
     for rows in everyone[is_needed[everyone]].split(size) if is_needed.any() else ():
         narrowed, places = [], []
         for term, table in zip(terms, tables, strict=True):

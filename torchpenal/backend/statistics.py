@@ -26,44 +26,45 @@ class RunningStatistics:
         self._sizes = [template.first_buffers.shapes[mean][0] for mean, *_ in self.places] * 2
         self._template = template
 
-    @property
-    def differ_from_training(self) -> bool:
-        return bool(self.places) and any(
-            layer.training and hasattr(layer, _BUFFERS[0]) for layer in self._template.modules()
-        )
+    def prepare(self) -> bool:
+        """Whether any of the layers would use a batch's statistics. Call it before `deployed`."""
+        layers = [x for x in self._template.modules() if all(hasattr(x, b) for b in _BUFFERS)]
+        for layer in layers:
+            if not hasattr(layer, "follows_inputs"):  # compiled code could not add the hook
+                layer.follows_inputs = False  # type: ignore[assignment]
+                layer.register_forward_pre_hook(_followed)
+        return any(layer.training for layer in layers)
 
     def deployed(self, fn: Callable[..., Any]) -> Callable[..., Any]:
         """A term's function that takes the vector first, and runs those layers on it."""
 
         def with_statistics(model: Any, batch: Batch, statistics: Tensor, *rest: Any) -> Any:
-            pieces, replaced = statistics.split(self._sizes), []
-            for place, path in enumerate(self._layers):
-                layer = model.get_submodule(path)  # the template undoes this after the call
-                layer.running_mean, layer.running_var = pieces[place :: len(self._layers)]
-                if layer.training:
-                    layer.training, layer.forward = False, _following(layer.forward, layer.eps)
-                    replaced.append(layer)
+            pieces, layers = (
+                statistics.split(self._sizes),
+                [*map(model.get_submodule, self._layers)],
+            )
+            for place, layer in enumerate(layers):  # the template restores buffers and modes
+                layer.running_mean, layer.running_var = pieces[place :: len(layers)]
+                layer.follows_inputs, layer.training = layer.training, False
             try:
                 return fn(model, batch, *rest)
             finally:
-                for layer in replaced:
-                    del layer.forward
+                for layer in layers:
+                    layer.follows_inputs = False
 
         return with_statistics
 
 
-def _following(forward: Callable[..., Any], eps: float) -> Callable[..., Any]:
-    """A layer's `forward`, whose gradient knows that its statistics will follow its inputs.
+def _followed(layer: Any, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A layer's inputs, with a gradient that knows that its statistics will follow them.
 
-    A constraint would otherwise pull on the inputs' mean and spread, which the statistics soon
-    cancel. This is the gradient of batch renormalisation (Ioffe, 2017).
+    A constraint would otherwise pull on their mean and spread, which the statistics soon cancel.
+    This is the gradient of batch renormalisation (Ioffe, 2017).
     """
-
-    def following(x: Tensor, *others: Any) -> Any:
-        samples = [0, *range(2, x.ndim)]
-        centred = x - x.mean(samples, keepdim=True)
-        spread = (centred.square().mean(samples, keepdim=True) + eps).sqrt()
-        moving = centred * (spread.detach() / spread)
-        return forward(x.detach() + (moving - moving.detach()), *others)
-
-    return following
+    if not (layer.follows_inputs and inputs):
+        return inputs
+    x, samples = inputs[0], [0, *range(2, inputs[0].ndim)]
+    centred = x - x.mean(samples, keepdim=True)
+    spread = (centred.square().mean(samples, keepdim=True) + getattr(layer, "eps", 1e-5)).sqrt()
+    moving = centred * (spread.detach() / spread)
+    return x.detach() + (moving - moving.detach()), *inputs[1:]

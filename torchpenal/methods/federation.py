@@ -225,7 +225,7 @@ class Federation(Part[Any]):
         batch = oracle.prepare(w, frozen, buffers, batch)
         if self.judges_deployed_model and oracle.constraints and self._statistics.places:
             known = None
-            if self._statistics.differ_from_training:
+            if self._statistics.prepare():
                 known = exchange.known_statistics(self._statistics.places, oracle.weights)
             oracle.deploy(self._statistics, known)
         if not self.is_inspected:
