@@ -7,8 +7,9 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.metadata import version
-from itertools import count, pairwise
-from typing import NamedTuple
+from itertools import count
+from subprocess import PIPE, Popen
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -16,7 +17,7 @@ from torch import Tensor, nn
 
 import torchpenal as tp
 from benchmarks.federated import pfl_fedavg
-from benchmarks.measuring import Options, Row, Unavailable, last_line_of, require_close
+from benchmarks.measuring import ROOT, Options, Row, Unavailable, require_close
 from benchmarks.memory import peak
 
 FEATURES, CLASSES, LR = 784, 62, 0.05  # the shapes of federated EMNIST
@@ -26,7 +27,7 @@ class Task(NamedTuple):
     clients: int
     drawn: int
     width: int
-    batch_size: int
+    batch_size: int | None
     rounds: int
 
     def model(self) -> nn.Module:
@@ -57,7 +58,8 @@ def _ours(task: Task, on_round: Callable[[], None]) -> nn.Module:
     method = tp.baselines.FedAvg(agents, task.server(), problem, lr=LR, local_epochs=1)
     data = tp.AgentData.lazy(partial(_load, sizes), task.clients, task.batch_size)
     if task.rounds == 1:
-        method.step(data.whole())
+        on_round()
+        method.step(data)
         return agents.average()
     return tp.fit(method, data, steps=task.rounds, callback=lambda _: on_round()).model
 
@@ -80,32 +82,57 @@ def _theirs(task: Task, on_round: Callable[[], None]) -> nn.Module:
     return model
 
 
-def _measure(side: str, task: Task) -> dict[str, object]:
-    clock: list[float] = []
-    model = {"ours": _ours, "pfl": _theirs}[side](task, lambda: clock.append(time.perf_counter()))
+def _serve(side: str, task: Task) -> None:
+    """Run a round for each line read, and print its seconds; and last the peak and some weights."""
+    start = time.perf_counter()
+
+    def take_turns() -> None:
+        nonlocal start
+        print(time.perf_counter() - start, flush=True)
+        sys.stdin.readline()
+        start = time.perf_counter()
+
+    model = {"ours": _ours, "pfl": _theirs}[side](task, take_turns)
     weights = nn.utils.parameters_to_vector(model.parameters())[::1000]
-    times = [end - start for start, end in pairwise(clock[2:])]  # the first rounds warm up
-    return {"times": times, "peak": peak(torch.device("cpu")), "weights": weights.tolist()}
+    print(json.dumps({"peak": peak(torch.device("cpu")), "weights": weights.tolist()}))
+
+
+def _in_turns(task: Task) -> list[dict[str, Any]]:
+    """Both sides' results. They take turns, since a shared machine's speed comes and goes."""
+    command, results = [sys.executable, "-m", "benchmarks.cross_device"], []
+    pipes: dict[str, Any] = dict(cwd=ROOT, stdin=PIPE, stdout=PIPE, text=True)
+    with (
+        Popen([*command, json.dumps(["ours", task])], **pipes) as ours,
+        Popen([*command, json.dumps(["pfl", task])], **pipes) as theirs,
+    ):
+        sides: list[Any] = [ours, theirs]
+        times: list[list[float]] = [[], []]
+        for side in sides:
+            side.stdout.readline()  # it is ready
+        for _ in range(task.rounds - 1):
+            for side, own in zip(sides, times, strict=True):
+                print(file=side.stdin, flush=True)
+                own.append(float(side.stdout.readline()))
+        for side, own in zip(sides, times, strict=True):
+            last = side.communicate("\n")[0].splitlines()[-1]
+            results.append(json.loads(last) | {"times": own[2:]})  # the first rounds warm up
+    return results
 
 
 def cross_device(options: Options) -> Iterator[Row]:
     """FedAvg on 3,400 clients of unequal sizes and a million parameters, against pfl."""
     if options.device.type != "cpu":
         raise Unavailable("it compares on the CPU. Run it with --device cpu")
-    task = Task(options.size(3400, 30), options.size(20, 3), options.size(1200, 8), 20, 16)
+    task = Task(options.size(3400, 30), options.size(20, 3), options.size(1200, 8), 20, 24)
     pfl_fedavg(task.model(), print, iter(()), 1, 1, None, LR)  # says so if pfl is missing
 
-    def run(task: Task) -> list[dict]:
-        sides = (json.dumps([side, task]) for side in ("ours", "pfl"))
-        return [json.loads(last_line_of("-m", "benchmarks.cross_device", own)) for own in sides]
-
     # Only we shuffle, so the two agree where each client's samples make one batch.
-    ours, theirs = run(task._replace(batch_size=10**6, rounds=1))
+    ours, theirs = _in_turns(task._replace(batch_size=None, rounds=1))
     start = nn.utils.parameters_to_vector(task.model().parameters())[::1000].detach()
     require_close(
         "FedAvg against pfl", *(torch.tensor(s["weights"]) for s in (ours, theirs)), start
     )
-    ours, theirs = run(task)
+    ours, theirs = _in_turns(task)
     name = f"FedAvg, {task.drawn} of {task.clients:,} clients"
     rival, seconds = f"pfl {version('pfl')}", [statistics.mean(s["times"]) for s in (ours, theirs)]
     ratio = statistics.median(b / a for a, b in zip(ours["times"], theirs["times"], strict=True))
@@ -119,4 +146,4 @@ def cross_device(options: Options) -> Iterator[Row]:
 
 if __name__ == "__main__":
     side, fields = json.loads(sys.argv[1])
-    print(json.dumps(_measure(side, Task(*fields))))
+    _serve(side, Task(*fields))

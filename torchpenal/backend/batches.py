@@ -412,11 +412,10 @@ def take_agents(batch: Batch, rows: Tensor | None) -> Batch:
 
 def drawn(batch: Batch, rows: Tensor | None) -> Batch:
     """The batch on which these agents train. Their loaders move on, once in a round."""
-    if isinstance(batch, LazyBatch) and rows is None:
-        rows = torch.arange(batch.reads.num_agents, device="cpu")
-    if isinstance(batch, LazyBatch) and batch.reads.draw is not None and rows is not None:
-        return batch.placed(batch.reads.draw(rows))
-    return take_agents(batch, rows)
+    if not isinstance(batch, LazyBatch):
+        return take_agents(batch, rows)
+    rows = torch.arange(batch.reads.num_agents, device="cpu") if rows is None else rows
+    return batch.placed((batch.reads.draw or batch.reads.read)(rows))
 
 
 def epochs_of(batch: Batch, rows: Tensor, count: int) -> Steps:

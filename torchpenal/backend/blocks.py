@@ -20,6 +20,7 @@ from torchpenal.backend.batches import (
 from torchpenal.backend.plans import Index, Term
 
 _MOST_WEIGHTS = 2**24  # in a block's gradient
+_MOST_PRODUCTS = 2**30  # of its samples and the weights, which stands in for the activations
 _ENOUGH_AGENTS = 256  # for a call's overhead to be small, however small the model
 
 
@@ -49,9 +50,19 @@ def is_expanded(tensor: Tensor) -> bool:
     return tensor.layout == torch.strided and len(tensor) > 1 and tensor.stride(0) == 0
 
 
-def blocks_of(terms: Sequence[Term], batch: Batch, num_agents: int, size: int) -> Iterator[Block]:
-    """The agents that have a term to run, `size` at a time."""
-    everyone = torch.arange(num_agents, device="cpu")
+def _cut(rows: Tensor, size: int, samples: Tensor | None, most: int) -> Iterator[Tensor]:
+    """Runs of up to `size` rows. Their `samples`, which ascend, add up to `most` if they can."""
+    while len(rows):
+        count = size
+        if samples is not None:
+            count = max(1, int((samples[rows[:size]].cumsum(0) <= most).sum()))
+        yield rows[:count]
+        rows = rows[count:]
+
+
+def blocks_of(terms: Sequence[Term], batch: Batch, w: Tensor, size: int) -> Iterator[Block]:
+    """The agents that have a term to run, at most `size` at a time."""
+    everyone, samples = torch.arange(len(w), device="cpu"), None
     tables, is_needed = [], torch.zeros_like(everyone, dtype=torch.bool)
     for term in terms:
         holders = everyone if term.holders is None else term.holders
@@ -60,10 +71,11 @@ def blocks_of(terms: Sequence[Term], batch: Batch, num_agents: int, size: int) -
         )
         is_needed[holders] = True
     if type(batch) is RaggedBatch or is_on_demand(batch):  # other lazy ones would have to be read
-        sizes = samples_by_agent(batch) if is_on_demand(batch) else batch.layout.sizes
-        everyone = sizes.argsort(stable=True)  # shards of one size share a call
-        is_needed &= sizes != IDLE
-    for rows in everyone[is_needed[everyone]].split(size) if is_needed.any() else ():
+        samples = samples_by_agent(batch) if is_on_demand(batch) else batch.layout.sizes
+        everyone = samples.argsort(stable=True)  # shards of one size share a call
+        is_needed &= samples != IDLE
+    most = _MOST_PRODUCTS // max(w.shape[1], 1)
+    for rows in _cut(everyone[is_needed[everyone]], size, samples, most):
         narrowed, places = [], []
         for term, table in zip(terms, tables, strict=True):
             own = (table[rows] >= 0).nonzero()[:, 0]

@@ -168,7 +168,7 @@ class Runner:
             whole = Block(None, terms, batch, [None] * len(terms))
             yield whole, *self._run(terms, self._with_personal(w), batch, differentiate)
             return
-        for block in blocks_of(terms, batch, len(w), size):
+        for block in blocks_of(terms, batch, w, size):
             assert block.rows is not None
             runner = self.narrowed(block.rows, [take_rows(own, block.rows) for own in self.buffers])
             runner._shares, own = True, runner._with_personal(take_rows(w, block.rows))

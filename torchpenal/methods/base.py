@@ -295,10 +295,10 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
         tracked = torch.is_grad_enabled()
         torch.set_grad_enabled(False)
         try:
-            self._prepare(self._agents.weight)
+            self._prepare(w := self._agents.weight.detach())
             self.count_traffic(self._network)
             batch = lazy_batch(batch, self.round) if isinstance(batch, AgentData) else batch
-            costs = self._federation.run(self, self.round, batch)
+            costs = self._federation.run(self, self.round, w, batch)
         finally:
             torch.set_grad_enabled(tracked)
             object.__setattr__(self._network, "traffic", _UNCOUNTED)
@@ -307,7 +307,7 @@ class Method(ReadOnlyAttributes, torch.optim.Optimizer):
 
     def _prepare(self, w: Tensor) -> None:
         if self._placement != (w.device, w.dtype):
-            self._follow(w.detach())
+            self._follow(w)
         if self.round < _WATCHFUL_ROUNDS or not self.round % _WATCH_EVERY:
             self._warn_of_ignored()
         if not self._federation.is_inspected:

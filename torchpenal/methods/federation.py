@@ -1,7 +1,7 @@
 """The round, which is the same for every method."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any, NamedTuple, Protocol
@@ -168,7 +168,7 @@ class Federation(Part[Any]):
     @property
     def reads_some_data(self) -> bool:
         """Whether a round needs other data than one batch of each agent."""
-        return self.exchange.network.samples_agents or self.local_epochs is not None
+        return self.exchange.is_sampled or self.local_epochs is not None
 
     def rounds_per_pass(self, batches: int) -> int:
         """The rounds that read as much as all the data, if an agent has so many batches."""
@@ -176,39 +176,35 @@ class Federation(Part[Any]):
         each = 1 / self.local_epochs if self.local_epochs else batches
         return max(int(each * network.num_agents / network.cohort_size), 1)
 
-    def run(self, rule: Rule, round: int, batch: Batch) -> Tensor:
-        """One round. Returns each agent's cost, which is NaN if it took no part."""
+    def run(self, rule: Rule, round: int, w: Tensor, batch: Batch) -> Tensor:
+        """One round on the agents' `w`. Returns each agent's cost, which is NaN if it took no part."""
         self.exchange.begin(round)
-        w, batch = self._prepared(batch)
+        w, batch = self._prepared(w, batch)
         self._has_advanced = False
         new, costs = self._stepped(rule.update, w, batch)  # which usually calls `advance`
         _write(w, new)
         if not self._has_advanced:
-            self.exchange.finish_cohort(
-                self.oracle.runner.buffers, self._weigh(empty_agents(batch))
-            )
+            self.exchange.finish_cohort(self.oracle.runner.buffers, self._weigh(batch))
         return costs
 
     def advance(self, rule: Rule, everyone: Tensor, batch: Batch) -> Tensor:
         """The cohort's local work, and an exchange if one is due. Returns everyone's weights."""
         exchange, store, cohort = self.exchange, self.store, self.exchange.cohort
         rule.begin_round(everyone, batch)
-        w, buffers = store.load(exchange, everyone)
+        w, buffers = store.load(exchange, everyone, self.oracle.runner.buffers)
         exchange.start_cohort(w, buffers)
         with self._narrowed(rule, cohort, buffers):
             if self.local_epochs is None:
-                batch = drawn(batch, cohort.rows)
-                if exchange.is_sampled:
-                    self.oracle.plan_ahead(w, batch)
+                batch = self._drawn(w, batch) if exchange.is_sampled else batch
                 psi, costs = self._stepped(rule.adapt, w, batch)
-                idle = empty_agents(batch)
+                idle = None
             else:
                 # The epochs leave no batch that all have, on which to measure constraints.
                 sample = take_agents(batch, cohort.rows) if self.oracle.constraints else None
                 costs, idle = self._epochs(rule, w, buffers, batch)
                 psi, batch = w, sample
             if exchange.is_due:
-                weights = self._weigh(idle)
+                weights = self._weigh(batch, idle)
                 psi = rule.combine(psi, w, batch)
                 exchange.finish_cohort(buffers, weights)
             _write(w, psi)
@@ -216,10 +212,15 @@ class Federation(Part[Any]):
         self.oracle.latest_costs, self._has_advanced = cohort.widened(costs, torch.nan), True
         return everyone
 
-    def _prepared(self, batch: Batch) -> tuple[Tensor, Batch]:
+    def _drawn(self, w: Tensor, batch: Batch) -> Batch:
+        """The cohort's batch for a step."""
+        self.oracle.plan_ahead(w, batch := drawn(batch, self.exchange.cohort.rows))
+        return batch
+
+    def _prepared(self, w: Tensor, batch: Batch) -> tuple[Tensor, Batch]:
         """Everyone's weights and checked batch. Stateless agents all get the server's model."""
         agents, oracle, exchange = self.agents, self.oracle, self.exchange
-        w, (frozen, buffers) = agents.weight.detach(), frozen_and_buffers(agents)
+        frozen, buffers = frozen_and_buffers(agents)
         if agents.stateless:
             w, *buffers = (x.expand(len(agents), *x.shape[1:]) for x in (w, *buffers))
         batch = oracle.prepare(w, frozen, buffers, batch)
@@ -235,23 +236,22 @@ class Federation(Part[Any]):
             own, buffers = rows_of(agents, some)
             inspect(oracle.on(some, buffers), own, take_agents(batch, some.rows))
             self.is_inspected = True
-        if not self.reads_some_data:
-            oracle.plan_ahead(w, batch := drawn(batch, None))
-        return w, batch
+        return w, batch if self.reads_some_data else self._drawn(w, batch)
+
+    def _narrowed(
+        self, rule: Rule, cohort: Cohort, buffers: list[Tensor]
+    ) -> AbstractContextManager[None]:
+        """A block in which the oracle and the rule's state are those of a cohort."""
+        view = self.oracle.on(cohort, buffers)
+        return nullcontext() if view is self.oracle else self._lending(rule, cohort, view)
 
     @contextmanager
-    def _narrowed(self, rule: Rule, cohort: Cohort, buffers: list[Tensor]) -> Iterator[None]:
-        """A block in which the oracle and the rule's state are those of a cohort."""
-        oracle = self.oracle
-        self.oracle = view = oracle.on(cohort, buffers)
+    def _lending(self, rule: Rule, cohort: Cohort, view: Oracle) -> Iterator[None]:
+        oracle, self.oracle, own = self.oracle, view, [self, *parts_of(self)]
+        parts = parts_of(rule, own[:])[len(own) :]
         try:
-            if view is oracle:
+            with lent(parts, self.memory, cohort, view, self.store.check_room):
                 yield
-            else:
-                own = [self, *parts_of(self)]
-                parts = parts_of(rule, own[:])[len(own) :]
-                with lent(parts, self.memory, cohort, view, self.store.check_room):
-                    yield
         finally:
             self.oracle = oracle
             oracle.learn_from(view, cohort)
@@ -272,10 +272,15 @@ class Federation(Part[Any]):
         costs = oracle.latest_costs
         return new, oracle.costs(w, batch).clone() if costs is None else costs
 
-    def _weigh(self, idle: Tensor) -> Tensor | None:
-        """The cohort's weights in an average of models, on the CPU. The `idle` have no samples."""
-        oracle, weights = self.oracle, self.oracle.exact_weights
-        on_device = oracle.weights
+    def _weigh(self, batch: Batch, idle: Tensor | None = None) -> Tensor | None:
+        """The cohort's weights in an average of models, on the CPU.
+
+        Those without samples have none: the `idle` ones, or else those of the batch.
+        """
+        oracle, weights, on_device = self.oracle, self.oracle.exact_weights, self.oracle.weights
+        if oracle.weighs_costs and not oracle.runner.buffers:  # nothing is averaged by them
+            return None
+        idle = empty_agents(batch) if idle is None else idle
         if len(idle):
             weights = torch.ones(len(oracle.numbers), device="cpu") if weights is None else weights
             weights = weights.index_fill(0, idle, 0)

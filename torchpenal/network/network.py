@@ -355,8 +355,9 @@ class Network(ReadOnlyAttributes, MessagePassing):
         return mixed if out is None or mixed is out else out.copy_(mixed)
 
     def _propagated(self, matrix: Matrix, x: Tensor, into: Tensor | None = None) -> Tensor:
-        if isinstance(matrix, Entries) and not compat.has_message_hooks(self):
-            return self.message_and_aggregate(matrix, x, into)  # PyG takes only sparse tensors
+        # PyG takes only sparse tensors, and its look-ups would show in the shortest rounds.
+        if (isinstance(matrix, Entries) or into is not None) and not compat.has_message_hooks(self):
+            return self.message_and_aggregate(matrix, x, into)  # all that `propagate` would do
         # propagate_type: (x: Tensor, into: Any)
         return self.propagate(_as_tensor(matrix), x=x, into=into)
 
@@ -367,7 +368,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
         """
         if (by_links := getattr(adj_t, "by_links", None)) is not None:
             return by_links(x)
-        if isinstance(adj_t, Tensor) and is_limited(x.device):
+        if not x.is_cpu and isinstance(adj_t, Tensor) and is_limited(x.device):
             adj_t = Entries.of(adj_t, like=x)
         if into is not None:
             return multiply(adj_t, x, into)

@@ -28,16 +28,19 @@ from torchpenal.parts.state import Part, Slot, slots, stored
 class DenseStore:
     """Every agent's model is a row of the agents' own tensors."""
 
-    def load(self, exchange: Exchange[Any], everyone: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """The cohort's weights, given everyone's, and its buffers."""
-        cohort, stacks = exchange.cohort, frozen_and_buffers(exchange.agents)[1]
-        return cohort.of(everyone), [*map(cohort.of, stacks)]
+    def load(
+        self, exchange: Exchange[Any], everyone: Tensor, stacks: list[Tensor]
+    ) -> tuple[Tensor, list[Tensor]]:
+        """The cohort's weights and buffers, given everyone's."""
+        if not exchange.is_sampled:
+            return everyone, stacks
+        return exchange.cohort.of(everyone), [*map(exchange.cohort.of, stacks)]
 
     def save(
         self, exchange: Exchange[Any], everyone: Tensor, w: Tensor, buffers: list[Tensor]
     ) -> None:
-        exchange.cohort.put(everyone, w)
-        if buffers and exchange.is_sampled:  # or else they are no copies
+        if exchange.is_sampled:  # or else they are no copies
+            exchange.cohort.put(everyone, w)
             _write_buffers(exchange, frozen_and_buffers(exchange.agents)[1], buffers)
 
     def check_room(self, slot: Slot, oracle: Oracle) -> None:
@@ -61,7 +64,9 @@ class StatelessStore(Part[StatelessState]):
     def refresh(self) -> None:
         self._cohort = None
 
-    def load(self, exchange: Exchange[Any], everyone: Tensor) -> tuple[Tensor, list[Tensor]]:
+    def load(
+        self, exchange: Exchange[Any], everyone: Tensor, stacks: list[Tensor]
+    ) -> tuple[Tensor, list[Tensor]]:
         by_rank: dict[str, list[Tensor]] = {}
         for key, tensor in self.state.in_progress.items() if not exchange.is_first_step else ():
             by_rank.setdefault(key.partition("/")[0], []).append(tensor)

@@ -27,6 +27,7 @@ class Exchange(Part[S]):
     Attributes:
         model: The one to deploy.
         cohort: Those in this process who take part in the exchange.
+        is_sampled: Whether that is only some of the agents.
         number: The exchanges before this one.
         step: The local steps since the last one. `is_first_step` says whether that is 0.
         is_due: Whether an exchange follows this step.
@@ -41,11 +42,10 @@ class Exchange(Part[S]):
         self, agents: Agents, network: Network, local_steps: int, compressor: Compressor | None
     ) -> None:
         super().__init__()
-        self.agents, self.network, self.local_steps = agents, network, local_steps
+        self.agents, self.local_steps = agents, local_steps
         self.messages = Messages(agents.shared_columns, compressor)
-        self.cohort = Cohort(None, len(agents))
+        Exchange.use(self, network)
         self.model = self.new_model()
-        self._drawn: int | None = None
 
     def begin(self, round: int) -> None:
         """Call before each round."""
@@ -56,22 +56,24 @@ class Exchange(Part[S]):
 
     def draw(self, round: int) -> Cohort:
         """The cohort of a round. It stays the same object through an exchange's steps."""
-        self.network.begin_round(number := round // self.local_steps)
-        if self._drawn != number and self.network.samples_agents:
-            self.cohort, self._drawn = self.network.cohort(), number
+        if self._varies:
+            self.network.begin_round(number := round // self.local_steps)
+            if self._drawn != number:
+                self.cohort, self._drawn = self.network.cohort(), number
         return self.cohort
 
     def use(self, network: Network) -> None:
         """Go on over another network of the same kind."""
-        self.network, self.cohort, self._drawn = network, Cohort(None, len(self.agents)), None
+        self.network, self._varies, self.is_sampled = (
+            network,
+            network.varies,
+            network.samples_agents,
+        )
+        self.cohort, self._drawn = Cohort(None, len(self.agents)), -1
         self.refresh()
 
     def hand_over(self) -> None:
         """Before another kind of network takes over: leave the model with the agents."""
-
-    @property
-    def is_sampled(self) -> bool:
-        return self.cohort.rows is not None
 
     @property
     def is_fixed_map(self) -> bool:
