@@ -123,7 +123,7 @@ def cross_device(options: Options) -> Iterator[Row]:
     """FedAvg on 3,400 clients of unequal sizes and a million parameters, against pfl."""
     if options.device.type != "cpu":
         raise Unavailable("it compares on the CPU. Run it with --device cpu")
-    task = Task(options.size(3400, 30), options.size(20, 3), options.size(1200, 8), 20, 24)
+    task = Task(options.size(3400, 30), options.size(20, 3), options.size(1200, 8), 20, 40)
     pfl_fedavg(task.model(), print, iter(()), 1, 1, None, LR)  # says so if pfl is missing
 
     # Only we shuffle, so the two agree where each client's samples make one batch.

@@ -28,5 +28,7 @@ def keep_freed_pages() -> None:
 
 def upload(tensor: Tensor, device: torch.device) -> Tensor:
     """A tensor that nothing will write into, on `device`. Only a copy to the CPU waits."""
+    if tensor.device == device:
+        return tensor
     pinned = tensor.pin_memory() if tensor.is_cpu and device.type == "cuda" else tensor
     return pinned.to(device, non_blocking=device.type != "cpu")

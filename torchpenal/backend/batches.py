@@ -434,6 +434,8 @@ def epochs_of(batch: Batch, rows: Tensor, count: int) -> Steps:
 
 def side_by_side(each: Sequence[Iterable[Any]], join: Callable[[list[Any]], Batch]) -> Steps:
     """The agents' first batches, then their second ones, and so on. `join` makes them one."""
+    places, index = list[int](), as_index([])
     for batches in zip_longest(*each):
-        places = [place for place, batch in enumerate(batches) if batch is not None]
-        yield as_index(places), join([batches[place] for place in places])
+        if (active := [place for place, own in enumerate(batches) if own is not None]) != places:
+            places, index = active, as_index(active)
+        yield index, join([batches[place] for place in places])

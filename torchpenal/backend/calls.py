@@ -73,6 +73,16 @@ def assemble(term: Term, pieces: list[tuple[Index, Tensor]], num_agents: int) ->
     return by_holder
 
 
+def with_piece(
+    term: Term, so_far: Tensor | None, holders: Tensor | None, value: Tensor, num_agents: int
+) -> Tensor | None:
+    """What `assemble` gave for some holders, with further ones' values."""
+    if so_far is None or holders is None or so_far.shape[1:] != value.shape[1:]:
+        earlier: list[tuple[Index, Tensor]] = [] if so_far is None else [(slice(None), so_far)]
+        return assemble(term, [*earlier, (holders, value)], num_agents)
+    return so_far.index_copy_(0, upload(holders, value.device), value.to(so_far))
+
+
 def first_fault(
     label: str, call: PlannedCall, outputs: Outputs, w: Tensor, batch: Batch
 ) -> NotFinite | None:

@@ -34,6 +34,7 @@ from torchpenal.backend.calls import (
     first_fault,
     in_order,
     padded,
+    with_piece,
 )
 from torchpenal.backend.diagnostics import naming_the_agent
 from torchpenal.backend.packing import ObjectWasRead, Packed, Withheld, stack
@@ -74,6 +75,7 @@ class Runner:
         self.warned: set[str] = set()
         self.kinked: set[str] = set()
         self._writers: set[str] = set()  # the terms that write into their inputs
+        self._alone: tuple[Tensor, list[Tensor], list[Tensor]] | None = None  # views of a row
         self._shares = False  # whether to run expanded weights as one model
         self._unshared: set[str] = set()  # the terms that fail on that
         self._observed: set[tuple[Any, ...]] = set()  # a term's label, and the mode
@@ -115,35 +117,40 @@ class Runner:
         """Each term's values by holder; None for a term that no agent here could run."""
         if self.personal is None and self._block_size(w, batch) is None:
             return self._run(terms, w, batch, differentiate=False)[1]
-        pieces: list[list[tuple[Index, Tensor]]] = [[] for _ in terms]
+        found: list[Tensor | None] = [None] * len(terms)
         for block, _, values in self.by_block(terms, w, batch):
-            for own, places, value in zip(pieces, block.places, values, strict=True):
-                # A copy, since a view such as `w[0]` would keep the block's weights alive.
-                own += [] if value is None else [(places, value.clone())]
-        return [assemble(t, p, len(w)) for t, p in zip(terms, pieces, strict=True)]
+            # At once, since many small tensors would pin the memory between the blocks' large ones.
+            for i, (places, value) in enumerate(zip(block.places, values, strict=True)):
+                if value is not None:
+                    found[i] = with_piece(terms[i], found[i], places, value, len(w))
+        return found
 
-    @torch.enable_grad()
     def slopes_alone(
         self, term: Term, w: Tensor, batch: Batch
-    ) -> tuple[list[Tensor], Tensor] | None:
-        """One agent's gradient for each parameter, and its value `[1]`; unless it needs more care.
+    ) -> tuple[list[tuple[Tensor, Tensor]], Tensor] | None:
+        """For one agent: each parameter's view of `w` with its gradient, and the value `[1]`.
 
-        A large model's step would spend half its time in joining the gradients into a row.
+        A large model's step would spend half its time in joining the gradients into a row. It is
+        None if the term needs more care.
         """
         if isinstance(batch, RaggedBatch | Pass) or self.tracing or torch.compiler.is_compiling():
             return None
         self._observe([term], w, batch)
         if term.label in self._writers or self.template.attributes.carried:
             return None
+        if self._alone is None or self._alone[0] is not w:
+            views = self.template.split(w[0])
+            self._alone = w, views, [view.detach().requires_grad_() for view in views]
+        _, views, parameters = self._alone
         first_buffers, slopes = self.template.first_buffers, list[Tensor]()
-        parameters = [piece.detach().requires_grad_() for piece in self.template.split(w[0])]
-        buffers = first_buffers.of_one_agent(take(tuple(self.buffers), 0))
+        buffers = first_buffers.of_one_agent([buffer[0] for buffer in self.buffers])
         given = (parameters, buffers, take(batch, 0), [take(term.rows, 0)], int(self._numbers))
-        _, (value,), after = self._one_agent([term], *given, slopes)
+        with torch.enable_grad():
+            _, (value,), after = self._one_agent([term], *given, slopes)
         if after:
             first_buffers.write_back(self.buffers, [(None, [x.detach()[None] for x in after])])
-        found = slopes or map(torch.zeros_like, parameters)
-        return [slope.to_dense() for slope in found], value.detach()[None]
+        found = (slope.to_dense() for slope in slopes) if slopes else map(torch.zeros_like, views)
+        return list(zip(views, found, strict=True)), value.detach()[None].clone()
 
     def summed_gradient(
         self, terms: Sequence[Term], w: Tensor, batch: Batch

@@ -16,6 +16,7 @@ from torchpenal.backend.batches import (
     as_batch,
     as_index,
     checked,
+    holding,
     map_tensors,
     ragged,
     side_by_side,
@@ -106,8 +107,9 @@ def in_epochs(
         )
         # A last sample joins the batch before it, since BatchNorm cannot train on one.
         cuts = [*range(batch_size, len(first) - (batch_size > 1), batch_size)]
-        for rows in draws.argsort(stable=True).tensor_split(cuts):
-            yield map_tensors(lambda tensor, rows=rows: tensor.index_select(0, rows), shard)
+        order = draws.argsort(stable=True)
+        pieces = (x.index_select(0, order).tensor_split(cuts) for x in tensors_in(shard))
+        yield from (holding(shard, own) for own in zip(*pieces, strict=True))
 
 
 class Rows:

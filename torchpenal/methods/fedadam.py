@@ -135,13 +135,17 @@ class FedAdam(AdaptiveMethod, ServerMethod):
     def adapt(self, w: Tensor, batch: Batch) -> Tensor:
         """A client's step."""
         slopes = self.oracle.cost_slopes(w, batch)
-        self._paths.record([gradient for _, gradient in slopes])
+        gradients = [x.reshape(1, -1) if len(w) == 1 else x for _, x in slopes]
+        self._paths.record(gradients)
         given = self.param_groups[0]["local_lr"]
         local_lr = w.new_full((), given) if given else self._paths.step_sizes(self._distance)
         if self.agents.personal and not given:
             local_lr = local_lr * self._haste(w)
-        sizes = local_lr.expand_as(w).split([weights.shape[1] for weights, _ in slopes], 1)
-        for (weights, gradient), size in zip(slopes, sizes, strict=True):
+        widths = [gradient.shape[1] for gradient in gradients]
+        blocks = zip(
+            w.split(widths, 1), gradients, local_lr.expand_as(w).split(widths, 1), strict=True
+        )
+        for weights, gradient, size in blocks:
             weights.addcmul_(gradient, size, value=-1)
         return w
 

@@ -177,7 +177,7 @@ class Federation(Part[Any]):
         return max(int(each * network.num_agents / network.cohort_size), 1)
 
     def run(self, rule: Rule, round: int, w: Tensor, batch: Batch) -> Tensor:
-        """One round on the agents' `w`. Returns each agent's cost, which is NaN if it took no part."""
+        """One round on the agents' `w`. Returns each agent's cost, or NaN if it took no part."""
         self.exchange.begin(round)
         w, batch = self._prepared(w, batch)
         self._has_advanced = False
@@ -232,7 +232,7 @@ class Federation(Part[Any]):
         if not self.is_inspected:
             for local in oracle.constraints:
                 local.adapt_to(batch, w)
-            some = witnesses(oracle, exchange.cohort)
+            some = witnesses(oracle, exchange.cohort, w.shape[1])
             own, buffers = rows_of(agents, some)
             inspect(oracle.on(some, buffers), own, take_agents(batch, some.rows))
             self.is_inspected = True

@@ -10,14 +10,20 @@ from torchpenal.network.cohort import Cohort
 from torchpenal.parts.oracle import Oracle
 
 _SHIFTS = (0.1, 3, -3)  # near by, and far to both sides, in units of the largest weight
+_WEIGHTS = 2**21  # of the agents in a trial under sampling, which bounds its memory
 
 
-def witnesses(oracle: Oracle, cohort: Cohort) -> Cohort:
-    """Those to try the functions on: the first cohort, and a holder of each constraint."""
+def witnesses(oracle: Oracle, cohort: Cohort, size: int) -> Cohort:
+    """Those to try the functions on: some of a first cohort, and a holder of each constraint."""
     if cohort.rows is None:
         return cohort
     held = [c.rows[:1] for c in oracle.constraints if c.rows is not None]
-    rows = torch.cat([cohort.rows if len(cohort) else cohort.rows.new_zeros(1), *held])
+    rows = torch.cat(
+        [
+            cohort.rows[: max(_WEIGHTS // size, 1)] if len(cohort) else cohort.rows.new_zeros(1),
+            *held,
+        ]
+    )
     return Cohort(rows.unique(), cohort.count)
 
 

@@ -50,14 +50,16 @@ class Oracle(LocalProblem):
         return self.lagrangian_gradient([], w, batch)[0]
 
     def cost_slopes(self, w: Tensor, batch: Batch) -> list[tuple[Tensor, Tensor]]:
-        """`cost_gradient` in blocks of columns, each after a view of those columns of `w`."""
-        found = None
+        """`cost_gradient` in pieces, each after the view of `w` that it belongs to.
+
+        A piece has the same number of entries for each agent, and they follow `w`'s columns.
+        """
         if len(w) == 1 and self.compiler is None:
             found = self.runner.slopes_alone(self.cost_term(updates_buffers=True), w, batch)
-        if found is None:
-            return [(w, self.run(Oracle.cost_gradient, w, batch))]
-        self.latest_costs, columns = found[1].clone(), w.split(self.runner.template.sizes, 1)
-        return [(own, slope.reshape(1, -1)) for own, slope in zip(columns, found[0], strict=True)]
+            if found is not None:
+                slopes, self.latest_costs = found
+                return slopes
+        return [(w, self.run(Oracle.cost_gradient, w, batch))]
 
     def lagrangian_gradient(
         self, terms: Sequence[Term], w: Tensor, batch: Batch

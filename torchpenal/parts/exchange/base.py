@@ -36,6 +36,7 @@ class Exchange(Part[S]):
     """
 
     agrees_at_once: bool
+    _drawn: int  # the exchange whose cohort it has
     weights: Tensor | None = None
 
     def __init__(

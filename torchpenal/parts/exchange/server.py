@@ -94,7 +94,8 @@ class Server(Exchange[ServerState]):
         copies = self.model.state.copies
         if channel not in copies:
             copies[channel] = merged(self.messages.shared(x), self.network.world)
-        self.messages.write(x, copies[channel])
+        if not self.agents.stateless:  # or else their rows were made of it
+            self.messages.write(x, copies[channel])
         self.count_download(copies[channel])
         return True
 
@@ -173,6 +174,8 @@ class Server(Exchange[ServerState]):
             self.state.unsent[channel] = shared.new_zeros(self.cohort.count, shared.shape[1])
         is_spare = shared is x and self.arrived.rows is None  # the reply replaces all of it
         self._receive(shared, channel, step=step, out=out if is_spare else None)
+        if self.agents.stateless and channel == "w" and not self.agents.personal:
+            return out  # nothing of it is kept
         return self._reply(out if is_spare or out is x else out.copy_(x), channel)
 
     def mix_weights(self, psi: Tensor, out: Tensor, step: ServerStep) -> Tensor:

@@ -158,9 +158,11 @@ class ConvergenceMonitor:
         self._trajectory.load_state_dict(state["progress"])
 
     def _candidates(self) -> list[Evaluation]:
-        """The agents' average, then its running averages."""
+        """The agents' average, then its running averages if they could change the result."""
         point = self.average()
-        rows = [point.row, *(self._trajectory.running_averages if self._fluctuates else [])]
+        # Each takes a pass over all the data.
+        matter = self._fluctuates and (self._selects_model or self._trajectory.is_only_noise())
+        rows = [point.row, *(self._trajectory.running_averages if matter else [])]
         return [
             self.evaluator(point._replace(row=row), self._source.evaluation_batch) for row in rows
         ]
