@@ -8,7 +8,7 @@ from torchpenal.agents import Agents
 from torchpenal.backend.batches import Batch
 from torchpenal.compression import Compressor
 from torchpenal.errors import integer, number, positive
-from torchpenal.methods.adaptive import AUTOMATIC_LR, AdaptiveMethod, checked_betas
+from torchpenal.methods.adaptive import AdaptiveMethod, checked_betas
 from torchpenal.methods.base import federation_of
 from torchpenal.methods.builtin import require_company, require_zero_sum_corrections
 from torchpenal.network.network import Network
@@ -68,6 +68,7 @@ class AdamDiffusion(AdaptiveMethod):
         (True, 1.0)
     """
 
+    automatic_lr = 0.015
     __read_only__ = ("betas", "weight_decay", "max_grad_norm", "gossip_steps", "eta")
 
     def __init__(
@@ -90,7 +91,7 @@ class AdamDiffusion(AdaptiveMethod):
             agents,
             network,
             problem,
-            lr=AUTOMATIC_LR if lr is None else lr,
+            lr=self.automatic_lr if lr is None else lr,
             local_steps=local_steps,
             compress=compress,
             compile=compile,

@@ -13,13 +13,12 @@ from torchpenal.parts.normalised_multipliers import NormalisedMultipliers, Pace
 from torchpenal.parts.schedule import Schedule
 from torchpenal.tuning.scales import Scales
 
-AUTOMATIC_LR = 0.015  # for a narrow layer with small weights; `Scales` adapts it to the others
-
 
 class AdaptiveMethod(BuiltInMethod):
     """A method whose weights move by about `lr` in a step, under normalised multipliers."""
 
     supports = frozenset({"strict", "pooled"})
+    automatic_lr: float  # for a narrow layer with small weights; `Scales` adapts it to the others
     dual_rules: Sequence[NormalisedMultipliers]
     measured_scales: Scales
     step_schedule: Schedule
@@ -51,7 +50,7 @@ class AdaptiveMethod(BuiltInMethod):
 
     @lr.setter
     def lr(self, lr: float | None) -> None:
-        step = AUTOMATIC_LR if lr is None else number("lr", lr)
+        step = self.automatic_lr if lr is None else number("lr", lr)
         self.set_hyperparameters({"lr": step, "automatic": lr is None})
 
     @property

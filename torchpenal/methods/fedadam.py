@@ -10,7 +10,7 @@ from torchpenal.agents import Agents
 from torchpenal.backend.batches import Batch
 from torchpenal.compression import Compressor
 from torchpenal.errors import positive
-from torchpenal.methods.adaptive import AUTOMATIC_LR, AdaptiveMethod, checked_betas
+from torchpenal.methods.adaptive import AdaptiveMethod, checked_betas
 from torchpenal.methods.base import federation_of
 from torchpenal.methods.builtin import ServerMethod
 from torchpenal.network.aggregator import MEAN
@@ -27,6 +27,7 @@ from torchpenal.parts.server_multipliers import (
 from torchpenal.problem import Problem
 from torchpenal.tuning.scales import Scales
 
+_LOCAL_DISTANCE = 2  # of a client in an exchange, in steps that move every weight by `lr`
 _MOST_AVERAGED = 16  # local steps, up to which the server's step grows with their root
 _MOST_HASTE = 10  # of personal parameters' steps; longer ones could be unstable
 _LEAST_LOCAL_SHARE = 0.01  # of the full step, since a shorter move would drown in rounding
@@ -51,10 +52,10 @@ class FedAdam(AdaptiveMethod, ServerMethod):
         agents: The agents whose parameters it trains. They may be stateless.
         network: A `tp.Network.server`.
         problem: The cost and the constraints.
-        lr: The server's step size. The default is that of `AdamDiffusion`, times the root of the
-            number of local steps, up to 16.
-        local_lr: The clients' step size. By default a client goes about as far in an exchange as
-            one of `AdamDiffusion`'s steps would.
+        lr: The server's step size. The default is 0.02, times the root of the number of local
+            steps up to 16, and is adapted to each layer as `AdamDiffusion`'s is.
+        local_lr: The clients' step size. By default it is set so that a client's path in an
+            exchange is about twice as long as a step that moves every weight by `lr`.
         betas: The decay rates of Adam's two moments.
         eps: Adam's `eps`. It is added to the size of the mean move; or, without `local_lr`, of the
             gradient that this stands for.
@@ -75,6 +76,7 @@ class FedAdam(AdaptiveMethod, ServerMethod):
         (True, 1.0)
     """
 
+    automatic_lr = 0.02
     __read_only__ = ("local_epochs", "local_lr", "betas", "eps", "eta")
 
     def __init__(
@@ -97,7 +99,7 @@ class FedAdam(AdaptiveMethod, ServerMethod):
             agents,
             network,
             problem,
-            lr=AUTOMATIC_LR if lr is None else lr,
+            lr=self.automatic_lr if lr is None else lr,
             local_steps=local_steps,
             local_epochs=local_epochs,
             compress=compress,
@@ -128,9 +130,10 @@ class FedAdam(AdaptiveMethod, ServerMethod):
         if self._adam.state is None:
             self._start(w, batch)
         self._lr, self._scales, self._pace = self.pace_at(self.exchange.number, w)
-        least = _LEAST_LOCAL_SHARE * (self.param_groups[0]["lr"] or AUTOMATIC_LR)
-        # The length of the server's step, if every weight moved by `lr`.
-        self._distance = max(self._lr, least) * self._scales.expand(w.shape[1]).norm()
+        least = _LEAST_LOCAL_SHARE * (self.param_groups[0]["lr"] or self.automatic_lr)
+        self._distance = (
+            _LOCAL_DISTANCE * max(self._lr, least) * self._scales.expand(w.shape[1]).norm()
+        )
 
     def adapt(self, w: Tensor, batch: Batch) -> Tensor:
         """A client's step."""

@@ -17,6 +17,7 @@ from torchpenal.parts.state import Part, stored
 class SeldomConstants:
     """How a multiplier makes up for the exchanges that it misses."""
 
+    stride: float = 2.0  # steps in an exchange, since a run has fewer of those than of steps
     longest_stride: float = 10.0  # more would overshoot from one draw to the next
     spike: float = 2.0  # the most that one cohort's pulls may be, in their effect on Adam's `v`
     crowd_rate: float = 0.1  # the number of holders that pull is a mean over about ten cohorts
@@ -37,8 +38,8 @@ class SeldomMultipliers(NormalisedMultipliers):
         raise NotImplementedError
 
     def prepare(self, exchange: Exchange[Any]) -> None:
-        """Make up for the steps that are missed, and for as many again for acting so late."""
-        self.stride = min(2 * self.draws_apart(exchange) - 1, CONSTANTS.longest_stride)
+        """Make up for the steps that are missed."""
+        self.stride = min(CONSTANTS.stride * self.draws_apart(exchange), CONSTANTS.longest_stride)
 
     def _strength(self, exchange: Exchange[Any], crowd: Any) -> Any:
         """So many holders must outweigh all clients in the mean, without flooding Adam's `v`."""
