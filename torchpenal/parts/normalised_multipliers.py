@@ -105,7 +105,7 @@ class NormalisedMultipliers(DualRule[NormalisedState]):
 
     @property
     def _haste(self) -> float:
-        """Between rare looks the model wanders: an exact value needs more margin, less memory."""
+        """Longer steps need more damping and, for an exact value, more margin and less memory."""
         return min(self.stride, CONSTANTS.most_haste)
 
     def _margin(self) -> Tensor:
@@ -133,7 +133,7 @@ class NormalisedMultipliers(DualRule[NormalisedState]):
         # It pulls more gently, since two opposed bounds that answer late would rock the model.
         filtered = torch.ones_like(state.noisy) if self.strict else state.noisy
         gain = CONSTANTS.proportional * (state.unit + state.multiplier.abs()) * (1 - filtered)
-        late_gain = CONSTANTS.filtered_proportional * state.unit * filtered
+        late_gain = self._haste * CONSTANTS.filtered_proportional * state.unit * filtered
         if self.pooled:  # the holders' mean is known only a round later
             gain, late_gain = torch.zeros_like(gain), late_gain + gain
         offset = torch.addcmul(state.multiplier, late_gain, state.filtered)
