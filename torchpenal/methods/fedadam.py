@@ -113,17 +113,14 @@ class FedAdam(AdaptiveMethod, ServerMethod):
             betas=checked_betas(betas),
             eps=positive("eps", eps),
         )
-        constraints, count, q = (
-            self.oracle.constraints,
-            network.num_agents,
-            self.oracle.exact_weights,
-        )
+        constraints, count = self.oracle.constraints, network.num_agents
         # Of each pair, the first round starts one.
         self._at_clients = [ClientMultipliers(local, count) for local in constraints]
         self._at_server = [ServerMultipliers(local, count) for local in constraints]
         self.dual_rules: list[SeldomMultipliers] = list(self._at_clients)
         self._adam, self._paths = ServerAdam(), LocalPaths()
         self.step_schedule, self.measured_scales = Schedule(), Scales(self.dual_rules)
+        q = self.oracle.exact_weights
         self._mean_weight = 1.0 if q is None else float(network.world.sum(q.sum())) / count or 1.0
 
     def begin_round(self, w: Tensor, batch: Batch) -> None:
