@@ -368,7 +368,7 @@ class Network(ReadOnlyAttributes, MessagePassing):
         """
         if (by_links := getattr(adj_t, "by_links", None)) is not None:
             return by_links(x)
-        if not x.is_cpu and isinstance(adj_t, Tensor) and is_limited(x.device):
+        if isinstance(adj_t, Tensor) and is_limited(x.device):
             adj_t = Entries.of(adj_t, like=x)
         if into is not None:
             return multiply(adj_t, x, into)
